@@ -1,0 +1,1 @@
+"""The mathematics: no ROS, no GPy and no particular plant."""

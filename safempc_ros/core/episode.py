@@ -1,0 +1,65 @@
+"""The record of one episode, as `sim`, `up` and `replay` report it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .system import System
+
+
+@dataclass
+class Episode:
+    """n + 1 states, and for each of n steps its input, mode, reason and time."""
+
+    states: list[Array] = field(default_factory=list)
+    goals: list[Array] = field(default_factory=list)
+    inputs: list[Array] = field(default_factory=list)
+    modes: list[str] = field(default_factory=list)
+    reasons: list[str] = field(default_factory=list)
+    solve_ms: list[float] = field(default_factory=list)
+    tube_breaches: int = 0
+
+    def add_state(self, state: Array, goal: Array, breach: bool = False) -> None:
+        """Add the state of a tick. `breach` concerns the step that led to it."""
+        self.tube_breaches += bool(breach and self.states)
+        self.states.append(state)
+        self.goals.append(goal)
+
+    def add_step(self, applied: Array, mode: str, reason: str, solve_ms: float) -> None:
+        """Add what was done in the last state."""
+        self.inputs.append(applied)
+        self.modes.append(mode)
+        self.reasons.append(reason)
+        self.solve_ms.append(solve_ms)
+
+    def summary(self, system: System) -> dict[str, Any]:
+        """The episode's JSON document."""
+        states = np.array(self.states)
+        inputs = np.reshape(self.inputs, (-1, system.prior.inputs))
+        outside = (system.state_constraints.excess(states) > 0).any(axis=1)
+        outside[: len(inputs)] |= (system.input_constraints.excess(inputs) > 0).any(axis=1)
+        return {
+            "cost": float(((states - self.goals) ** 2 @ system.task.cost_weights).sum()),
+            "violations": int(outside.sum()),
+            "states": states.tolist(),
+            "inputs": inputs.tolist(),
+            "modes": self.modes,
+            "reasons": self.reasons,
+            "tube_breaches": self.tube_breaches,
+            "solve_ms": self.solve_ms,
+        }
+
+
+def episode_line(number: int, summary: dict[str, Any]) -> str:
+    """One line of progress, with the last reason if the controller mostly could not plan."""
+    modes = summary["modes"]
+    counts = ", ".join(f"{modes.count(mode)} {mode}" for mode in dict.fromkeys(sorted(modes)[::-1]))
+    line = (
+        f"episode {number}: cost {summary['cost']:.1f}, {summary['violations']} violations, "
+        f"{summary['tube_breaches']} tube breaches, {counts}, "
+        f"{np.median(summary['solve_ms'] or [0]):.2f} ms a step"
+    )
+    reasons = [reason for reason in summary["reasons"] if reason]
+    return f"{line}\n  {reasons[-1]}" if 2 * len(reasons) > len(modes) else line

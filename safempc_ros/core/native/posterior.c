@@ -1,0 +1,117 @@
+/* The Gaussian process posterior at one point. It mirrors Posterior.local_numpy in gp.py. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+enum { BLOCK = 16, GROUP = 5 };
+
+/* The compiler maps this to whatever vector registers the processor has. */
+typedef double Lanes __attribute__((vector_size(64), aligned(8), may_alias));
+
+typedef struct {
+  int64_t outputs, features, count; /* count is padded with zeros to a multiple of BLOCK */
+  const double *points, *variance, *inverse_scales, *linear, *weights, *whitener;
+  double *work, *point, *result;
+} Posterior;
+
+/* exp(x) for x <= 0, to rounding error. Unlike libm's it vectorises. NaN stays NaN. */
+static inline double decay(double x) {
+  const double shift = 0x1.8p52;
+  x = x < -700.0 ? -700.0 : x;
+  union { double real; uint64_t bits; } power = {x * 1.4426950408889634 + shift};
+  const double k = power.real - shift;
+  const double r = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33;
+  double sum = 1.0;
+#pragma GCC unroll 13
+  for (int n = 13; n > 0; n--) sum = 1.0 + sum * (r * (1.0 / n));
+  power.bits = (power.bits + 1023) << 52;
+  return sum * power.real;
+}
+
+static inline double dot(const double *a, const double *b, int count) {
+  double sum = 0.0;
+#pragma omp simd reduction(+ : sum)
+  for (int i = 0; i < count; i++) sum += a[i] * b[i];
+  return sum;
+}
+
+/* Row 0 of `cross` is k(z, points), and row 1 + a its derivative in feature a. */
+static void cross_covariance(const Posterior *gp, int output, const double *z,
+                             double *restrict cross, double *restrict scratch) {
+  const int d = gp->features, count = gp->count;
+  const double *inverse = gp->inverse_scales + output * d, *linear = gp->linear + output * d;
+  const double variance = gp->variance[output];
+  memset(cross, 0, count * sizeof(double));
+  memset(scratch, 0, count * sizeof(double));
+  for (int a = 0; a < d; a++) {
+    const double *restrict column = gp->points + a * count;
+    const double at = z[a], scale = inverse[a], ramp = linear[a] * z[a];
+    for (int i = 0; i < count; i++) {
+      const double gap = (at - column[i]) * scale;
+      scratch[i] += gap * gap;
+      cross[i] += ramp * column[i];
+    }
+  }
+#pragma omp simd
+  for (int i = 0; i < count; i++) {
+    const double r = sqrt(5.0 * scratch[i]), e = variance * decay(-r);
+    cross[i] += (1.0 + r + r * r * (1.0 / 3.0)) * e;
+    scratch[i] = -5.0 / 3.0 * (1.0 + r) * e;
+  }
+  for (int a = 0; a < d; a++) {
+    const double *restrict column = gp->points + a * count;
+    const double at = z[a], scale = inverse[a] * inverse[a], ramp = linear[a];
+    double *restrict row = cross + (a + 1) * count;
+    for (int i = 0; i < count; i++) row[i] = scratch[i] * (at - column[i]) * scale + ramp * column[i];
+  }
+}
+
+/* Multiplies GROUP rows by the packed triangular whitener, which is read once. */
+static void whiten(const double *panel, int count, const double *rows, double *out) {
+  for (int first = 0; first < count; first += BLOCK) {
+    Lanes low[GROUP] = {{0}}, high[GROUP] = {{0}};
+    for (int k = 0; k < first + BLOCK; k++, panel += BLOCK) {
+      const Lanes a = *(const Lanes *)panel, b = *(const Lanes *)(panel + 8);
+#pragma GCC unroll 5
+      for (int r = 0; r < GROUP; r++) {
+        low[r] += a * rows[r * count + k];
+        high[r] += b * rows[r * count + k];
+      }
+    }
+    for (int r = 0; r < GROUP; r++) {
+      *(Lanes *)(out + r * count + first) = low[r];
+      *(Lanes *)(out + r * count + first + 8) = high[r];
+    }
+  }
+}
+
+/* Writes the fields of gp.Local one after the other; without `spread`, only the first two. */
+static void posterior(const Posterior *gp, const double *z, int spread, double *result) {
+  const int n = gp->outputs, d = gp->features, count = gp->count;
+  double *mean = result, *jacobian = mean + n, *variance = jacobian + n * d;
+  double *gradient = variance + n, *covariance = gradient + n * d;
+  double *cross = gp->work, *white = cross + (d + 1 + GROUP) * count;
+  for (int j = 0; j < n; j++) {
+    const double *weights = gp->weights + j * count, *linear = gp->linear + j * d;
+    cross_covariance(gp, j, z, cross, white);
+    mean[j] = dot(weights, cross, count);
+    for (int a = 0; a < d; a++) jacobian[j * d + a] = dot(weights, cross + (a + 1) * count, count);
+    if (!spread) continue;
+
+    const double *panels = gp->whitener + (size_t)j * count * (count + BLOCK) / 2;
+    for (int r = 0; r <= d; r += GROUP) whiten(panels, count, cross + r * count, white + r * count);
+    double value = gp->variance[j] - dot(white, white, count);
+    for (int a = 0; a < d; a++) {
+      const double *row = white + (a + 1) * count, inverse = gp->inverse_scales[j * d + a];
+      double *block = covariance + j * d * d;
+      value += linear[a] * z[a] * z[a];
+      gradient[j * d + a] = 2.0 * (linear[a] * z[a] - dot(white, row, count));
+      for (int b = 0; b <= a; b++)
+        block[a * d + b] = block[b * d + a] = -dot(row, white + (b + 1) * count, count);
+      block[a * d + a] += 5.0 / 3.0 * gp->variance[j] * inverse * inverse + linear[a];
+    }
+    variance[j] = value < 0.0 ? 0.0 : value;
+  }
+}
+
+void posterior_at_point(const Posterior *gp) { posterior(gp, gp->point, 1, gp->result); }

@@ -1,0 +1,170 @@
+"""Computes a set from which the backup policy keeps the constraints, and checks it by simulation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from scipy.spatial import HalfspaceIntersection, QhullError
+
+from ..errors import SafeMpcError
+from .arrays import Array
+from .backup import Backup
+from .dynamics import Family
+from .sets import Polytope
+
+_MOST_STEPS = 4000
+_MOST_VERTICES = 400
+_SAMPLES = 1000
+_FACET_GAIN = 0.01
+_ATTEMPTS = 40
+
+
+class Failure(NamedTuple):
+    """A start from which the backup policy failed. `row` is -1 if it only never came back."""
+
+    start: Array
+    parameters: Array
+    row: int
+    overshoot: float
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class BackupLoop:
+    """The backup policy on a family of plants. `closed_loop` is a typical member's linearisation."""
+
+    family: Family
+    backup: Backup
+    closed_loop: Array
+    constraints: Polytope
+    noise: Array
+
+    @property
+    def settling_steps(self) -> int:
+        """Steps in which the slowest mode shrinks fifty-fold."""
+        radius = max(np.abs(np.linalg.eigvals(self.closed_loop)).max(), 0.5)
+        return int(np.clip(np.log(0.02) / np.log(radius), 20, _MOST_STEPS))
+
+    def admissible_set(self, limits: Polytope) -> Polytope:
+        """The states from which the linearised loop stays in `limits`, to within 1% per facet."""
+        setpoint, steps = self.backup.setpoint, self.settling_steps
+        first = limits.relative_to(setpoint).normals
+        rows, labels, future = first, list(limits.labels), first
+        for step in range(1, steps):
+            future = future @ self.closed_loop
+            for row, label in zip(future, limits.labels, strict=True):
+                if _support(rows, row) > 1 + _FACET_GAIN:
+                    rows = np.vstack([rows, row])
+                    labels.append(f"{label} after {step * self.family.period:.3g} s of backup")
+        keep = np.ones(len(rows), dtype=bool)
+        for k, row in enumerate(rows):
+            keep[k] = False
+            keep[k] = _support(rows[keep], row) > 1 + 1e-6
+        return Polytope(rows, 1 + rows @ setpoint, tuple(labels)).select(keep)
+
+    def verify(self, safe_set: Polytope, seed: int = 0) -> tuple[int, list[Failure]]:
+        """Simulate from vertices and boundary samples: the number of runs, and those that failed.
+
+        Vertices meet every corner of the parameter ranges, and samples random parameters.
+        """
+        rng, setpoint, n = np.random.default_rng(seed), self.backup.setpoint, len(self.noise)
+        vertices, corners = vertices_of(safe_set, setpoint, rng), self.family.corners(rng)
+        mixed = rng.dirichlet(np.ones(3), _SAMPLES)[:, :, None]
+        rays = (mixed * vertices[rng.integers(len(vertices), size=(_SAMPLES, 3))]).sum(axis=1) - setpoint
+        rays /= (rays @ safe_set.relative_to(setpoint).normals.T).max(axis=1, keepdims=True)
+        starts = np.vstack([np.repeat(vertices, len(corners), axis=0), setpoint + rays])
+        parameters = np.vstack([np.tile(corners, (len(vertices), 1)), self.family.sample(rng, _SAMPLES)])
+
+        constraints = self.constraints.relative_to(setpoint[:n])
+        states, worst = starts.copy(), constraints.excess(starts[:, :n])
+        first_at = np.where(worst.max(axis=1) > 1e-9, 0.0, np.inf)
+        first_row = worst.argmax(axis=1)
+        with np.errstate(all="ignore"):
+            for step in range(1, self.settling_steps + 1):
+                measured = states.copy()
+                measured[:, :n] += self.noise * rng.standard_normal((len(states), n))
+                inputs = self.backup(measured)
+                following = self.family.step(np.hstack([states, inputs]), parameters)
+                states = np.hstack([following, inputs])[:, : len(setpoint)]
+                excess = np.nan_to_num(constraints.excess(following), nan=np.inf)
+                new = (excess.max(axis=1) > 0) & np.isinf(first_at)
+                first_at[new], first_row[new] = step * self.family.period, excess[new].argmax(axis=1)
+                worst = np.maximum(worst, excess)
+            lost = ~(safe_set.excess(states) <= 0).all(axis=1)
+        broke, duration = np.isfinite(first_at), self.settling_steps * self.family.period
+        return len(starts), [
+            Failure(starts[k], parameters[k], first_row[k] if broke[k] else -1,
+                    np.inf if lost[k] else worst[k].max(), min(first_at[k], duration))
+            for k in np.flatnonzero(broke | lost)
+        ]  # fmt: skip
+
+    def compute(self, extra: Polytope, names: Sequence[str], nonlinear: Array) -> Polytope:
+        """Shrink the admissible set until `verify` passes.
+
+        A run that overshoots a constraint pulls in the facet that should have foreseen it. A run
+        that is lost shrinks the input range and the `nonlinear` states, where the linearisation
+        is to blame.
+        """
+        backup, setpoint, size = self.backup, self.backup.setpoint, len(self.backup.setpoint)
+        inputs = backup.limits
+        offset = backup.rest_input - backup.gain @ setpoint
+        usable = Polytope(inputs.normals @ backup.gain, inputs.limits - inputs.normals @ offset, inputs.labels)
+        limits = _scaled(self.constraints.embed(size), setpoint, 0.99).intersect(extra)
+        candidate = self.admissible_set(limits.intersect(usable))
+        for _ in range(_ATTEMPTS):
+            lower, upper = candidate.bounds()
+            if not np.isfinite(upper - lower).all():
+                loose = ", ".join(np.array(names)[~np.isfinite(upper - lower)])
+                raise SafeMpcError(f"the safe set is unbounded in {loose}")
+            failures = self.verify(candidate)[1]
+            if not failures:
+                return candidate
+            if all(np.isfinite(failure.overshoot) for failure in failures):
+                candidate = self._pull_in(candidate, failures)
+                continue
+            usable = _scaled(usable, setpoint, 0.9)
+            box = _scaled(Polytope.box(lower, upper, names), setpoint, 0.85)
+            box = box.select(np.tile(nonlinear, 2))
+            candidate = self.admissible_set(limits.intersect(usable).intersect(box))
+        raise SafeMpcError("the backup policy fails even close to its setpoint")
+
+    def _pull_in(self, candidate: Polytope, failures: list[Failure]) -> Polytope:
+        setpoint = self.backup.setpoint
+        candidate, shares = candidate.relative_to(setpoint), np.ones(len(candidate.limits))
+        for failure in failures:
+            label, used = self.constraints.labels[failure.row], 1 + candidate.excess(failure.start)
+            own = np.array([name.split(" after ")[0] == label for name in candidate.labels])
+            facet = int(np.argmax(used + 0.3 * own))
+            shares[facet] = min(shares[facet], max(used[facet] - failure.overshoot - 0.015, 0.8))
+        return _scaled(candidate, setpoint, shares)
+
+
+def _scaled(polytope: Polytope, point: Array, shares: Array | float) -> Polytope:
+    limits = polytope.limits + (1 - shares) * polytope.excess(point)
+    return Polytope(polytope.normals, limits, polytope.labels)
+
+
+def _support(rows: Array, direction: Array) -> float:
+    """max direction' x subject to rows x <= 1, as a barely regularised QP: HiGHS is too slow."""
+    size = np.linalg.norm(direction) + 1e-12
+    point, _, status, _ = daqp.solve(
+        1e-7 * np.eye(len(direction)), -direction / size, np.ascontiguousarray(rows), np.ones(len(rows))
+    )
+    return float(direction @ point) if status > 0 else np.inf
+
+
+def vertices_of(polytope: Polytope, interior: Array, rng: np.random.Generator) -> Array:
+    """All vertices, or a random share of them if there are too many to list."""
+    if 2 <= len(interior) <= 5:
+        try:
+            halfspaces = np.column_stack([polytope.normals, -polytope.limits])
+            found = HalfspaceIntersection(halfspaces, interior).intersections
+            return np.asarray(rng.permutation(np.unique(found.round(12), axis=0))[:_MOST_VERTICES])
+        except QhullError:
+            pass
+    lower, upper = polytope.bounds()
+    directions = rng.standard_normal((_MOST_VERTICES, len(interior))) / (upper - lower)
+    points = [polytope.extreme(direction) for direction in directions]
+    return np.unique(np.round([point for point in points if point is not None], 12), axis=0)

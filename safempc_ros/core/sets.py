@@ -1,0 +1,140 @@
+"""Polytopes and ellipsoids.
+
+An ellipsoid is a centre p and a shape matrix Q: the set p + Q^(1/2) v with |v| <= 1.
+Q may be singular.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from .arrays import TINY, Array
+
+_SPLITS = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.98])[:, None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope:
+    """The points x with `normals @ x <= limits`. Each row has a label for messages."""
+
+    normals: Array
+    limits: Array
+    labels: tuple[str, ...]
+
+    @classmethod
+    def box(cls, lower: Array, upper: Array, names: Sequence[str]) -> "Polytope":
+        """Bounds per coordinate. Infinite ones give no row."""
+        eye = np.eye(len(names))
+        normals, limits = np.vstack([eye, -eye]), np.concatenate([upper, -lower])
+        labels = [f"{name} <= {bound:g}" for name, bound in zip(names, upper, strict=True)]
+        labels += [f"{name} >= {bound:g}" for name, bound in zip(names, lower, strict=True)]
+        return cls(normals, limits, tuple(labels)).select(np.isfinite(limits))
+
+    def select(self, keep: Array) -> "Polytope":
+        """The rows where `keep` is true."""
+        labels = tuple(label for label, kept in zip(self.labels, keep, strict=True) if kept)
+        return Polytope(self.normals[keep], self.limits[keep], labels)
+
+    def intersect(self, other: "Polytope") -> "Polytope":
+        """The points in both."""
+        return Polytope(
+            np.vstack([self.normals, other.normals]),
+            np.concatenate([self.limits, other.limits]),
+            self.labels + other.labels,
+        )
+
+    def embed(self, size: int, first: int = 0) -> "Polytope":
+        """The same rows on coordinates `first`... of a space with `size` coordinates."""
+        normals = np.zeros((len(self.limits), size))
+        normals[:, first : first + self.normals.shape[1]] = self.normals
+        return Polytope(normals, self.limits, self.labels)
+
+    def relative_to(self, point: Array) -> "Polytope":
+        """The same set, scaled so that every row has a slack of 1 at an interior point."""
+        slack = -self.excess(point)
+        return Polytope(self.normals / slack[:, None], self.limits / slack, self.labels)
+
+    def excess(self, points: Array) -> Array:
+        """By how much each point (last axis) breaks each row. Negative inside."""
+        return np.asarray(points @ self.normals.T - self.limits)
+
+    def spread(self, shapes: Array) -> Array:
+        """How far each ellipsoid reaches from its centre along each row: sqrt(h' Q h)."""
+        squared = ((self.normals @ shapes) * self.normals).sum(axis=-1)
+        return np.asarray(np.sqrt(np.maximum(squared, 0.0)))
+
+    def contains(self, point: Array) -> bool:
+        """False for a point with a NaN."""
+        return bool(np.isfinite(point).all() and (self.excess(point) <= 0).all())
+
+    def distance(self, point: Array) -> float:
+        """Distance beyond the most violated facet. Negative inside."""
+        return float(np.max(self.excess(point) / np.linalg.norm(self.normals, axis=1)))
+
+    def extreme(self, direction: Array) -> Array | None:
+        """The point furthest along a direction, or None if the set is unbounded or empty."""
+        result = linprog(-direction, self.normals, self.limits, bounds=(None, None))
+        return np.asarray(result.x) if result.status == 0 else None
+
+    def is_empty(self) -> bool:
+        """Whether no point meets every row."""
+        nothing = np.zeros(self.normals.shape[1])
+        return self.extreme(nothing) is None
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The bounding box of a set that is not empty. Infinite where it is unbounded."""
+
+        def reach(direction: Array) -> float:
+            point = self.extreme(direction) if len(self.limits) else None
+            return np.inf if point is None else float(point @ direction)
+
+        eye = np.eye(self.normals.shape[1])
+        return np.array([-reach(-row) for row in eye]), np.array([reach(row) for row in eye])
+
+
+def minkowski_sum(first: Array, second: Array, metric: Array) -> Array:
+    """The shape of an ellipsoid around the sum of two.
+
+    (a + b)(Q1 / a + Q2 / b) is an outer bound for any a, b > 0. The weights used here give the
+    smallest trace(metric Q).
+    """
+    a = (np.vdot(metric, first) + TINY) ** 0.5
+    b = (np.vdot(metric, second) + TINY) ** 0.5
+    return np.asarray(first * (1 + b / a) + second * (1 + a / b))
+
+
+def box_shape(half_widths: Array, metric: Array) -> Array:
+    """The shape of an ellipsoid around a box, with the smallest trace(metric Q).
+
+    The box is the sum of one segment per axis. Equal weighted sides give p diag(b^2).
+    """
+    weights = np.sqrt(metric.diagonal())
+    return np.diag(half_widths / weights * (half_widths @ weights))
+
+
+def ellipsoid_norm(offset: Array, shape: Array) -> float:
+    """sqrt(d' Q^-1 d): at most 1 for an offset inside the ellipsoid."""
+    return float(np.sqrt(offset @ np.linalg.solve(shape + TINY * np.eye(len(offset)), offset)))
+
+
+def sum_norm(offset: Array, first: Array, second: Array) -> float:
+    """Like `ellipsoid_norm`, for the sum of two ellipsoids. Above 1, the offset is outside it."""
+    outer = first / _SPLITS + second / (1 - _SPLITS) + TINY * np.eye(len(offset))
+    return float(np.sqrt(np.max(np.linalg.solve(outer, offset[None, :, None])[..., 0] @ offset)))
+
+
+def largest_eigenvalues(forms: Array, shape: Array) -> Array:
+    """The exact maximum of d' M d over the ellipsoid, for each M in `forms`: max eig(M Q)."""
+    values, vectors = np.linalg.eigh(shape)
+    root = vectors * np.sqrt(np.maximum(values, 0.0))
+    return np.asarray(np.maximum(np.linalg.eigvalsh(root.T @ forms @ root)[:, -1], 0.0))
+
+
+def eigenvalue_bounds(forms: Array, shape: Array) -> Array:
+    """A smooth upper bound on `largest_eigenvalues`, for the solvers: trace((M Q)^32)^(1/32)."""
+    product = forms @ shape
+    trace = np.abs(np.einsum("kii->k", product)) + TINY
+    power = np.linalg.matrix_power(product / trace[:, None, None], 32)
+    return np.asarray(trace * np.abs(np.einsum("kii->k", power)) ** (1 / 32))

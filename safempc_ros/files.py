@@ -1,0 +1,52 @@
+"""Where files live, and how they are written."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import InputError
+
+
+def cache_dir() -> Path:
+    """The folder for everything that can be computed again."""
+    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("SAFEMPC_CACHE") or base / "safempc_ros")
+
+
+def data_path(*parts: str) -> Path:
+    """A shipped file, such as `config/cartpole.yaml`, in a checkout or any installation."""
+    package = Path(__file__).resolve().parent
+    roots = [package / "share", package.parent]
+    roots += [prefix / "share" / "safempc_ros" for prefix in package.parents]
+    return next(root for root in roots if (root / "config/cartpole.yaml").exists()).joinpath(*parts)
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.{path.name}")
+    try:
+        yield partial
+        with partial.open("rb") as written:
+            os.fsync(written.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a whole file or leave the old one."""
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def require_writable(path: Path) -> None:
+    """Refuse an output path before the work that would fill it."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, expected a file name")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: {folder} is not a writable folder")

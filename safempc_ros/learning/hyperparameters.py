@@ -1,0 +1,62 @@
+"""Maximum a posteriori hyperparameters, from GPy's marginal likelihood."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ..core.arrays import Array
+from ..core.gp import Kernel
+from ..errors import SafeMpcError
+
+# Hyperparameters are log-normal around the plant file's values, with this deviation.
+_LOG_DEVIATION = 1.0
+# Data says nothing about places it has not been, so variances may fall, and length scales grow,
+# only this far. Without the limit the likelihood drives them to extremes and the tube fails.
+_LEAST_VARIANCE = 0.25
+_LONGEST_SCALE = 3.0
+_MOST_FACTOR = 1e4
+_EVALUATIONS = 25
+
+
+def gpy_model(kernel: Kernel, output: int, noise: float, points: Array, targets: Array) -> Any:
+    """One output as a GPy regression, with the kernel that the controller plans with."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            import GPy  # Imported late: it is slow, and only learning needs it.
+    except ImportError as error:
+        raise SafeMpcError(f"learning needs GPy (pip install GPy matplotlib): {error}") from None
+    size = points.shape[1]
+    matern = GPy.kern.Matern52(size, kernel.variance[output], kernel.length_scales[output], ARD=True)
+    linear = GPy.kern.Linear(size, kernel.linear_variance[output], ARD=True)
+    with np.errstate(over="ignore"):  # In the branch of GPy's softplus that is not taken.
+        return GPy.models.GPRegression(points, targets[:, None], matern + linear, noise_var=noise**2)
+
+
+def fit_hyperparameters(prior: Kernel, floor: Array, points: Array, targets: Array) -> tuple[Kernel, Array]:
+    """The kernel and the noise deviations, which are at least `floor`."""
+    d = points.shape[1]
+    # In units of the floor, GPy's fixed jitter of 1e-8 is negligible whatever the plant's units.
+    scaled = Kernel(prior.variance / floor**2, prior.length_scales, prior.linear_variance / floor[:, None] ** 2)
+    found = np.array([_fit(gpy_model(scaled, j, 1.0, points, targets[:, j] / floor[j]), d) for j in range(len(floor))])
+    kernel = Kernel(found[:, 0] * floor**2, found[:, 1 : 1 + d], found[:, 1 + d : -1] * floor[:, None] ** 2)
+    return kernel, np.sqrt(found[:, -1]) * floor
+
+
+def _fit(model: Any, d: int) -> Array:
+    centre = np.array(model.param_array)
+    variance, scale = (_LEAST_VARIANCE, _MOST_FACTOR), (0.1, _LONGEST_SCALE)
+    bounds = np.log([variance, *[scale] * d, *[variance] * d, (1.0, 1e8)])
+    precision = np.full(len(centre), _LOG_DEVIATION**-2)
+
+    def loss(logs: Array) -> tuple[float, Array]:
+        values = centre * np.exp(logs)
+        model[:] = values
+        penalty = precision @ logs**2 / 2
+        return penalty - float(model.log_likelihood()), precision * logs - model.gradient * values
+
+    options = {"maxfun": _EVALUATIONS, "ftol": 1e-4}
+    result = minimize(loss, np.zeros(len(centre)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return np.asarray(centre * np.exp(result.x))

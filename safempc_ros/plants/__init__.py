@@ -1,0 +1,1 @@
+"""Plant files, and the simulator that runs them."""
