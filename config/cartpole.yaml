@@ -15,7 +15,7 @@ dynamics:
     pole_mass: {value: 0.55, range: [0.47, 0.56]}
     length: {value: 0.5}
     rail_friction: {value: 0, range: [0, 0.25]}
-    pivot_friction: {value: 0, range: [0, 0.003]}
+    pivot_friction: {value: 0, range: [0, 0.002]}
 
 constraints:
   bounds:
@@ -27,6 +27,10 @@ backup:
   state_weights: [4, 8, 12, 2]
   input_weights: [40]
 
+safe_set:
+  # Beyond this lean the linear prior is poor, and the first episodes would be timid.
+  bounds: {theta: [-0.3, 0.3]}
+
 noise: [0.001, 0.0025, 0.001, 0.0025]
 
 learning:
@@ -35,8 +39,8 @@ learning:
 task:
   start: {x: -2}
   goal: {x: 2.6}
-  weights: {x: 1, v: 0.02, theta: 0.5, omega: 0.02}
-  input_weights: [0.005]
+  weights: {x: 1, v: 0.05, theta: 2}
+  input_weights: [0.02]
   cost_weights: {x: 1}
   episodes: 8
   steps: 50

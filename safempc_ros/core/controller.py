@@ -65,7 +65,7 @@ class Controller:
 
     def __init__(self, system: System, solver: Solver | None, model: Model | None = None) -> None:
         self.system, self.solver, self.goal = system, solver, system.task.goal
-        self.monitor = Monitor()
+        self.monitor, self._cold = Monitor(), cold_start(system)
         self.tube = Tube(system, system.initial_model())
         if model is not None:
             self.set_model(model)
@@ -86,7 +86,7 @@ class Controller:
 
     def reset(self, last: Decision | None = None) -> None:
         """Forget the past, after a break in the states, or carry on from another's decision."""
-        self.last, self._warm = last, cold_start(self.system)
+        self.last, self._warm = last, self._cold
         self._previous = self._before = self.system.backup.rest_input if last is None else last.input
         self._fresh, self._blind_steps, self._lateness = False, 0, 0.0
 
@@ -156,31 +156,29 @@ class Controller:
     def _replan(self, start: Start, desired: Array | None) -> tuple[Plan | None, str]:
         if self.solver is None:
             return None, "no solver"
-        backup, warm, longest = self.system.backup, self._warm, self.system.planner.safety_horizon
+        backup, warm = self.system.backup, self._warm
         if desired is not None:
             # A wish far outside the limits would only flatten the cost.
             desired = np.clip(desired, *backup.input_bounds)
-            warm = np.vstack([desired - backup.unsaturated(start.state), warm[1:]])
+            warm = warm._replace(ahead=np.vstack([desired - backup.unsaturated(start.state), warm.ahead[1:]]))
         request = Request(start, self.goal, backup.rest_input if desired is None else desired, warm)
-        self._warm = np.zeros_like(warm)
+        self._warm = self._cold
         try:
-            proposal = self.solver.solve(self.tube, request)
-            candidates = list(proposal.candidates[:longest])
-            if desired is not None and candidates:
-                # Solvers aim a margin inside the limits; a wish that is safe passes exactly.
-                nearest = np.array(candidates[0], dtype=float)
-                if (np.abs(nearest[0] - desired) < 0.02 * self.tube.input_range).all():
-                    candidates.insert(0, np.vstack([desired, nearest[1:]]))
-            if proposal.warm.shape == warm.shape and np.isfinite(proposal.warm).all():
-                self._warm = proposal.warm
+            inputs, following, _ = self.solver.solve(self.tube, request)
+            if all(new.shape == old.shape for new, old in zip(following, warm, strict=True)):
+                self._warm = following if np.isfinite(np.concatenate(following, axis=None)).all() else self._cold
+            if inputs is None:
+                return None, "no feasible plan"
+            # Solvers aim a margin inside the limits, but a wish that is safe must pass exactly.
+            close = desired is not None and (np.abs(inputs[0] - desired) < 0.02 * self.tube.input_range).all()
+            exact = np.vstack([desired, inputs[1:]]) if close and desired is not None else None
         except SolverUnavailableError as error:
+            self._warm = warm
             return None, str(error)
         except Exception as error:  # Whatever a solver does, this tick needs its command.
-            return None, f"the solver failed: {error!r}"
-        for candidate in candidates:
-            if plan := certify(self.tube, start, candidate):
-                return plan, ""
-        return None, "the certifier refused the proposal" if candidates else "no feasible plan"
+            return None, f"the solver failed: {error!r}"[:200]
+        plan = (certify(self.tube, start, exact) if close else None) or certify(self.tube, start, inputs)
+        return plan, "" if plan else "the certifier refused the proposal"
 
     def _choose(
         self, start: Start, plan: Plan | None, reason: str

@@ -1,5 +1,6 @@
 """Sequential quadratic programming with elastic constraints, for small dense problems."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,11 +8,15 @@ import daqp
 import numpy as np
 
 from .arrays import Array
+from .problem import Result
 
 _PENALTY = 1e3
 _DAMPING = 1e-6
+_COSTLESS_DAMPING = 0.05
 _SMALL_STEP = 2e-3
 _SMALL_GAIN = 1e-3
+_CUTS = 4
+_CUT_ABOVE = 0.03
 
 
 class Point(NamedTuple):
@@ -25,15 +30,6 @@ class Point(NamedTuple):
     answer: Array
 
 
-class Result(NamedTuple):
-    """The best feasible iterate, or the last accepted one if none was feasible."""
-
-    variables: Array
-    answer: Array
-    cost: float
-    feasible: bool
-
-
 class Descent:
     """Minimises a cost subject to rows <= 0.
 
@@ -41,11 +37,13 @@ class Descent:
         ranges: The natural size of each variable, which also bounds a step.
         margins: How far inside each row to aim. Rows with no margin are wishes: they steer the
             steps and do not decide feasibility.
+        costless: The variables that only the rows depend on. They are damped, or they would jump
+            between corners of the linearised rows.
         iterations: The most points to evaluate.
     """
 
-    def __init__(self, ranges: Array, margins: Array, iterations: int) -> None:
-        size, count = len(ranges), len(margins)
+    def __init__(self, ranges: Array, margins: Array, costless: Array, iterations: int) -> None:
+        size, count = len(ranges), len(margins) + _CUTS
         self._ranges, self._margins, self._iterations = ranges, margins, iterations
         self._allowed = np.where(margins > 0, 0.0, np.inf)
         self._squares = np.outer(ranges, ranges)
@@ -55,60 +53,71 @@ class Descent:
         self._matrix = np.full((count, size + 1), -1.0)
         self._upper, self._lower = np.full((2, size + 1 + count), [[1e30], [-1e30]])
         self._lower[size] = 0.0
+        self._damping = np.where(costless, _COSTLESS_DAMPING, _DAMPING)
+        self._cut_slopes, self._cut_limits = self._matrix[-_CUTS:, :size], np.zeros(_CUTS)
 
-    def minimise(self, evaluate: Callable[[Array], Point], variables: Array) -> Result:
-        """Descend from a first guess."""
-        best: Result | None = None
-        accepted, step = variables, np.zeros_like(variables)
-        old_cost, old_violation, price, radius = np.inf, np.inf, 0.0, 1.0
-        for iteration in range(self._iterations):
+    def minimise(self, evaluate: Callable[[Array], Point], variables: Array, to_beat: float = np.inf) -> Result:
+        """Descend from a first guess. Give up once the local model promises nothing below `to_beat`."""
+        best, best_rows = Result(variables, variables, np.inf, False), self._margins
+        step, radius, cuts = np.zeros_like(variables), 1.0, 0
+        old_cost = old_violation = np.inf
+        self._cut_slopes[:], self._cut_limits[:] = 0.0, 1e30
+        for left in reversed(range(self._iterations)):
             point = evaluate(variables)
-            violation = max(float((point.rows + self._margins).max()), 0.0)
-            feasible = bool((point.rows <= self._allowed).all())
-            if best is None or (feasible and not (best.feasible and best.cost <= point.cost)):
-                best = Result(variables, point.answer, point.cost, feasible)
-            better = point.cost + price * violation < old_cost + price * old_violation
-            if iteration and not (better or (violation < old_violation and not best.feasible)):
-                radius = float(np.abs(step / self._ranges).max()) / 2
+            aimed = point.rows + self._margins
+            worst = int(aimed.argmax())
+            violation, feasible = max(float(aimed[worst]), 0.0), bool((point.rows <= self._allowed).all())
+            if not best.feasible or (feasible and point.cost < best.cost):
+                best, best_rows = Result(variables, point.answer, point.cost, feasible), point.rows.copy()
+            if left == 0:
+                break
+            if left == 1 and best.feasible and not feasible:
+                # Out of time. The rows are nearly convex, so the secant's root is nearly feasible.
+                crossing = point.rows > self._allowed
+                shares = best_rows[crossing] / (best_rows[crossing] - aimed[crossing])
+                variables = best.variables + shares.min(initial=1.0) * (variables - best.variables)
+                continue
+            if not (point.cost < old_cost or violation < old_violation):
+                step = step / 2
+                variables, radius = variables - step, float(np.abs(step / self._ranges).max())
                 if radius < _SMALL_STEP:
                     break
-                step = step / 2
-                variables = accepted + step
                 continue
-            accepted, old_cost, old_violation = variables, point.cost, violation
-            if not best.feasible:
-                best = Result(variables, point.answer, point.cost, False)
-            solved = self._step(point, radius)
+            old_cost, old_violation = point.cost, violation
+            solved = self._step(point, aimed, variables / self._ranges, radius)
             if solved is None:
                 break
-            step, slack, price = solved
-            if feasible:
-                gain = -(point.gradient + point.hessian @ step / 2) @ step
-                if gain < _SMALL_GAIN * abs(point.cost) + 1e-12:
-                    break
-            elif slack > 0.5 * violation:
+            step, slack = solved
+            expected = point.cost + (point.gradient + point.hessian @ step / 2) @ step
+            target = min(best.cost if best.feasible else np.inf, to_beat)
+            if expected > target - _SMALL_GAIN * abs(point.cost) - 1e-12 and (feasible or to_beat <= target):
+                best = best if best.feasible else best._replace(variables=variables + step)
                 break
+            if slack > 0.5 * violation and not best.feasible:
+                break
+            if violation > _CUT_ABOVE:
+                # Uncertainty grows on both sides of the data, and one tangent sees only one side.
+                slope = self._cut_slopes[cuts % _CUTS] = point.row_slope[worst] * self._ranges
+                self._cut_limits[cuts % _CUTS] = slope @ (variables / self._ranges) - violation + _CUT_ABOVE
+                cuts += 1
             variables = variables + step
-        assert best is not None
         return best
 
-    def _step(self, point: Point, radius: float) -> tuple[Array, float, float] | None:
-        """The step, the violation it leaves, and what a unit of violation is worth."""
+    def _step(self, point: Point, aimed: Array, scaled: Array, radius: float) -> tuple[Array, float] | None:
+        """The step, and the violation that it is expected to leave."""
         size, ranges = len(self._ranges), self._ranges
         hessian, gradient = point.hessian * self._squares, point.gradient * ranges
         scale = float(hessian.max() + np.abs(gradient).max()) + 1e-12
-        if not np.isfinite(scale + point.rows.sum()):
+        if not math.isfinite(scale + aimed.sum()):
             return None
         np.divide(hessian, scale, out=self._hessian[:size, :size])
         np.divide(gradient, scale, out=self._gradient[:size])
-        self._diagonal += _DAMPING
-        np.multiply(point.row_slope, ranges, out=self._matrix[:, :size])
-        np.subtract(-self._margins, point.rows, out=self._upper[size + 1 :])
+        self._diagonal += self._damping
+        np.multiply(point.row_slope, ranges, out=self._matrix[:-_CUTS, :size])
+        np.negative(aimed, out=self._upper[size + 1 : -_CUTS])
+        self._upper[-_CUTS:] = self._cut_limits - self._cut_slopes @ scaled
         self._upper[:size], self._lower[:size] = radius, -radius
-        solution, _, status, info = daqp.solve(
+        solution, _, status, _ = daqp.solve(
             self._hessian, self._gradient, self._matrix, self._upper, self._lower, primal_tol=1e-9
         )
-        if status < 1:
-            return None
-        price = 2 * scale * float(info["lam"][size + 1 :].sum())
-        return solution[:size] * ranges, float(solution[size]), price
+        return (solution[:size] * ranges, float(solution[size])) if status > 0 else None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arrays import Array
-from .sets import box_shape, minkowski_sum
+from .sets import minkowski_sum, zonotope_shape
 from .tube import Start, Tube
 
 
@@ -29,6 +29,6 @@ def estimate(tube: Tube, measured: Array, age: float, previous: Array, acting: A
     # that average, so it counts in full as doubt too. The last term is Euler's remainder.
     bend = prior.derivative(measured + age * rate, acting) + drift - rate
     widths = abs(age) * (np.abs(prior.to_rate) @ doubt + np.abs(drift) + np.abs(bend) / 2)
-    box = box_shape(system.augment(widths, np.zeros(prior.inputs)), system.metric)
+    box = zonotope_shape(np.eye(prior.states, prior.outputs) * widths, system.metric)
     state = system.augment(measured + age * (rate + bend / 2), previous)
     return Start(state, minkowski_sum(system.noise_shape, box, system.metric), previous)

@@ -30,6 +30,7 @@ def explain(tube: Tube, start: Start) -> str:
     normal = polytopes[kind].normals[row]
     normal = np.abs((normal @ system.backup.gain if kind == 0 else normal)[:n])
     causes = tube.shapes(start, stages, plan.inputs)[2][-1]
+    causes["command jitter"] = np.abs(causes["command jitter"][:n]).sum(axis=1)
     slope = stages[0].jacobian[:n, : system.prior.states]
     causes["measurement noise and age"] = np.sqrt(np.abs((slope @ start.noise @ slope.T).diagonal()))
     cause = max(causes, key=lambda name: float(causes[name] @ normal))

@@ -6,8 +6,9 @@ import casadi as ca
 import numpy as np
 
 from .arrays import TINY, Array
+from .horizons import search_horizons
 from .objectives import Objective, Quadratic, step_function
-from .problem import Layout, Proposal, Request
+from .problem import Layout, Proposal, Request, Result
 from .sets import Polytope
 from .symbolic import SymbolicModel, shape_function
 from .system import System
@@ -76,12 +77,12 @@ def formulate(
     if isinstance(objective, Quadratic) and objective.terminal is not None:
         offset = mean[:n] - goal
         cost += objective.discount ** (layout.performance - 1) * ca.bilin(objective.terminal, offset, offset)
-    parameters = ca.veccat(*given, *model.symbols)
-    return ca.Function("problem", [variables, parameters], [cost, ca.vertcat(*rows), ca.horzcat(*inputs).T])
+    results = [cost, ca.vertcat(*rows), ca.horzcat(*inputs).T]
+    return ca.Function("problem", [variables, ca.vertcat(ca.veccat(*given), model.parameters)], results)
 
 
 class IpoptSolver:
-    """Proposes the longest feasible horizon, warm-started, with exact first derivatives."""
+    """Solves each horizon that it tries to convergence, warm-started and with exact first derivatives."""
 
     def __init__(self, system: System, objective: Objective, hessian: str = HESSIANS[0]) -> None:
         self._system, self._objective, self._hessian = system, objective, hessian
@@ -91,18 +92,18 @@ class IpoptSolver:
         system = self._system
         self._model = SymbolicModel(system, capacity)
         self._values = lru_cache(maxsize=1)(self._model.values)
-        self._programs = []
+        self._layouts = {horizon: Layout.of(system, horizon) for horizon in system.planner.horizons}
+        self._programs = {}
         options = {
             "ipopt": _OPTIONS | {"hessian_approximation": self._hessian},
             "print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True,
         }  # fmt: skip
-        for horizon in system.planner.horizons:
-            layout = Layout.of(system, horizon)
+        for horizon, layout in self._layouts.items():
             problem = formulate(system, layout, self._objective, self._model)
             x, p = ca.MX.sym("x", layout.size), ca.MX.sym("p", problem.size1_in(1))
             cost, rows, _ = problem.call([x, p], True, False)
             solver = ca.nlpsol("nlp", "ipopt", {"x": x, "p": p, "f": cost, "g": rows}, options)
-            self._programs.append((layout, problem, solver, layout.margins(system)))
+            self._programs[horizon] = problem, solver, layout.margins(system)
 
     def parameters(self, tube: Tube, request: Request) -> Array:
         """The second argument of `formulate`'s function."""
@@ -113,14 +114,12 @@ class IpoptSolver:
         """Propose inputs for one step."""
         if len(tube.model.posterior.points) > self._model.capacity:
             self._build(len(tube.model.posterior.points))
-        longest, parameters = self._system.planner.safety_horizon, ca.DM(self.parameters(tube, request))
-        best = Proposal((), np.zeros_like(request.warm), np.inf)
-        for layout, problem, solver, margins in self._programs:
-            variables = solver(x0=layout.guess(request.warm, longest), p=parameters, ubg=-margins)["x"]
+        parameters = ca.DM(self.parameters(tube, request))
+
+        def one(layout: Layout, guess: Array, to_beat: float) -> Result:
+            problem, solver, margins = self._programs[layout.safety]
+            variables = solver(x0=guess, p=parameters, ubg=-margins)["x"]
             cost, rows, inputs = (value.full() for value in problem(variables, parameters))
-            if (rows[margins > 0] <= 0).all() and cost.item() < best.cost:
-                warm = layout.remember(variables.full().ravel(), request.warm, longest)
-                best = Proposal((inputs,), warm, cost.item())
-                if self._system.task.objective != "filter" or best.cost < 1e-8:
-                    break
-        return best
+            return Result(variables.full().ravel(), inputs, cost.item(), bool((rows[margins > 0] <= 0).all()))
+
+        return search_horizons(self._layouts, one, request.warm, self._system.task.objective == "filter")

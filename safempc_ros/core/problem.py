@@ -14,25 +14,48 @@ from .system import System
 from .tube import Start, Tube
 
 # Solvers aim this share of the setpoint's slack inside, so that an inexact answer still certifies.
-MARGIN = 1e-3
+MARGIN = 3e-3
 _FIRST_INPUT_MARGIN = 1e-7
 
 
+class Warm(NamedTuple):
+    """What one step hands to the next, so that solvers keep no state and runs can be replayed.
+
+    Attributes:
+        safety: The last offsets of each horizon, (T, T, inputs).
+        ahead: The offsets of the performance trajectory. The first is the next input's.
+        cursor: The horizon to try first, and +1 or -1 for the neighbour to compare it with.
+    """
+
+    safety: Array
+    ahead: Array
+    cursor: Array
+
+
 class Request(NamedTuple):
-    """One step's problem. `warm` is the previous proposal's, so solvers keep no state."""
+    """One step's problem."""
 
     start: Start
     goal: Array
     desired: Array
-    warm: Array
+    warm: Warm
 
 
 class Proposal(NamedTuple):
-    """Input sequences for the certifier, best first, with the objective of the first."""
+    """Safety inputs for the certifier, or None, with their objective."""
 
-    candidates: tuple[Array, ...]
-    warm: Array
+    inputs: Array | None
+    warm: Warm
     cost: float = float("nan")
+
+
+class Result(NamedTuple):
+    """One horizon's best feasible point, or its last attempt if none was feasible."""
+
+    variables: Array
+    answer: Array
+    cost: float
+    feasible: bool
 
 
 class Solver(Protocol):
@@ -42,10 +65,11 @@ class Solver(Protocol):
         """Propose inputs for one step."""
 
 
-def cold_start(system: System) -> Array:
-    """The warm start of a first step: the backup policy."""
-    planner = system.planner
-    return np.zeros((planner.safety_horizon + planner.performance_horizon, system.prior.inputs))
+def cold_start(system: System) -> Warm:
+    """The warm start of a first step: the backup policy, at the longest horizon."""
+    longest, m = system.planner.safety_horizon, system.prior.inputs
+    steps = max(system.planner.performance_horizon, 1)
+    return Warm(np.zeros((longest, longest, m)), np.zeros((steps, m)), np.array([longest, -1.0]))
 
 
 @dataclass(frozen=True)
@@ -89,19 +113,15 @@ class Layout:
         margins[:inputs] = _FIRST_INPUT_MARGIN
         return margins
 
-    def guess(self, warm: Array, longest: int) -> Array:
-        """Variables from a warm start, whose first `longest` rows are safety offsets."""
-        tail = warm[longest + self.shared : longest + self.performance]
-        return np.concatenate([warm[: self.safety], tail, np.zeros(self.start)], axis=None)
+    def guess(self, warm: Warm) -> Array:
+        """Variables from a warm start."""
+        tail, ahead = warm.safety[self.safety - 1, 1 : self.safety], warm.ahead[self.shared : self.performance]
+        return np.concatenate([warm.ahead[0], tail, ahead, np.zeros(self.start)], axis=None)
 
-    def remember(self, variables: Array, warm: Array, longest: int) -> Array:
-        """The next step's warm start. The way back is kept, the performance inputs move on."""
-        offsets = variables[: self.size - self.start].reshape(-1, self.inputs)
-        following = np.zeros_like(warm)
-        following[: self.safety] = offsets[: self.safety]
-        if self.performance > self.shared:
-            ahead = np.concatenate([offsets[: self.shared], offsets[self.safety :]])[1:]
-            following[longest : longest + len(ahead)] = ahead
-            following[longest + len(ahead)] = ahead[-1]
-            following[: self.shared] = ahead[: self.shared]
-        return following
+    def store(self, result: Result, warm: Warm, chosen: bool) -> None:
+        """Keep a result's way back in `warm`, and its performance offsets if it is `chosen`."""
+        offsets = result.variables[: self.size - self.start].reshape(-1, self.inputs)
+        warm.safety[self.safety - 1, : self.safety] = offsets[: self.safety]
+        if chosen:
+            ahead = np.concatenate([offsets[: self.shared], offsets[self.safety :]])[: len(warm.ahead)]
+            warm.ahead[: len(ahead)] = ahead

@@ -28,7 +28,7 @@ class Failure(NamedTuple):
     parameters: Array
     row: int
     overshoot: float
-    seconds: float
+    step: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +57,8 @@ class BackupLoop:
             for row, label in zip(future, limits.labels, strict=True):
                 if _support(rows, row) > 1 + _FACET_GAIN:
                     rows = np.vstack([rows, row])
-                    labels.append(f"{label} after {step * self.family.period:.3g} s of backup")
-        keep = np.ones(len(rows), dtype=bool)
-        for k, row in enumerate(rows):
-            keep[k] = False
-            keep[k] = _support(rows[keep], row) > 1 + 1e-6
-        return Polytope(rows, 1 + rows @ setpoint, tuple(labels)).select(keep)
+                    labels.append(self._after(label, step))
+        return _pruned(Polytope(rows, 1 + rows @ setpoint, tuple(labels)), setpoint)
 
     def verify(self, safe_set: Polytope, seed: int = 0) -> tuple[int, list[Failure]]:
         """Simulate from vertices and boundary samples: the number of runs, and those that failed.
@@ -78,34 +74,31 @@ class BackupLoop:
         parameters = np.vstack([np.tile(corners, (len(vertices), 1)), self.family.sample(rng, _SAMPLES)])
 
         constraints = self.constraints.relative_to(setpoint[:n])
-        states, worst = starts.copy(), constraints.excess(starts[:, :n])
-        first_at = np.where(worst.max(axis=1) > 1e-9, 0.0, np.inf)
-        first_row = worst.argmax(axis=1)
+        states, runs = starts, np.arange(len(starts))
+        worst, worst_row, worst_step = np.full(len(starts), -np.inf), 0 * runs, 0 * runs
         with np.errstate(all="ignore"):
-            for step in range(1, self.settling_steps + 1):
+            for step in range(self.settling_steps + 1):
+                excess = np.nan_to_num(constraints.excess(states[:, :n]), nan=np.inf)
+                # A run that is far out has fallen, and what it does next means nothing.
+                new = (excess.max(axis=1) > worst) & (worst < 1)
+                worst_row[new], worst_step[new] = excess[new].argmax(axis=1), step
+                worst[new] = excess[new].max(axis=1)
                 measured = states.copy()
                 measured[:, :n] += self.noise * rng.standard_normal((len(states), n))
-                inputs = self.backup(measured)
-                following = self.family.step(np.hstack([states, inputs]), parameters)
-                states = np.hstack([following, inputs])[:, : len(setpoint)]
-                excess = np.nan_to_num(constraints.excess(following), nan=np.inf)
-                new = (excess.max(axis=1) > 0) & np.isinf(first_at)
-                first_at[new], first_row[new] = step * self.family.period, excess[new].argmax(axis=1)
-                worst = np.maximum(worst, excess)
+                states = self._step(states, measured, parameters)
             lost = ~(safe_set.excess(states) <= 0).all(axis=1)
-        broke, duration = np.isfinite(first_at), self.settling_steps * self.family.period
+        broke = worst > 1e-9
         return len(starts), [
-            Failure(starts[k], parameters[k], first_row[k] if broke[k] else -1,
-                    np.inf if lost[k] else worst[k].max(), min(first_at[k], duration))
-            for k in np.flatnonzero(broke | lost)
+            Failure(starts[k], parameters[k], worst_row[k] if broke[k] else -1,
+                    np.inf if lost[k] else worst[k], worst_step[k] if broke[k] else self.settling_steps)
+            for k in runs[broke | lost]
         ]  # fmt: skip
 
     def compute(self, extra: Polytope, names: Sequence[str], nonlinear: Array) -> Polytope:
         """Shrink the admissible set until `verify` passes.
 
-        A run that overshoots a constraint pulls in the facet that should have foreseen it. A run
-        that is lost shrinks the input range and the `nonlinear` states, where the linearisation
-        is to blame.
+        A run that overshoots a constraint adds a facet. Where the linearisation is to blame, the
+        input range and the `nonlinear` states shrink.
         """
         backup, setpoint, size = self.backup, self.backup.setpoint, len(self.backup.setpoint)
         inputs = backup.limits
@@ -121,8 +114,8 @@ class BackupLoop:
             failures = self.verify(candidate)[1]
             if not failures:
                 return candidate
-            if all(np.isfinite(failure.overshoot) for failure in failures):
-                candidate = self._pull_in(candidate, failures)
+            if cut := self._cut(candidate, failures):
+                candidate = cut
                 continue
             usable = _scaled(usable, setpoint, 0.9)
             box = _scaled(Polytope.box(lower, upper, names), setpoint, 0.85)
@@ -130,15 +123,41 @@ class BackupLoop:
             candidate = self.admissible_set(limits.intersect(usable).intersect(box))
         raise SafeMpcError("the backup policy fails even close to its setpoint")
 
-    def _pull_in(self, candidate: Polytope, failures: list[Failure]) -> Polytope:
-        setpoint = self.backup.setpoint
-        candidate, shares = candidate.relative_to(setpoint), np.ones(len(candidate.limits))
-        for failure in failures:
-            label, used = self.constraints.labels[failure.row], 1 + candidate.excess(failure.start)
-            own = np.array([name.split(" after ")[0] == label for name in candidate.labels])
-            facet = int(np.argmax(used + 0.3 * own))
-            shares[facet] = min(shares[facet], max(used[facet] - failure.overshoot - 0.015, 0.8))
-        return _scaled(candidate, setpoint, shares)
+    def _cut(self, candidate: Polytope, failures: list[Failure]) -> Polytope | None:
+        """Add the facets that the failed runs' own plants call for, or None if one cuts deep."""
+        setpoint, size = self.backup.setpoint, len(self.backup.setpoint)
+        constraints = self.constraints.embed(size).relative_to(setpoint)
+        probes = setpoint + 1e-5 * np.vstack([np.zeros(size), np.eye(size)])
+        for failure in sorted(failures, key=lambda failure: -failure.overshoot):
+            if not np.isfinite(failure.overshoot):
+                return None
+            if candidate.relative_to(setpoint).excess(failure.start).max() > failure.overshoot / 2 + 1e-3:
+                continue
+            following = self._step(probes, probes, np.tile(failure.parameters, (size + 1, 1)))
+            closed = (following[1:] - following[0]).T / 1e-5
+            normal = constraints.normals[failure.row] @ np.linalg.matrix_power(closed, failure.step)
+            limit = normal @ (failure.start - setpoint) - failure.overshoot - 0.02
+            if limit < 0.85:
+                return None
+            label = self._after(constraints.labels[failure.row], failure.step)
+            candidate = candidate.intersect(Polytope(normal[None], np.array([limit + normal @ setpoint]), (label,)))
+        return _pruned(candidate, setpoint)
+
+    def _step(self, states: Array, measured: Array, parameters: Array) -> Array:
+        inputs = self.backup(measured)
+        following = self.family.step(np.hstack([states, inputs]), parameters)
+        return np.hstack([following, inputs])[:, : states.shape[1]]
+
+    def _after(self, label: str, step: int) -> str:
+        return f"{label} after {step * self.family.period:.3g} s of backup"
+
+
+def _pruned(polytope: Polytope, interior: Array) -> Polytope:
+    rows, keep = polytope.relative_to(interior).normals, np.ones(len(polytope.limits), dtype=bool)
+    for k, row in enumerate(rows):
+        keep[k] = False
+        keep[k] = _support(rows[keep], row) > 1 + 1e-6
+    return polytope.select(keep)
 
 
 def _scaled(polytope: Polytope, point: Array, shares: Array | float) -> Polytope:

@@ -105,13 +105,13 @@ def minkowski_sum(first: Array, second: Array, metric: Array) -> Array:
     return np.asarray(first * (1 + b / a) + second * (1 + a / b))
 
 
-def box_shape(half_widths: Array, metric: Array) -> Array:
-    """The shape of an ellipsoid around a box, with the smallest trace(metric Q).
+def zonotope_shape(generators: Array, metric: Array) -> Array:
+    """The shape of an ellipsoid around {G v: |v_i| <= 1}, with the smallest trace(metric Q).
 
-    The box is the sum of one segment per axis. Equal weighted sides give p diag(b^2).
+    The set is the sum of one segment per column. A box with p equal sides b gives p diag(b^2).
     """
-    weights = np.sqrt(metric.diagonal())
-    return np.diag(half_widths / weights * (half_widths @ weights))
+    lengths = np.sqrt(((metric @ generators) * generators).sum(axis=0) + TINY)
+    return np.asarray((generators * (lengths.sum() / lengths)) @ generators.T)
 
 
 def ellipsoid_norm(offset: Array, shape: Array) -> float:

@@ -4,14 +4,15 @@ import numpy as np
 
 from .arrays import Array
 from .cost_model import cost_model
-from .descent import Descent, Point, Result
+from .descent import Descent, Point
+from .horizons import search_horizons
 from .native.planning import linearisation
 from .objectives import Objective
-from .problem import Layout, Proposal, Request
+from .problem import Layout, Proposal, Request, Result
 from .system import System
 from .tube import Tube
 
-_ITERATIONS = 8
+_ITERATIONS = 6
 
 
 class Program:
@@ -28,7 +29,9 @@ class Program:
         if layout.start:
             lower, upper = system.safe_set.bounds()
             self.ranges = np.concatenate([self.ranges, (upper - lower) / 4])
-        self._descent = Descent(self.ranges, layout.margins(system), iterations)
+        steps = np.arange(layout.size) // layout.inputs
+        costless = (steps >= layout.shared) & (steps < layout.safety)
+        self._descent = Descent(self.ranges, layout.margins(system), costless, iterations)
 
     def evaluate(self, tube: Tube, request: Request, variables: Array) -> Point:
         """The local model. Its answer is the safety inputs."""
@@ -37,32 +40,24 @@ class Program:
         inputs = at.safety.path[:, self._states :].copy()
         return Point(*self.cost(at, tube.model, request), at.rows, at.row_slope, inputs)
 
-    def solve(self, tube: Tube, request: Request, guess: Array) -> Result:
+    def solve(self, tube: Tube, request: Request, guess: Array, to_beat: float = np.inf) -> Result:
         """Descend from a guess."""
-        return self._descent.minimise(lambda v: self.evaluate(tube, request, v), guess)
+        return self._descent.minimise(lambda v: self.evaluate(tube, request, v), guess, to_beat)
 
 
 class SqpSolver:
-    """Proposes the longest feasible horizon, or in filter mode the one nearest the wish."""
+    """Proposes inputs from a few warm-started steps on each horizon that it tries."""
 
     def __init__(self, system: System, objective: Objective) -> None:
-        self._system = system
-        self.programs = [
-            Program(system, Layout.of(system, horizon), objective)
-            for horizon in system.planner.horizons
-        ]
+        self._exhaustive = system.task.objective == "filter"
+        self._layouts = {horizon: Layout.of(system, horizon) for horizon in system.planner.horizons}
+        self.programs = {horizon: Program(system, layout, objective) for horizon, layout in self._layouts.items()}
 
     def solve(self, tube: Tube, request: Request) -> Proposal:
         """Propose inputs for one step."""
-        longest, filtering = self._system.planner.safety_horizon, self._system.task.objective == "filter"
-        best = Proposal((), np.zeros_like(request.warm), np.inf)
+
+        def one(layout: Layout, guess: Array, to_beat: float) -> Result:
+            return self.programs[layout.safety].solve(tube, request, guess, to_beat)
+
         with np.errstate(all="ignore"):
-            for program in self.programs:
-                layout = program.layout
-                result = program.solve(tube, request, layout.guess(request.warm, longest))
-                if result.feasible and result.cost < best.cost:
-                    warm = layout.remember(result.variables, request.warm, longest)
-                    best = Proposal((result.answer,), warm, result.cost)
-                    if not filtering or result.cost < 1e-8:
-                        break
-        return best
+            return search_horizons(self._layouts, one, request.warm, self._exhaustive)

@@ -30,17 +30,19 @@ class SymbolicModel:
         self._system, self.capacity = system, capacity
         n, d = system.prior.outputs, len(system.learning.features)
         self.points, self.weights = ca.MX.sym("points", capacity, d), ca.MX.sym("weights", capacity, n)
-        self.whiteners = [ca.MX.sym(f"whitener{j}", ca.Sparsity.lower(capacity)) for j in range(n)]
+        triangle = ca.Sparsity.lower(capacity)
+        entries = [ca.MX.sym(f"whitener{j}", triangle.nnz()) for j in range(n)]
+        self.whiteners = [ca.sparsity_cast(entry, triangle) for entry in entries]
         self.scales, self.linear = ca.MX.sym("scales", d, n), ca.MX.sym("linear", d, n)
         self.variance, self.widening = ca.MX.sym("variance", n), ca.MX.sym("widening", n)
         self.bound, self.axes = ca.MX.sym("bound", n, 4), ca.MX.sym("axes", d, n)
-        self.symbols = [
-            self.points, self.weights, *self.whiteners, self.scales, self.linear, self.variance,
+        self.parameters = ca.veccat(
+            self.points, self.weights, *entries, self.scales, self.linear, self.variance,
             self.widening, self.bound, self.axes,
-        ]  # fmt: skip
+        )  # fmt: skip
 
     def values(self, tube: Tube) -> Array:
-        """The numbers for `symbols`, column by column."""
+        """The numbers for `parameters`, column by column."""
         posterior, bound = tube.model.posterior, tube.bound
         kernel, extra = posterior.kernel, self.capacity - len(posterior.points)
         columns, rows = np.triu_indices(self.capacity)
@@ -119,7 +121,7 @@ def shape_function(system: System, first: bool) -> ca.Function:
     change = ca.sqrt(step**2 + (SMOOTHING * (upper - lower)) ** 2) + reach
     change = ca.DM(upper - lower) if system.lateness_spills else change
     per_second = prior.to_lateness @ prior.input_effect(jacobian)
-    widths = ca.fabs(per_second) @ change * system.timing.jitter
+    late, widths = per_second @ ca.diag(change) * system.timing.jitter, ca.SX(n, 1)
     extent = ca.sqrt(ca.diag(point) + TINY)
     for j in range(n):
         forms = [covariances[:, j * d : (j + 1) * d], ca.diag(axes[:, j])]
@@ -127,8 +129,9 @@ def shape_function(system: System, first: bool) -> ca.Function:
         slope = peaks[0] if tube == "tuning_free" else peaks[1]
         factors = ca.vertcat(ca.sqrt(variance[j] + TINY), 1, ca.sqrt(slope + TINY), peaks[1])
         widths[j] += bound[j, :] @ factors + ca.bilin(prior.curvature[j], extent, extent) / 2
-    weights = np.sqrt(system.metric.diagonal()[:n])
-    box = ca.diagcat(ca.diag(widths / weights * ca.dot(widths, weights)), ca.SX(s - n, s - n))
+    generators = ca.vertcat(ca.horzcat(ca.diag(widths), late), ca.SX(s - n, n + m))
+    lengths = ca.sqrt(ca.sum1((system.metric @ generators) * generators) + TINY)
+    box = generators @ ca.diag(ca.sum2(lengths) / lengths) @ generators.T
     through = prior_jacobian if tube == "locally_constant" else jacobian
     following = _minkowski_sum(through @ point @ through.T, box, system.metric)
     return ca.Function("shape", symbols, [following, ca.densify(point[s:, s:])], {"cse": True})

@@ -13,7 +13,7 @@ from .backup import Backup
 from .gp import Kernel, Posterior
 from .model import Model
 from .prior import Prior
-from .sets import Polytope, box_shape, minkowski_sum
+from .sets import Polytope, zonotope_shape, minkowski_sum
 
 # The chance that one Gaussian measurement error leaves the noise ellipsoid.
 NOISE_RISK = 1e-4
@@ -179,7 +179,7 @@ class System:
             return np.zeros((self.prior.states, self.prior.states))
         radius = chi2.isf(NOISE_RISK, self.prior.outputs)
         gaussian = np.diag(np.pad(radius * self.noise.deviation**2, (0, hidden)))
-        bias = box_shape(np.pad(self.noise.bias, (0, hidden)), self.metric)
+        bias = zonotope_shape(np.diag(np.pad(self.noise.bias, (0, hidden))), self.metric)
         return minkowski_sum(gaussian, bias, self.metric)
 
     @cached_property

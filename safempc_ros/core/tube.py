@@ -12,11 +12,11 @@ from .arrays import TINY, Array
 from .bounds import error_bound
 from .gp import Local
 from .model import Model
-from .sets import box_shape, largest_eigenvalues, minkowski_sum
+from .sets import largest_eigenvalues, minkowski_sum, zonotope_shape
 from .system import System
 
 # Rounds off |change of input| at zero, from above, so that the solvers can differentiate it.
-SMOOTHING = 1e-3
+SMOOTHING = 0.03
 
 
 class Start(NamedTuple):
@@ -46,6 +46,7 @@ class Tube:
         self._lift = np.vstack([np.eye(prior.states), system.backup.gain])
         self._select = np.eye(prior.size)[features]
         self._outputs = np.eye(prior.states, prior.outputs)
+        self._lateness = system.timing.jitter * self._outputs @ prior.to_lateness
         self._forms = self.bound.axes[:, :, None] * np.eye(len(features))
         lower, upper = system.backup.input_bounds
         self.input_range = upper - lower
@@ -62,20 +63,17 @@ class Tube:
         self,
         stage: Stage,
         shape: Array,
-        change: Array,
         largest: Callable[[Array, Array], Array] = largest_eigenvalues,
     ) -> dict[str, Array]:
         """Half-widths, by cause, of the box around the affine image of an ellipsoid of points."""
         bound, prior, n = self.bound, self.system.prior, self.system.prior.outputs
         first = stage.local.gradient_covariance if bound.uses_gradient_covariance else self._forms
         peaks = largest(np.concatenate([first, self._forms]), self._select @ shape @ self._select.T)
-        per_second = prior.to_lateness @ prior.input_effect(stage.jacobian)
         terms = {
             "model uncertainty": bound.beta * np.sqrt(stage.local.variance + TINY),
             "unexplained disturbance": bound.constant,
             "uncertain slope": bound.linear * np.sqrt(peaks[:n] + TINY),
             "model curvature": bound.quadratic * peaks[n:],
-            "command jitter": np.abs(per_second) @ (self.system.timing.jitter * change),
         }
         if not prior.is_linear:
             reach = np.sqrt(shape.diagonal() + TINY)
@@ -104,11 +102,13 @@ class Tube:
             reach = np.sqrt(np.abs(point_shape.diagonal()[size:]))
             step = np.hypot(feedforward - before, SMOOTHING * self.input_range)
             change = self.input_range if system.lateness_spills else step + reach + reach_before
-            terms = self.error_terms(stage, point_shape, change, largest)
-            error = box_shape(self._outputs @ sum(terms.values()), system.metric)
+            late = self._lateness @ system.prior.input_effect(stage.jacobian) * change
+            terms = self.error_terms(stage, point_shape, largest)
+            box = self._outputs * sum(terms.values())
+            error = zonotope_shape(np.concatenate([box, late], axis=1), system.metric)
             slope = stage.jacobian if self.bound.uses_mean_jacobian else stage.prior_jacobian
             states.append(minkowski_sum(slope @ point_shape @ slope.T, error, system.metric))
             spreads.append(point_shape[size:, size:])
-            causes.append(terms)
+            causes.append(terms | {"command jitter": late})
             before, reach_before = feedforward, reach
         return np.array(states), np.array(spreads), causes

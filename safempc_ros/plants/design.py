@@ -21,7 +21,7 @@ class UnsafeSetError(SafeMpcError):
     """Verification found a start in the safe set from which the backup policy fails."""
 
     def __init__(self, loop: BackupLoop, names: Variables, runs: int, failures: list[Failure]) -> None:
-        worst = max(failures, key=lambda failure: (failure.row >= 0, -failure.seconds))
+        worst = max(failures, key=lambda failure: (failure.row >= 0, -failure.step))
         self.start = dict(zip(names.augmented, worst.start.tolist(), strict=True))
         self.parameters = dict(zip(loop.family.names, worst.parameters.tolist(), strict=True))
         outcome = f"breaks '{loop.constraints.labels[worst.row]}'" if worst.row >= 0 else "is not back in it"
@@ -31,7 +31,7 @@ class UnsafeSetError(SafeMpcError):
         )
         super().__init__(
             f"safe_set: not safe in {len(failures)} of {runs} runs. From {start}, with "
-            f"{parameters or 'the declared plant'}, the backup policy {outcome} after {worst.seconds:.3g} s"
+            f"{parameters or 'the declared plant'}, the backup policy {outcome} after {worst.step * loop.family.period:.3g} s"
         )
 
 

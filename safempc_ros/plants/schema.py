@@ -87,7 +87,7 @@ PLANT = Section({
         "delay": Key(_SIZE, 0.0, "Seconds from sending a command until it acts, up to one period."),
         "jitter": Key(_POSITIVE, None,
                       "How long after its tick a command may leave; the solver's deadline follows from it. "
-                      "By default 0.006 s, or 0.8 periods if that is less."),
+                      "By default 0.005 s, or 0.8 periods if that is less."),
         "max_age": Key(_POSITIVE, None, "The oldest state that counts as fresh; by default half a period."),
         "state_timeout": Key(_SIZE, None,
                              "Seconds without a fresh state before the stop command; by default 3 periods, "

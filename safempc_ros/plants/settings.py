@@ -69,7 +69,7 @@ def timing(document: Document) -> Timing:
             raise InputError(f"timing.{key}: {section[key]:g} s is more than the period of {period:g} s")
     timeout = section["state_timeout"]
     return Timing(
-        section["jitter"] or min(0.006, 0.8 * period),
+        section["jitter"] or min(0.005, 0.8 * period),
         section["max_age"] or period / 2,
         max(3 * period, 0.1) if timeout is None else timeout,
     )

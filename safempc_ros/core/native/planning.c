@@ -160,11 +160,9 @@ static double *reach(Rows on, int count, const double *shape, int size, int stri
 
 /* Tube.error_terms, summed, for step t. */
 static void half_widths(const Problem *p, const Posterior *gp, const Bound *bound, int t,
-                        const double *point, const double *variance, const double *change,
-                        double *width) {
+                        const double *point, const double *variance, double *width) {
   const int n = p->outputs, s = p->states, m = p->inputs, size = s + m, d = gp->features;
   const double *covariance = p->locals + t * local_size(gp) + 2 * n * (1 + d);
-  const double *jacobian = p->jacobians + (2 * t + 1) * s * size;
   double shape[d * d], peaks[2 * n + 8], extent[size];
   Lanes forms[d * d];
   FOR(a, d) FOR(b, d) shape[a * d + b] = point[(int)p->features[a] * size + (int)p->features[b]];
@@ -182,15 +180,36 @@ static void half_widths(const Problem *p, const Posterior *gp, const Bound *boun
   FOR(j, n) {
     width[j] = bound->beta[j] * sqrt(variance[j] + TINY) + bound->constant[j] +
                bound->linear[j] * sqrt(peaks[j] + TINY) + bound->quadratic[j] * peaks[n + j];
-    FOR(u, m) {
-      double effect = 0.0;
-      FOR(k, n) effect += p->lateness[j * n + k] *
-                          (jacobian[k * size + s + u] + (s > n ? jacobian[k * size + n + u] : 0.0));
-      width[j] += fabs(effect) * change[u];
-    }
     if (p->prior_function)
       FOR(a, size) width[j] += 0.5 * extent[a] * dot(p->curvature + (j * size + a) * size, extent, size);
   }
+}
+
+/* sets.zonotope_shape of the box, and of the segment along which each late input acts. */
+static void error_shape(const Problem *p, int t, const double *width, const double *change,
+                        double *shape) {
+  const int n = p->outputs, s = p->states, m = p->inputs, size = s + m;
+  const double *jacobian = p->jacobians + (2 * t + 1) * s * size;
+  double total = 0.0, segment[n];
+  memset(shape, 0, s * s * sizeof(double));
+  FOR(j, n) {
+    const double length = sqrt(width[j] * width[j] * p->metric[j * s + j] + TINY);
+    shape[j * s + j] = width[j] * width[j] / length;
+    total += length;
+  }
+  FOR(u, m) {
+    double squared = TINY;
+    FOR(j, n) {
+      segment[j] = 0.0;
+      FOR(k, n) segment[j] += p->lateness[j * n + k] * change[u] *
+                              (jacobian[k * size + s + u] + (s > n ? jacobian[k * size + n + u] : 0.0));
+    }
+    FOR(j, n) FOR(k, n) squared += segment[j] * p->metric[j * s + k] * segment[k];
+    const double length = sqrt(squared);
+    FOR(j, n) FOR(k, n) shape[j * s + k] += segment[j] * segment[k] / length;
+    total += length;
+  }
+  FOR(i, s * s) shape[i] *= total;
 }
 
 /* The tube's reach along every row, after a small step in variable `moved` unless it is -1. */
@@ -201,7 +220,7 @@ static void spreads(const Problem *p, const Posterior *gp, const Bound *bound, i
   double lift[size * s], point[size * size], fed_back[size * size], shape[s * s], box[s * s];
   double through[m * m], before[m], reach_before[m], change[m], variance[n], width[n];
   if (moved < 0) moved = 0;
-  memset(lift, 0, sizeof lift), memset(point, 0, sizeof point), memset(box, 0, sizeof box);
+  memset(lift, 0, sizeof lift), memset(point, 0, sizeof point);
   memset(fed_back, 0, sizeof fed_back);
   FOR(i, s) lift[i * s + i] = 1.0;
   memcpy(lift + s * s, p->gain, m * s * sizeof(double));
@@ -225,10 +244,8 @@ static void spreads(const Problem *p, const Posterior *gp, const Bound *bound, i
     }
     FOR(j, n) variance[j] = fabs(p->tube.variance[t * n + j] +
                                  h * p->tube.variance_slope[(t * n + j) * v + moved]);
-    half_widths(p, gp, bound, t, point, variance, change, width);
-    double total = 0.0;
-    FOR(j, n) total += width[j] * sqrt(p->metric[j * s + j]);
-    FOR(j, n) box[j * s + j] = width[j] / sqrt(p->metric[j * s + j]) * total;
+    half_widths(p, gp, bound, t, point, variance, width);
+    error_shape(p, t, width, change, box);
     transform(p->jacobians + (2 * t + bound->uses_mean_jacobian) * s * size, point, shape, s, size);
     minkowski_add(shape, box, p->metric, s);
     out = reach(p->on_input, p->input_rows, point + s * size + s, m, size, out);
