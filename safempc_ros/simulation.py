@@ -7,9 +7,11 @@ from .core.arrays import Array
 from .core.controller import Controller, Decision
 from .core.episode import Episode
 from .core.model import Model
+from .core.monitor import Cadence
 from .core.objectives import Objective
 from .core.sets import ellipsoid_norm
 from .core.solvers import make_solver
+from .errors import SafeMpcError
 from .learning.learner import Learner
 from .learning.training import Verdict
 from .plants.loader import Plant
@@ -38,6 +40,7 @@ class Simulation:
         self.system, self._drive_back = plant.system, drive_back
         self.simulator, self.learner = Simulator(plant, seed), Learner(self.system, model)
         self.controller = Controller(self.system, make_solver(self.system, objective), model)
+        self._cadence = Cadence(self.system.learning.update_every)
         #: Everything that is not an episode: first samples and drives back.
         self.interludes: list[Episode] = []
         self.verdicts: list[Verdict] = []
@@ -65,8 +68,10 @@ class Simulation:
             if self.system.noise.exact_states:
                 transition = transition._replace(following=self.simulator.noisy(transition.following))
             self.learner.add(transition)
-        if self.learner.update_due:
-            self.controller.set_model(self.learner.update().model or self.controller.model)
+            if self._cadence.update_due(self.controller.monitor):
+                self.controller.set_model(self.learner.update().model or self.controller.model)
+            elif self._cadence.retrain_due:
+                self.retrain()
 
     def run(self, steps: int, hold: str = "") -> Episode:
         """Some steps towards the current goal."""
@@ -99,6 +104,8 @@ class Simulation:
     def episodes(self, count: int | None = None) -> Iterator[Episode]:
         """Run episodes, retraining between them."""
         task = self.system.task
+        if refusal := self.system.refusal(task.start):
+            raise SafeMpcError(f"task.start: {refusal}")
         if task.backup_steps and self.controller.model.version == 0:
             self.interludes.append(self.run(task.backup_steps, "collecting first samples"))
             self.return_to_start()

@@ -66,6 +66,7 @@ class Controller:
     def __init__(self, system: System, solver: Solver | None, model: Model | None = None) -> None:
         self.system, self.solver, self.goal = system, solver, system.task.goal
         self.monitor, self._cold = Monitor(), cold_start(system)
+        self._blind_steps = 0
         self.tube = Tube(system, system.initial_model())
         if model is not None:
             self.set_model(model)
@@ -84,15 +85,30 @@ class Controller:
             self.monitor.trust()
         self.tube = Tube(self.system, model, self.monitor.caution)
 
-    def reset(self, last: Decision | None = None) -> None:
-        """Forget the past, after a break in the states, or carry on from another's decision."""
-        self.last, self._warm = last, self._cold
-        self._previous = self._before = self.system.backup.rest_input if last is None else last.input
-        self._fresh, self._blind_steps, self._lateness = False, 0, 0.0
+    def reset(self, last: Decision | None = None, before: Array | None = None, fresh: bool = False) -> None:
+        """Forget the past, or carry on from a decision that was made elsewhere.
+
+        `before` is the input that preceded `last`, and `fresh` whether `last` had a measurement.
+        """
+        self.last, self.warm = last, self._cold
+        self._previous = self.system.backup.rest_input if last is None else last.input
+        self._before = self._previous if before is None else before
+        self._fresh, self._lateness = fresh, 0.0
+
+    def interrupt(self) -> None:
+        """Note that the next state will not be one period after the last, under its input."""
+        self._fresh = False
+
+    def stop(self, reason: str) -> Decision:
+        """Decide on the stop command, for this step and all later ones until `reset`."""
+        self.last = Decision(self.system.stop_command, STOP, reason, self._dead_reckon())
+        return self.last
 
     def record_lateness(self, seconds: float) -> None:
         """Note how long after its tick the last command left, for that step's transition."""
         self._lateness = seconds
+        if seconds > 2 * self.system.timing.jitter:
+            self.interrupt()
 
     def step(
         self, measured: Array | None, age: float = 0.0, desired: Array | None = None, hold: str = ""
@@ -156,24 +172,24 @@ class Controller:
     def _replan(self, start: Start, desired: Array | None) -> tuple[Plan | None, str]:
         if self.solver is None:
             return None, "no solver"
-        backup, warm = self.system.backup, self._warm
+        backup, warm = self.system.backup, self.warm
         if desired is not None:
             # A wish far outside the limits would only flatten the cost.
             desired = np.clip(desired, *backup.input_bounds)
             warm = warm._replace(ahead=np.vstack([desired - backup.unsaturated(start.state), warm.ahead[1:]]))
         request = Request(start, self.goal, backup.rest_input if desired is None else desired, warm)
-        self._warm = self._cold
+        self.warm = self._cold
         try:
             inputs, following, _ = self.solver.solve(self.tube, request)
             if all(new.shape == old.shape for new, old in zip(following, warm, strict=True)):
-                self._warm = following if np.isfinite(np.concatenate(following, axis=None)).all() else self._cold
+                self.warm = following if np.isfinite(following.flat()).all() else self._cold
             if inputs is None:
                 return None, "no feasible plan"
             # Solvers aim a margin inside the limits, but a wish that is safe must pass exactly.
             close = desired is not None and (np.abs(inputs[0] - desired) < 0.02 * self.tube.input_range).all()
             exact = np.vstack([desired, inputs[1:]]) if close and desired is not None else None
         except SolverUnavailableError as error:
-            self._warm = warm
+            self.warm = warm
             return None, str(error)
         except Exception as error:  # Whatever a solver does, this tick needs its command.
             return None, f"the solver failed: {error!r}"[:200]

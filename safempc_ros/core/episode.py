@@ -63,3 +63,41 @@ def episode_line(number: int, summary: dict[str, Any]) -> str:
     )
     reasons = [reason for reason in summary["reasons"] if reason]
     return f"{line}\n  {reasons[-1]}" if 2 * len(reasons) > len(modes) else line
+
+
+class EpisodeCutter:
+    """Cuts a stream of `Status` messages, live or recorded, into episodes."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._key = system, (0, 0)
+        self.open: Episode | None = None
+        #: Measured states outside the constraints while no episode was running.
+        self.violations_between = 0
+
+    def add(self, status: Any) -> Episode | None:
+        """Take one status, and return the episode that it ends, if any."""
+        if not status.mode:
+            return None
+        state, goal = np.array(status.estimate[: self._system.prior.outputs]), np.array(status.goal)
+        key, ended = (status.run, status.episode), None
+        if self.open is not None:
+            self.open.add_state(state, goal if status.phase == "episode" else self.open.goals[-1], status.tube_norm > 1)
+            if status.phase != "episode" or key != self._key:
+                ended, self.open = self.open, None
+        if status.phase == "episode":
+            if self.open is None:
+                self.open, self._key = Episode(), key
+                self.open.add_state(state, goal)
+            self.open.add_step(np.array(status.input), status.mode, status.reason, status.solve_ms)
+        elif ended is None and len(status.measured):
+            self.violations_between += not self._system.state_constraints.contains(state)
+        return ended
+
+    def close(self) -> Episode | None:
+        """The unfinished episode, without its last step, whose outcome is unknown."""
+        episode, self.open = self.open, None
+        if episode is None or len(episode.inputs) < 2:
+            return None
+        for steps in (episode.inputs, episode.modes, episode.reasons, episode.solve_ms):
+            steps.pop()
+        return episode

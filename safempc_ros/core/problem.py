@@ -31,6 +31,15 @@ class Warm(NamedTuple):
     ahead: Array
     cursor: Array
 
+    def flat(self) -> Array:
+        """All numbers in one row."""
+        return np.concatenate(self, axis=None)
+
+    def refill(self, numbers: Array) -> "Warm":
+        """The reverse of `flat`, with this one's shapes."""
+        a, b = self.safety.size, self.safety.size + self.ahead.size
+        return Warm(numbers[:a].reshape(self.safety.shape), numbers[a:b].reshape(self.ahead.shape), numbers[b:].reshape(2))
+
 
 class Request(NamedTuple):
     """One step's problem."""

@@ -137,7 +137,7 @@ class BackupLoop:
             closed = (following[1:] - following[0]).T / 1e-5
             normal = constraints.normals[failure.row] @ np.linalg.matrix_power(closed, failure.step)
             limit = normal @ (failure.start - setpoint) - failure.overshoot - 0.02
-            if limit < 0.85:
+            if limit < 0.6:
                 return None
             label = self._after(constraints.labels[failure.row], failure.step)
             candidate = candidate.intersect(Polytope(normal[None], np.array([limit + normal @ setpoint]), (label,)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from .arrays import Array
 from .backup import Backup
@@ -143,6 +143,18 @@ class System:
         """The state s, from the physical state x."""
         return np.concatenate([state, previous_input]) if self.prior.delay > 0 else state
 
+    def refusal(self, state: Array, previous_input: Array | None = None) -> str:
+        """Why control may not begin in this physical state. Empty if it may."""
+        point = self.augment(state, self.backup.rest_input if previous_input is None else previous_input)
+        if self.safe_set.contains(point):
+            return ""
+        row = int(np.argmax(self.safe_set.excess(point) / np.linalg.norm(self.safe_set.normals, axis=1)))
+        values = ", ".join(f"{name} = {value:.3g}" for name, value in zip(self.state_names, state, strict=True))
+        return (
+            f"the state ({values}) is outside the safe set by a distance of "
+            f"{self.safe_set.distance(point):.3g}, at '{self.safe_set.labels[row]}'"
+        )
+
     @cached_property
     def lateness_spills(self) -> bool:
         """Whether a late command can act in the next period, so that any change must be allowed."""
@@ -177,7 +189,7 @@ class System:
         hidden = self.prior.states - self.prior.outputs
         if self.noise.exact_states:
             return np.zeros((self.prior.states, self.prior.states))
-        radius = chi2.isf(NOISE_RISK, self.prior.outputs)
+        radius = chdtri(self.prior.outputs, NOISE_RISK)
         gaussian = np.diag(np.pad(radius * self.noise.deviation**2, (0, hidden)))
         bias = zonotope_shape(np.diag(np.pad(self.noise.bias, (0, hidden))), self.metric)
         return minkowski_sum(gaussian, bias, self.metric)

@@ -1,6 +1,7 @@
 """Maximum a posteriori hyperparameters, from GPy's marginal likelihood."""
 
 import warnings
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -20,19 +21,24 @@ _MOST_FACTOR = 1e4
 _EVALUATIONS = 25
 
 
-def gpy_model(kernel: Kernel, output: int, noise: float, points: Array, targets: Array) -> Any:
-    """One output as a GPy regression, with the kernel that the controller plans with."""
+def import_gpy() -> Any:
+    """GPy, imported late: that takes a second, and only learning needs it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            import GPy  # Imported late: it is slow, and only learning needs it.
+            return import_module("GPy")
     except ImportError as error:
         raise SafeMpcError(f"learning needs GPy (pip install GPy matplotlib): {error}") from None
+
+
+def gpy_model(kernel: Kernel, output: int, noise: float, points: Array, targets: Array) -> Any:
+    """One output as a GPy regression, with the kernel that the controller plans with."""
+    gpy = import_gpy()
     size = points.shape[1]
-    matern = GPy.kern.Matern52(size, kernel.variance[output], kernel.length_scales[output], ARD=True)
-    linear = GPy.kern.Linear(size, kernel.linear_variance[output], ARD=True)
+    matern = gpy.kern.Matern52(size, kernel.variance[output], kernel.length_scales[output], ARD=True)
+    linear = gpy.kern.Linear(size, kernel.linear_variance[output], ARD=True)
     with np.errstate(over="ignore"):  # In the branch of GPy's softplus that is not taken.
-        return GPy.models.GPRegression(points, targets[:, None], matern + linear, noise_var=noise**2)
+        return gpy.models.GPRegression(points, targets[:, None], matern + linear, noise_var=noise**2)
 
 
 def fit_hyperparameters(prior: Kernel, floor: Array, points: Array, targets: Array) -> tuple[Kernel, Array]:

@@ -4,7 +4,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -68,10 +68,15 @@ def decode_model(system: System, fields: Mapping[str, Any], most_points: int = M
     )  # fmt: skip
 
 
+def write_model(model: Model, file: BinaryIO) -> None:
+    """A model file's bytes: a NumPy archive of numbers and one string."""
+    np.savez(file, **encode_model(model))
+
+
 def save_model(model: Model, path: str | Path) -> None:
-    """Write a model file: a NumPy archive of numbers and one string."""
+    """Write a model file, whole or not at all."""
     with atomic_path(Path(path)) as partial, partial.open("wb") as file:
-        np.savez(file, **encode_model(model))
+        write_model(model, file)
 
 
 def load_model(system: System, path: str | Path) -> Model:

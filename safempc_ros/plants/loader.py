@@ -50,9 +50,9 @@ def find_plant(name: str | Path) -> Path:
 
 
 def parse_overrides(assignments: list[str]) -> dict[str, Any]:
-    """Read `planner.beta=2` and the like. Values are YAML."""
+    """Read `planner.beta=2` and the like. Values are YAML, and semicolons separate assignments."""
     overrides = {}
-    for assignment in filter(None, assignments):
+    for assignment in filter(str.strip, ";".join(assignments).split(";")):
         key, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"expected KEY=VALUE, such as planner.beta=2, got '{assignment}'")

@@ -1,0 +1,9 @@
+"""The cart-pole, on the built-in simulator."""
+
+from launch import LaunchDescription
+
+from safempc_ros.launching import launch_description
+
+
+def generate_launch_description() -> LaunchDescription:
+    return launch_description(plant="cartpole")

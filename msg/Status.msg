@@ -1,0 +1,30 @@
+# One tick: what the controller knew, what it did, and why. Values use the plant file's signs.
+std_msgs/Header header  # the tick
+uint64 run              # differs for each activation
+uint64 tick             # counts from 0 within a run
+string phase            # samples, episode, learning, resetting, returning, holding or stopping
+uint32 episode          # counts from 1
+uint32 step             # counts from 0 within a phase
+
+string mode             # planned, fallback, backup or stop; empty while a simulator resets
+string reason           # why there is no new plan
+float64[] input         # the command
+uint32 plan_index       # which input of the latest plan it is
+float64[] estimate      # the state at the tick
+float64 tube_norm       # at most 1 inside the tube that predicted this state, NaN without one
+float64 caution         # the factor on beta after a breach
+uint64 model_version
+
+float64 solve_ms        # from state in to certified input out
+float64 tick_delay_ms   # from the tick until the controller woke
+float64 lateness_ms     # from the tick until the command left
+bool solver_missed      # the solver was late, hung or dead
+
+# With the fields above, these let the step be replayed.
+float64[] measured      # empty without a fresh state
+float64 age             # seconds from the measurement to the tick
+float64[] goal
+float64[] desired       # in filter mode, the command that was asked for
+string hold             # the reason not to plan, if one was imposed
+bool restarted          # the controller had forgotten its past
+float64[] warm          # the solver's warm start

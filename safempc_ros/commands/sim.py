@@ -1,0 +1,32 @@
+"""`safempc sim`."""
+
+from argparse import ArgumentParser, Namespace
+
+from ..core.episode import episode_line
+from ..learning.model_format import load_model
+from ..plants.loader import load_plant, parse_overrides
+from ..simulation import Simulation
+from . import Outcome, add_run_options, assignments
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_run_options(parser)
+
+
+def run(arguments: Namespace) -> Outcome:
+    plant = load_plant(arguments.plant, parse_overrides(assignments(arguments)))
+    system = plant.system
+    model = load_model(system, arguments.model) if arguments.model else None
+    simulation = Simulation(plant, arguments.seed, model, drive_back=arguments.drive_back)
+    episodes = []
+    for episode in simulation.episodes():
+        while simulation.verdicts:
+            if (verdict := simulation.verdicts.pop(0)).model is None:
+                print(f"model not deployed: {verdict.reason}")
+        episodes.append(episode.summary(system))
+        print(episode_line(len(episodes), episodes[-1]), flush=True)
+    between = sum(interlude.summary(system)["violations"] for interlude in simulation.interludes)
+    if between:
+        print(f"{between} violations between episodes")
+    passed = not between and not any(episode["violations"] for episode in episodes)
+    return {"episodes": episodes, "violations_between_episodes": between}, passed

@@ -1,0 +1,58 @@
+"""`safempc up`."""
+
+import tempfile
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ..errors import InputError
+from ..graph import SIMULATORS, Options, describe
+from ..learning.model_format import load_model
+from ..nodes.messages import require_messages
+from ..plants.loader import load_plant, parse_overrides
+from ..supervisor import Supervisor, isolate
+from . import Outcome, add_run_options, assignments, at_least
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_run_options(parser)
+    add = parser.add_argument
+    add("--sim", choices=SIMULATORS, default="builtin", help="none commands a real robot, on your ROS domain")
+    add("--record", type=Path, metavar="BAG", help="write a rosbag2 to this new folder")
+    add("--store", type=Path, metavar="DIR", help="keep transitions and models here, and resume from them")
+    add("--namespace", default="", help="the namespace of all nodes and topics")
+    add("--lockstep", action="store_true", help="the simulator waits for each command; load changes no result")
+    add("--speed", type=float, default=1.0, help="simulated seconds per second")
+    add("--gui", action="store_true", help="open Gazebo's viewer")
+    add("--sdf", type=Path, metavar="FILE", help="a Gazebo model to use in place of the shipped one")
+    add("--domain", type=at_least(0), metavar="ID", help="the ROS domain of a simulation; by default a free one")
+
+
+def run(arguments: Namespace) -> Outcome:
+    overrides, simulated = assignments(arguments), arguments.sim != "none"
+    plant = load_plant(arguments.plant, parse_overrides(overrides))
+    if arguments.model:
+        load_model(plant.system, arguments.model)
+    if (arguments.domain or 0) > 232:
+        raise InputError(f"--domain: expected at most 232, got {arguments.domain}")
+    with tempfile.TemporaryDirectory(prefix="safempc-") as scratch:
+        options = Options(
+            plant=str(plant.path), overrides=";".join(overrides), sim=arguments.sim,
+            namespace=arguments.namespace, model=str(arguments.model or ""),
+            record=str(arguments.record or ""), store=str(arguments.store or (scratch if simulated else "")),
+            seed=arguments.seed, drive_back=arguments.drive_back, lockstep=arguments.lockstep,
+            speed=arguments.speed, gui=arguments.gui, sdf=str(arguments.sdf or ""),
+        )  # fmt: skip
+        processes = describe(options, Path(scratch), listeners=1)
+        if simulated:
+            print(f"{plant.system.name} on loopback, ROS_DOMAIN_ID={isolate(arguments.domain)}", flush=True)
+        require_messages()
+        from ..nodes.observer import Observer  # It needs the messages that were just built.
+
+        with Observer(plant.system, arguments.namespace) as observer, Supervisor(processes) as graph:
+            while not (observer.finished or graph.interrupted or graph.failure()):
+                observer.spin()
+    if failure := graph.failed or observer.failure:
+        print(f"safempc: {failure}")
+    document = {"episodes": observer.episodes, "violations_between_episodes": observer.between}
+    passed = not (failure or observer.between or any(episode["violations"] for episode in observer.episodes))
+    return document | ({"error": failure} if failure else {}), passed

@@ -1,0 +1,84 @@
+"""Gazebo Classic as a plant node: it starts the server, and relays states, efforts and resets."""
+
+import queue
+import threading
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..errors import InputError
+from ..simulators.classic import STEP_NS, Server
+from ..simulators.models import find_model
+from .simulated import SimulatedPlant
+from .wiring import run
+
+_RESET_TIMEOUT = 0.5
+
+
+class GazeboBridge(SimulatedPlant):
+    """Adds the plant file's noise and delay, which Gazebo does not have."""
+
+    def __init__(self) -> None:
+        super().__init__("gazebo_bridge")
+        steps, rest = divmod(self.period, STEP_NS)
+        if rest:
+            raise InputError(f"period: Gazebo needs a whole number of milliseconds, got {self.period / 1e6:g}")
+        interval = STEP_NS * next(count for count in (5, 4, 3, 2, 1) if steps % count == 0)
+        speed = 0.0 if self.lockstep and not self.wiring["gui"] else self.wiring["speed"]
+        sdf = find_model(self.plant, self.wiring["sdf"])
+        self._server = Server(sdf, self.joints.names, interval, speed, self.wiring["gui"])
+        self._resets: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._reader = threading.Thread(target=self._relay, daemon=True)
+        self._reader.start()
+        self.wiring.on_close(self._reader.join)
+        self.wiring.on_close(self._server.close)
+        self.wiring.timer(0.2, self._check)
+        self._place()
+        self._server.send("run", self.period if self.lockstep else -1)
+
+    def _place(self) -> None:
+        self._server.send("place", *self.joints.readings(self.system.task.start)[0].tolist())
+
+    def _relay(self) -> None:
+        for word, stamp, numbers in self._server.replies():
+            if word == "placed":
+                self.simulator.reset()  # Restarts the noise.
+                self._resets.put(stamp)
+            elif word == "rewound" and self.lockstep:
+                self._server.send("run", self.period)
+            elif word == "state":
+                positions, velocities, efforts = np.reshape(numbers, (-1, 3)).T
+                state = np.column_stack([positions - self.joints.offsets, velocities]) * self.joints.signs[:, None]
+                self.publish(stamp, state.ravel(), self.joints.efforts(efforts[self.joints.driven]))
+
+    def _check(self) -> None:
+        if not self._reader.is_alive():
+            raise self._server.failure("died")
+
+    def apply(self, command: Array) -> None:
+        efforts = np.zeros(len(self.joints.names))
+        efforts[self.joints.driven] = self.joints.efforts(command)
+        self._server.send("effort", round(self.system.prior.delay * 1e9), *efforts.tolist())
+        if self.lockstep:
+            self._server.send("run", self.period)
+
+    def reset(self) -> int:
+        while not self._resets.empty():
+            self._resets.get()
+        self._place()
+        if self.lockstep:
+            self._server.send("run", self.period)
+        while True:  # A paused Gazebo answers when it runs again.
+            try:
+                return self._resets.get(timeout=_RESET_TIMEOUT)
+            except queue.Empty:
+                self._check()
+
+
+def main() -> int:
+    """Run the node."""
+    return run(GazeboBridge)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,152 @@
+"""The guard: when the controller dies or goes silent, it follows the last plan, then the backup."""
+
+import gc
+import logging
+import time
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+
+from ..core.certifier import Plan
+from ..core.controller import BACKUP, FALLBACK, PLANNED, STOP, Controller, Decision
+from ..core.tube import Start
+from ..plants.recorded import plan_from
+from .baton import CONTROLLER, GUARD, NOBODY
+from .port import Port, drain, prepare_to_tick
+from .schedule import may_stop
+from .wiring import Wiring, nanoseconds, run
+
+# A living controller is replaced only after this silence, since it may just be late.
+_SILENT_PERIODS = 1.6
+_SILENT_SECONDS = 0.1
+
+
+class GuardNode(Node):
+    """It ticks on the controller's grid, so that the plan's steps keep their timing."""
+
+    def __init__(self) -> None:
+        super().__init__("guard")
+        wiring = self.wiring = Wiring(self, "guard")
+        settings = wiring.plant().settings
+        self._system, self._controller = settings.system, Controller(settings.system, None)
+        self._period = round(self._system.prior.period * 1e9)
+        self._silence = max(_SILENT_PERIODS * self._period, _SILENT_SECONDS * 1e9 + self._period)
+        self._port = Port(wiring, settings, GUARD)
+        assert self._port.baton is not None
+        self._baton = self._port.baton
+        self._status: Any = None
+        self._plan: Any = None
+        self._heard_at = 0
+        self._next_tick: int | None = None
+        self._latched_in: int | None = None
+        self._give_up_at: float | None = None
+        self._port.on_state, self._port.on_emergency = self._watch, self._emergency
+        self._plans = wiring.subscribe("plan", self._on_plan)
+        self._statuses = wiring.subscribe("status", self._on_status)
+        self._alarm = wiring.timer(self._system.prior.period, self._watch, ros_time=True)
+        wiring.timer(1.0, gc.collect)
+        prepare_to_tick(wiring)
+
+    def _on_status(self, status: Any) -> None:
+        self._status, self._heard_at = status, self.wiring.now()
+        if status.run != self._latched_in and not self._port.emergency:
+            self._latched_in = None  # A new activation clears the latch.
+
+    def _on_plan(self, plan: Any) -> None:
+        self._plan = plan
+
+    def _emergency(self) -> None:
+        self._latched_in = self._status.run if self._status else 0
+        self._port.send(self._controller.stop("emergency stop").input)
+
+    def _watch(self) -> None:
+        holder, now = self._baton.holder, self.wiring.now()
+        self._heard_at = min(self._heard_at, now)  # The clock may have gone back.
+        if holder != GUARD:
+            self._next_tick = None
+        elif self._status is not None:
+            self._heard_at = now  # A controller that takes over gets its full time to speak.
+        if holder == NOBODY:
+            self._status = None
+        if self._status is None:
+            return
+        if holder == CONTROLLER:
+            dead = not self._baton.peer_alive()
+            if not (dead or self._silent(now)) or not self._baton.move(GUARD, CONTROLLER):
+                return
+            self.wiring.say(f"the controller {'died' if dead else 'is silent'}: taking over", logging.ERROR)
+        if self._next_tick is None:
+            self._next_tick = self._take_over(now)
+        if abs(now - self._next_tick) > self._period:
+            self._next_tick = now  # The clock jumped, or ticks were skipped.
+        if now >= self._next_tick:
+            self._step(self._next_tick)
+            self._next_tick += self._period
+        self._alarm.timer_period_ns = max(self._next_tick - self.wiring.now(), 100_000)
+        self._alarm.reset()
+
+    def _silent(self, now: int) -> bool:
+        self._alarm.timer_period_ns = self._period
+        if now - self._heard_at < self._silence:
+            return False
+        # This process may be the one that was held up, with the controller's word still queued.
+        drain(self._statuses, self._on_status)
+        return now - self._heard_at >= self._silence
+
+    def _take_over(self, now: int) -> int:
+        """Carry on from the controller's last word, and return the next tick."""
+        drain(self._statuses, self._on_status)
+        drain(self._plans, self._on_plan)
+        system, status = self._system, self._status
+        last_tick, plan, index = nanoseconds(status.header.stamp), None, 0
+        command = np.array(status.input) if status.mode else system.backup.rest_input
+        state = np.array(status.estimate) if status.mode else system.backup.setpoint
+        if self._plan is not None:
+            planned_at = nanoseconds(self._plan.header.stamp)
+            index = round((last_tick - planned_at) / self._period)
+            if index < 0 or (status.mode in (PLANNED, FALLBACK) and index == status.plan_index):
+                plan = plan_from(system, self._plan)
+            if plan is not None and index < 0:  # It died between its plan and its status.
+                last_tick, index, command, state = planned_at, 0, plan.inputs[0], plan.centres[0]
+        # The plan's timing is void if one of its ticks has passed without a command.
+        on_time = now - last_tick < 1.5 * self._period
+        self._resume(command, state, plan if on_time else None, index)
+        if status.mode == STOP or self._latched_in is not None:
+            self._controller.stop(status.reason or "emergency stop")
+        return last_tick + self._period if on_time else now
+
+    def _resume(self, command: Any, state: Any, plan: Plan | None, index: int) -> None:
+        start = Start(state, self._system.noise_shape, command)
+        self._controller.reset(Decision(command, FALLBACK if plan else BACKUP, "", start, plan, index))
+
+    def _step(self, tick: int) -> None:
+        self._controller.interrupt()  # Without the model there is no tube to check states against.
+        decision = self._controller.step(*self._port.state_at(tick), hold="the guard is in control")
+        self._port.send(decision.input)
+        if decision.mode == STOP:
+            self.wiring.say(f"sending the stop command: {decision.reason}", logging.ERROR, "stop")
+
+    def wind_down(self) -> bool:
+        """On Ctrl-C: true once the plant is someone else's, or has had the stop command."""
+        if self._give_up_at is None:
+            self._give_up_at = time.monotonic() + self.wiring["stop_timeout"]
+            self._watch()
+            self._baton.retire()
+        if self._baton.holder != GUARD or self._status is None:
+            return True
+        last = self._controller.last if self._next_tick else None
+        if time.monotonic() < self._give_up_at and not (last and may_stop(self._system, last)):
+            return False
+        self._port.send(self._system.stop_command)
+        self._baton.move(NOBODY, GUARD)
+        return True
+
+
+def main() -> int:
+    """Run the node."""
+    return run(GuardNode)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,115 @@
+"""The learner: stores transitions, and answers the controller's requests with a model."""
+
+import logging
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+
+from ..core.model import Transition
+from ..learning.hyperparameters import import_gpy
+from ..learning.learner import Learner
+from ..learning.model_format import encode_model, load_model
+from ..learning.store import Store
+from .wiring import Wiring, message, run
+
+# Seconds to wait for a request's last transitions, which travel on another topic.
+_PATIENCE = 3.0
+
+
+class LearnerNode(Node):
+    """Transitions are written before every fit, and a restart gets the rest from the topic."""
+
+    def __init__(self) -> None:
+        super().__init__("learner")
+        wiring = self.wiring = Wiring(self, "learner")
+        system = self._system = wiring.plant().system
+        os.nice(10)  # Control comes first on a shared processor.
+        home = Path(os.environ.get("ROS_HOME") or Path.home() / ".ros", "safempc", self.get_namespace().strip("/"))
+        self._store = Store(Path(wiring["store"] or home / f"{system.name}-{system.fingerprint}").expanduser(), system)
+        stored, model = self._store.load()
+        if wiring["model"]:
+            given = load_model(system, wiring["model"])
+            model = given if model is None or given.version >= model.version else model
+        if stored:
+            wiring.say(
+                f"resuming after {self._store.episodes} episodes with {len(stored)} transitions from "
+                f"{self._store.folder}", logging.INFO,
+            )  # fmt: skip
+        self._known, self._learner = set(stored), Learner(system, model, stored.values())
+        self._request: Any = None
+        self._requested_at = 0.0
+        import_gpy()
+        self._model, self._status = wiring.publisher("model"), wiring.publisher("learner_status")
+        self._publish(True, "started", run=0, id=0)
+        wiring.subscribe("transitions", self._on_transition)
+        wiring.subscribe("learn_request", self._on_request)
+        wiring.timer(0.1, self._serve)
+        wiring.timer(1.0, self._flush)
+        wiring.on_close(self._store.close)
+        wiring.on_close(self._flush)
+
+    def _on_transition(self, received: Any) -> None:
+        key, prior = (received.run % 2**63, received.sequence % 2**63), self._system.prior
+        parts = [np.array(received.point), np.array(received.following), np.array(received.slip)]
+        sized = [len(part) for part in parts] == [prior.size, prior.outputs, prior.inputs]
+        if received.plant != self._system.fingerprint:
+            self.wiring.say("transition refused: it is from another plant file", topic="transition")
+        elif not (sized and (np.abs(np.concatenate(parts)) < 1e9).all()):
+            self.wiring.say("transition refused: wrong size, or not finite", topic="transition")
+        elif key not in self._known:
+            transition = Transition(parts[0], parts[1], parts[2], received.breach, received.alarm)
+            self._known.add(key)
+            self._store.add(key, transition)
+            self._learner.add(transition)
+            self._serve()
+
+    def _on_request(self, request: Any) -> None:
+        self._request, self._requested_at = request, time.monotonic()
+        self._serve()
+
+    def _serve(self) -> None:
+        request = self._request
+        if request is None:
+            return
+        complete = not request.sequence or (request.run, request.sequence) in self._known
+        if not complete and time.monotonic() - self._requested_at < _PATIENCE:
+            return
+        self._request, self._store.episodes = None, request.episodes
+        if request.retrain:
+            self._flush()
+            self.wiring.say(f"fitting {len(self._known)} transitions", logging.INFO)
+        verdict = self._learner.retrain() if request.retrain else self._learner.update()
+        if verdict.model is None:
+            self.wiring.say(f"model not deployed: {verdict.reason}", topic="" if request.retrain else "update")
+        else:
+            self._store.keep_model(verdict.model)
+            if request.retrain:
+                self.wiring.say(f"model {verdict.model.version}: {verdict.reason}", logging.INFO)
+                self._flush()
+        self._publish(verdict.model is not None, verdict.reason, run=request.run, id=request.id)
+
+    def _publish(self, accepted: bool, reason: str, **request: int) -> None:
+        model = self._learner.model
+        if accepted:
+            self._model.publish(message("model", **encode_model(model)))
+        self._status.publish(
+            message("learner_status", accepted=accepted, reason=reason, model_version=model.version,
+                    transitions=len(self._known), episodes=self._store.episodes, **request)
+        )  # fmt: skip
+
+    def _flush(self) -> None:
+        if trouble := self._store.flush():
+            self.wiring.say(trouble, topic="disk")
+
+
+def main() -> int:
+    """Run the node."""
+    return run(LearnerNode)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,87 @@
+"""The built-in plant as a node."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from .simulated import SimulatedPlant
+from .wiring import run
+
+
+class PlantNode(SimulatedPlant):
+    """Integrates in real time, at another speed on a clock of its own, or in lockstep."""
+
+    def __init__(self) -> None:
+        super().__init__("plant")
+        self._held, self._speed, self._began = True, self.wiring["speed"], time.monotonic()
+        self._own_time, self._interval, self._slice = self.keeps_time, self.period / self.slices, 0
+        self._published = 0
+        self.wiring.subscribe("push", self._on_push)
+        if self.lockstep:
+            self._next_slices(1)
+        else:
+            self.wiring.timer(self._interval / 1e9 / self._speed, self._on_timer)
+
+    def _elapsed(self) -> float:
+        return (time.monotonic() - self._began) * self._speed
+
+    def _run_until(self, seconds: float) -> None:
+        if self._held:
+            self.simulator.time = max(seconds, self.simulator.time)
+        else:
+            self.simulator.run_until(seconds)
+
+    def _publish(self, stamp: int) -> None:
+        self._published = stamp
+        self.publish(stamp, self.simulator.state, self.simulator.acting)
+
+    def _next_slices(self, count: int) -> None:
+        for _ in range(count):
+            self._slice += 1
+            stamp = self._slice * self.period // self.slices
+            self._run_until(stamp / 1e9)
+            self._publish(stamp)
+
+    def _on_timer(self) -> None:
+        if not self._own_time:
+            stamp = self.wiring.now()
+            self._run_until(self._elapsed())
+            self._publish(stamp)
+        elif (due := int(self._elapsed() * 1e9 / self._interval + 0.5)) > self._slice:
+            self._slice = due - 1
+            self._next_slices(1)
+
+    def apply(self, command: Array) -> None:
+        if not self.lockstep:
+            # Simulated time stays short of the next slice, so that states keep to their grid.
+            limit = (self._slice + 1) * self._interval / 1e9 if self._own_time else np.inf
+            self._run_until(min(self._elapsed(), limit))
+        self._held = False
+        self.simulator.command(command)
+        if self.lockstep:
+            self._next_slices(self.slices)
+
+    def reset(self) -> int:
+        before, self._held = self._published, True
+        self.simulator.reset()
+        if self.lockstep:
+            self._next_slices(self.slices)
+        return before
+
+    def _on_push(self, received: Any) -> None:
+        change = np.array(received.data)
+        if change.shape == self.simulator.state.shape and np.isfinite(change).all():
+            self.simulator.state = self.simulator.state + change
+        else:
+            self.wiring.say(f"push refused: expected {len(self.simulator.state)} finite numbers")
+
+
+def main() -> int:
+    """Run the node."""
+    return run(PlantNode)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,128 @@
+"""The connection to the plant, shared by the controller and the guard."""
+
+import contextlib
+import gc
+import logging
+import os
+import re
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.duration import Duration
+from rclpy.event_handler import SubscriptionEventCallbacks
+from rclpy.qos import DurabilityPolicy, QoSProfile
+
+from ..core.arrays import Array
+from ..errors import InputError
+from ..plants.settings import Settings
+from ..processes import make_real_time
+from .baton import CONTROLLER, Baton
+from .state_buffer import StateBuffer
+from .wiring import Wiring, message, nanoseconds
+
+
+def scalar_topics(settings: Settings) -> list[str]:
+    """The command topic of each driven joint."""
+    joints = settings.joints
+    return ["commands/" + re.sub(r"\W", "_", joints.names[k], flags=re.ASCII) for k in joints.driven]
+
+
+def prepare_to_tick(wiring: Wiring, process: int = 0) -> None:
+    """Apply the scheduling parameters, and keep Python from pausing a tick."""
+    if not re.fullmatch(r"(\d+(,\d+)*)?", wiring["cpus"]):
+        raise InputError(f"parameter cpus: expected numbers such as 2,3, got '{wiring['cpus']}'")
+    try:
+        make_real_time(process, wiring["priority"], set(map(int, re.findall(r"\d+", wiring["cpus"]))))
+    except OSError as error:
+        wiring.say(f"priority or cpus not applied: {error}", topic="priority")
+    if process == 0:
+        sys.setswitchinterval(1e-4)
+        gc.unfreeze()
+        gc.collect()
+        gc.freeze()
+        gc.disable()
+
+
+def drain(subscription: Any, callback: Callable[[Any], None]) -> None:
+    """Handle the messages that have arrived, without waiting for the executor."""
+    with subscription.handle:
+        for _ in range(subscription.qos_profile.depth):
+            if (taken := subscription.handle.take_message(subscription.msg_type, False)) is None:
+                return
+            callback(taken[0])
+
+
+class Port:
+    """Joint states and the emergency stop in, commands out. With no `role` it commands nothing."""
+
+    def __init__(self, wiring: Wiring, settings: Settings, role: int | None, lockstep: bool = False) -> None:
+        self._wiring, self._joints, self._lockstep = wiring, settings.joints, lockstep
+        self.states, self.emergency, self.refused = StateBuffer(settings), False, 0
+        self.on_state: Callable[[], None] = lambda: None
+        self.on_emergency: Callable[[], None] = lambda: None
+        self.baton: Baton | None = None
+        self._scalars, self._publishers = wiring["command_type"] == "scalars", []
+        if role is not None:
+            topic, names = ("commands/JOINT", scalar_topics(settings)) if self._scalars else ("commands", [""])
+            self._publishers = [wiring.publisher(topic, name) for name in names]
+            network = os.stat("/proc/self/ns/net").st_ino
+            key = f"{self._publishers[0].topic_name} (domain {wiring.node.context.get_domain_id()}, network {network})"
+            self.baton = Baton(key, role)
+            wiring.on_close(self.baton.close)
+            wiring.on_close(self._deliver)
+        self._quiet = role not in (None, CONTROLLER)
+        self._subscription = wiring.subscribe("joint_states", self._receive)
+        wiring.subscribe("emergency_stop", self._stop_input)
+        # A latched button that was pressed before this node started must count too.
+        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        silent = SubscriptionEventCallbacks(use_default_callbacks=False)
+        wiring.subscribe("emergency_stop", self._stop_input, qos_profile=latched, event_callbacks=silent)
+
+    @property
+    def heard(self) -> bool:
+        """Whether anything listens to the commands."""
+        return all(publisher.get_subscription_count() for publisher in self._publishers)
+
+    def _keep(self, state: Any) -> None:
+        stamp = nanoseconds(state.header.stamp)
+        now = stamp if self._lockstep else self._wiring.now()
+        if refusal := self.states.add(state.name, state.position, state.velocity, stamp, now):
+            self.refused += 1
+            if not self._quiet and now:
+                self._wiring.say(f"joint state refused: {refusal}", topic="state")
+
+    def _receive(self, state: Any) -> None:
+        self._keep(state)
+        self.on_state()
+
+    def state_at(self, tick: int) -> tuple[Array | None, float]:
+        """The freshest state, also if the executor has not delivered it yet, and its age."""
+        drain(self._subscription, self._keep)
+        return self.states.at(tick)
+
+    def _stop_input(self, pressed: Any) -> None:
+        if pressed.data and not self.emergency:
+            self._wiring.say("emergency stop", logging.ERROR)
+        self.emergency = pressed.data
+        if pressed.data:
+            self.on_emergency()
+
+    def send(self, command: Array) -> bool:
+        """Publish a command. False if the baton is elsewhere, in which case nothing is sent."""
+        if self.baton is None:
+            return True
+        efforts = self._joints.efforts(command).tolist()
+        outgoing = [message("commands/JOINT", data=each) for each in efforts] if self._scalars else [message("commands", data=efforts)]
+        with self.baton.frozen():
+            if self.baton.holder != self.baton.role:
+                return False
+            for publisher, each in zip(self._publishers, outgoing, strict=True):
+                publisher.publish(each)
+        return True
+
+    def _deliver(self) -> None:
+        """The last command must arrive before its publisher goes."""
+        for publisher in self._publishers:
+            with contextlib.suppress(RuntimeError):
+                publisher.wait_for_all_acked(Duration(seconds=0.3))

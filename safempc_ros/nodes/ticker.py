@@ -1,0 +1,72 @@
+"""Turns a timer, or in lockstep the simulator's states, into ticks on a fixed grid."""
+
+import statistics
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .rig import Rig
+
+
+class Tick(NamedTuple):
+    """One instant of the grid.
+
+    Attributes:
+        stamp: Its ROS time, in nanoseconds.
+        began: Its time on the monotonic clock.
+        speed: Plant seconds per second; 0 in lockstep, where the plant waits.
+        periods: Periods since the last tick: 1 normally, and negative if the clock went back.
+    """
+
+    stamp: int
+    began: float
+    speed: float
+    periods: int
+
+    def lateness(self) -> float:
+        """Plant seconds since the tick."""
+        return (time.monotonic() - self.began) * self.speed
+
+
+class Ticker:
+    """Calls `on_tick` once per period. In lockstep, only while `ready()` is true."""
+
+    def __init__(self, rig: Rig, on_tick: Callable[[Tick], None], ready: Callable[[], bool]) -> None:
+        self._rig, self._on_tick, self._ready = rig, on_tick, ready
+        self._period = round(rig.system.prior.period * 1e9)
+        self._simulated = rig.wiring.node.get_parameter("use_sim_time").value
+        self._last: int | None = None
+        self._last_began, self._speeds = 0.0, deque([1.0], maxlen=5)
+        if rig.lockstep:
+            self._timer = rig.wiring.timer(0.005, self._follow_states)
+            rig.port.on_state = self._follow_states
+        else:
+            self._timer = rig.wiring.timer(rig.system.prior.period, self._follow_timer, ros_time=True)
+
+    def cancel(self) -> None:
+        """No more ticks."""
+        self._timer.cancel()
+        self._rig.port.on_state = lambda: None
+
+    def _periods(self, grid: int) -> int:
+        periods = 1 if self._last is None else round((grid - self._last) / self._period)
+        self._last = grid
+        return periods if periods > 0 else -1
+
+    def _follow_timer(self) -> None:
+        woke, now = time.monotonic(), self._rig.wiring.now()
+        behind = self._period - self._timer.time_until_next_call()
+        # The grid is on the timer's own clock, so a jump of the wall clock does not move it.
+        periods = self._periods((now if self._simulated else round(woke * 1e9)) - behind)
+        speed = statistics.median(self._speeds)
+        began = woke - behind / 1e9 / speed
+        if self._simulated and self._last_began and periods > 0 and began > self._last_began:
+            self._speeds.append(periods * self._period / 1e9 / (began - self._last_began))
+        self._last_began = began
+        self._on_tick(Tick(now - behind, began, speed, periods))
+
+    def _follow_states(self) -> None:
+        stamp = self._rig.port.states.newest
+        if stamp >= 0 and (self._last is None or not 0 <= stamp - self._last < self._period) and self._ready():
+            self._on_tick(Tick(stamp, time.monotonic(), 0.0, self._periods(stamp)))

@@ -1,0 +1,27 @@
+"""Settings of the current process."""
+
+import ctypes
+import os
+import sys
+
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+def pin_threads() -> None:
+    """Keep BLAS on one thread, which is faster at these sizes. Call it before NumPy loads."""
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"
+
+
+def end_with_parent(signal_number: int) -> None:
+    """Have the kernel send a signal when the parent ends, even if it was killed."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal_number)
+
+
+def make_real_time(process: int, priority: int, cpus: set[int]) -> None:
+    """Give a process (0 for this thread) a FIFO priority and processors, where either is set."""
+    if cpus:
+        os.sched_setaffinity(process, cpus)
+    if priority:
+        os.sched_setscheduler(process, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority))

@@ -1,0 +1,112 @@
+"""The SDF model is each plant's one source of truth. Worlds and URDF are made from it."""
+
+import xml.etree.ElementTree as xml
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ..core.arrays import Array
+from ..errors import InputError
+from ..files import data_path
+from ..plants.loader import Plant
+
+
+def find_model(plant: Plant, given: str = "") -> Path:
+    """The given SDF file, or the shipped one with the plant's name. It must have the plant's joints."""
+    path = Path(given).resolve() if given else data_path("gazebo", "models", plant.system.name, "model.sdf")
+    if not given and not path.exists():
+        raise InputError(f"no Gazebo model is shipped for '{plant.system.name}'; give one with --sdf")
+    names = [joint.get("name") for joint in read_model(path).findall("joint")]
+    for name in plant.settings.joints.names:
+        if name not in names:
+            raise InputError(f"{path}: no joint '{name}' among {names}")
+    return path
+
+
+def read_model(path: Path) -> xml.Element:
+    """The `<model>` of an SDF file."""
+    try:
+        model = xml.parse(path).find("model")
+    except (OSError, xml.ParseError) as error:
+        raise InputError(f"{path}: not a readable SDF file ({error})") from None
+    if model is None:
+        raise InputError(f"{path}: has no <model>")
+    return model
+
+
+def world(generation: str, model: xml.Element, speed: float) -> xml.Element:
+    """The shipped world of `classic` or `gz_sim`, with the model in it. Speed 0 is unlimited."""
+    root = xml.parse(data_path("gazebo", "worlds", f"{generation}.sdf")).getroot()
+    step = float(root.findtext("world/physics/max_step_size", ""))
+    for tag, value in (("real_time_update_rate", speed / step), ("real_time_factor", speed)):
+        for element in root.iter(tag):
+            element.text = str(value)
+    root[0].append(model)
+    return root
+
+
+def _pose(element: xml.Element | None) -> Array:
+    numbers = np.array((element.findtext("pose", "") if element is not None else "").split() or [0] * 6, dtype=float)
+    matrix = np.eye(4)
+    matrix[:3, :3], matrix[:3, 3] = Rotation.from_euler("xyz", numbers[3:]).as_matrix(), numbers[:3]
+    return matrix
+
+
+def _origin(parent: xml.Element, matrix: Array) -> None:
+    angles = Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")
+    xml.SubElement(parent, "origin", xyz=" ".join(map(str, matrix[:3, 3])), rpy=" ".join(map(str, angles)))
+
+
+def to_urdf(model: xml.Element) -> str:
+    """The model's looks and joints for RViz. Each joint must sit at its child link's origin."""
+    robot = xml.Element("robot", name=model.get("name", ""))
+    xml.SubElement(robot, "link", name="world")
+    poses = {"world": np.eye(4)}
+    for link in model.findall("link"):
+        name = link.get("name", "")
+        poses[name], copy = _pose(link), xml.SubElement(robot, "link", name=name)
+        for visual in link.findall("visual"):
+            looks, shape = xml.SubElement(copy, "visual"), visual.findall("geometry/*")[0]
+            _origin(looks, _pose(visual))
+            xml.SubElement(xml.SubElement(looks, "geometry"), shape.tag, {part.tag: part.text or "" for part in shape})
+            material = xml.SubElement(looks, "material", name=f"{name}_{visual.get('name')}")
+            xml.SubElement(material, "color", rgba=visual.findtext("material/diffuse", "0.5 0.5 0.5 1"))
+    for joint in model.findall("joint"):
+        parent, child, kind = joint.findtext("parent", ""), joint.findtext("child", ""), joint.get("type", "")
+        ends = {end: joint.findtext(f"axis/limit/{end}", "") for end in ("lower", "upper")}
+        kind = "continuous" if kind == "revolute" and not all(ends.values()) else kind
+        copy = xml.SubElement(robot, "joint", name=joint.get("name", ""), type=kind)
+        xml.SubElement(copy, "parent", link=parent)
+        xml.SubElement(copy, "child", link=child)
+        _origin(copy, np.linalg.inv(poses[parent]) @ poses[child])
+        if kind != "fixed":
+            xml.SubElement(copy, "axis", xyz=joint.findtext("axis/xyz", "0 0 1"))
+        if all(ends.values()):
+            xml.SubElement(copy, "limit", ends, effort="1000", velocity="1000")
+    xml.indent(robot)
+    return xml.tostring(robot, encoding="unicode")
+
+
+def tip_position(model: xml.Element, names: list[str]) -> Callable[[Array], Array]:
+    """Joint readings -> the world position of the last joint's link's centre of mass."""
+    links = {link.get("name"): link for link in model.findall("link")}
+    joints = {joint.findtext("child"): joint for joint in model.findall("joint")}
+    child = next(link for link, joint in joints.items() if joint.get("name") == names[-1])
+    rest, chain = (_pose(links[child]) @ _pose(links[child].find("inertial")))[:3, 3], []
+    while child in joints:
+        joint, frame = joints[child], _pose(links[child]) @ _pose(joints[child])
+        if (name := joint.get("name", "")) in names:
+            axis = frame[:3, :3] @ np.array(joint.findtext("axis/xyz", "0 0 1").split(), dtype=float)
+            chain.append((names.index(name), joint.get("type") == "prismatic", frame[:3, 3], axis))
+        child = joint.findtext("parent")
+
+    def position(readings: Array) -> Array:
+        point = rest
+        for k, slides, centre, axis in chain:
+            move = axis * readings[k]
+            point = point + move if slides else centre + Rotation.from_rotvec(move).apply(point - centre)
+        return np.asarray(point)
+
+    return position
