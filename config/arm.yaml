@@ -1,4 +1,4 @@
-# A two-link arm in a vertical plane. It lifts an unknown payload close to its joint limits.
+# A two-link arm in a vertical plane. It lifts an unknown payload.
 format: 1
 name: arm
 period: 0.05
@@ -29,14 +29,19 @@ constraints:
     - {coefficients: {shoulder: 1, elbow: 1}, limit: 1.57}
 
 backup:
-  state_weights: [10, 10, 4, 2]
+  state_weights: [40, 4, 20, 1]
   input_weights: [0.3, 0.8]
+
+safe_set:
+  bounds:
+    shoulder_rate: [-1.5, 1.5]
+    elbow_rate: [-2, 2]
 
 noise: [0.0005, 0.0025, 0.0005, 0.0025]
 
 task:
-  goal: {shoulder: 0.8, elbow: 0.6}
-  weights: {shoulder: 1, shoulder_rate: 0.01, elbow: 1, elbow_rate: 0.01}
+  goal: {shoulder: 0.6, elbow: 0.7}
+  weights: {shoulder: 1, shoulder_rate: 0.03, elbow: 1, elbow_rate: 0.03}
   cost_weights: {shoulder: 1, elbow: 1}
   episodes: 5
   steps: 50

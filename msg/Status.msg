@@ -16,7 +16,7 @@ float64 caution         # the factor on beta after a breach
 uint64 model_version
 
 float64 solve_ms        # from state in to certified input out
-float64 tick_delay_ms   # from the tick until the controller woke
+float64 tick_delay_ms   # how late the controller woke
 float64 lateness_ms     # from the tick until the command left
 bool solver_missed      # the solver was late, hung or dead
 
@@ -27,4 +27,5 @@ float64[] goal
 float64[] desired       # in filter mode, the command that was asked for
 string hold             # the reason not to plan, if one was imposed
 bool restarted          # the controller had forgotten its past
+uint32 evaluations      # how far the solver got before its deadline
 float64[] warm          # the solver's warm start

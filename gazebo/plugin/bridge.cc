@@ -1,9 +1,9 @@
 // Connects a Gazebo Classic model to the bridge node, over a Unix socket with one text message
 // per packet. Times are in nanoseconds, and there is one number per joint.
 //
-//   in:   effort DELAY e...   apply these after a delay, and let go of a held model
+//   in:   effort TIME e...    apply these from that time on, and let go of a held model
 //         place q...          hold the model still at these positions
-//         run DURATION        run this much further, then wait; -1 never waits
+//         run DURATION        run this much further, then wait
 //   out:  state TIME (q v e)...   every <interval>
 //         placed TIME             states after this time show the placed model
 //         rewound 0               the world was reset
@@ -39,7 +39,7 @@ class Bridge : public gazebo::ModelPlugin {
 
   void Reset() override {
     Hold();
-    if (until_ >= 0) until_ = 0;
+    until_ = 0;
     Send("rewound 0");
   }
 
@@ -52,7 +52,7 @@ class Bridge : public gazebo::ModelPlugin {
 
   void BeforeStep() {
     const int64_t now = Now() - step_;
-    while (Receive(now, until_ >= 0 && now >= until_)) continue;
+    while (Receive(now, now >= until_)) continue;
     for (; !pending_.empty() && pending_.front().first <= now; pending_.pop_front())
       efforts_ = pending_.front().second;
     for (size_t k = 0; k < joints_.size(); k++) joints_[k]->SetForce(0, efforts_[k]);
@@ -84,10 +84,10 @@ class Bridge : public gazebo::ModelPlugin {
     if (word != "place") text >> time;
     const std::vector<double> numbers{std::istream_iterator<double>(text), {}};
     if (word == "run") {
-      until_ = time < 0 ? -1 : std::max(until_, now) + time;
+      until_ = std::max(until_, now) + time;
     } else if (word == "effort" && numbers.size() == joints_.size()) {
       held_ = false;
-      pending_.emplace_back(now + time, numbers);
+      pending_.emplace_back(time - step_ / 2, numbers);
     } else if (word == "place" && numbers.size() == joints_.size()) {
       start_ = numbers;
       Hold();

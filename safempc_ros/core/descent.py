@@ -56,14 +56,18 @@ class Descent:
         self._damping = np.where(costless, _COSTLESS_DAMPING, _DAMPING)
         self._cut_slopes, self._cut_limits = self._matrix[-_CUTS:, :size], np.zeros(_CUTS)
 
-    def minimise(self, evaluate: Callable[[Array], Point], variables: Array, to_beat: float = np.inf) -> Result:
-        """Descend from a first guess. Give up once the local model promises nothing below `to_beat`."""
+    def minimise(self, evaluate: Callable[[Array], Point | None], variables: Array, to_beat: float = np.inf) -> Result:
+        """Descend from a first guess. 
+
+        It ends early once the local model promises nothing below `to_beat`, or `evaluate` gives None.
+        """
         best, best_rows = Result(variables, variables, np.inf, False), self._margins
         step, radius, cuts = np.zeros_like(variables), 1.0, 0
         old_cost = old_violation = np.inf
         self._cut_slopes[:], self._cut_limits[:] = 0.0, 1e30
         for left in reversed(range(self._iterations)):
-            point = evaluate(variables)
+            if (point := evaluate(variables)) is None:
+                break
             aimed = point.rows + self._margins
             worst = int(aimed.argmax())
             violation, feasible = max(float(aimed[worst]), 0.0), bool((point.rows <= self._allowed).all())

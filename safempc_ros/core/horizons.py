@@ -39,6 +39,6 @@ def search_horizons(
                 order = [first + side] if layout.safety == first and first + side in order else []
     warm.cursor[1] = side if warm.cursor[0] == first + side else -side
     if best is None:
-        return Proposal(None, Warm(0 * warm.safety, 0 * warm.ahead, np.array([min(layouts), 1.0])))
+        return Proposal(None, warm.cautious(min(layouts)))
     warm.ahead[:-1] = warm.ahead[1:]
     return Proposal(best.answer, warm, best.cost)

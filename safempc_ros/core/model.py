@@ -66,6 +66,11 @@ class Transitions:
         """Join single transitions."""
         return cls(*(np.array([row[i] for row in transitions]) for i in range(5)))
 
+    @classmethod
+    def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
+        """One after the other."""
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
     def __len__(self) -> int:
         return len(self.point)
 

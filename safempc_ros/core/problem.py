@@ -35,6 +35,10 @@ class Warm(NamedTuple):
         """All numbers in one row."""
         return np.concatenate(self, axis=None)
 
+    def cautious(self, shortest: int) -> "Warm":
+        """The start that is quickest to make feasible: the backup policy, at the shortest horizon."""
+        return Warm(np.zeros_like(self.safety), np.zeros_like(self.ahead), np.array([shortest, 1.0]))
+
     def refill(self, numbers: Array) -> "Warm":
         """The reverse of `flat`, with this one's shapes."""
         a, b = self.safety.size, self.safety.size + self.ahead.size

@@ -1,5 +1,8 @@
 """The default solver: a few condensed Gauss-Newton steps per safety horizon."""
 
+import time
+from functools import partial
+
 import numpy as np
 
 from .arrays import Array
@@ -31,7 +34,7 @@ class Program:
             self.ranges = np.concatenate([self.ranges, (upper - lower) / 4])
         steps = np.arange(layout.size) // layout.inputs
         costless = (steps >= layout.shared) & (steps < layout.safety)
-        self._descent = Descent(self.ranges, layout.margins(system), costless, iterations)
+        self.descent = Descent(self.ranges, layout.margins(system), costless, iterations)
 
     def evaluate(self, tube: Tube, request: Request, variables: Array) -> Point:
         """The local model. Its answer is the safety inputs."""
@@ -40,15 +43,18 @@ class Program:
         inputs = at.safety.path[:, self._states :].copy()
         return Point(*self.cost(at, tube.model, request), at.rows, at.row_slope, inputs)
 
-    def solve(self, tube: Tube, request: Request, guess: Array, to_beat: float = np.inf) -> Result:
-        """Descend from a guess."""
-        return self._descent.minimise(lambda v: self.evaluate(tube, request, v), guess, to_beat)
-
 
 class SqpSolver:
-    """Proposes inputs from a few warm-started steps on each horizon that it tries."""
+    """Proposes inputs from a few warm-started steps on each horizon that it tries.
+
+    Attributes:
+        deadline: When, on the monotonic clock, to settle for the best point so far.
+        allowance: The same limit as a count of evaluations, by which replay repeats a solve.
+        evaluations: How many the last solve took.
+    """
 
     def __init__(self, system: System, objective: Objective) -> None:
+        self.deadline, self.allowance, self.evaluations = np.inf, np.inf, 0
         self._exhaustive = system.task.objective == "filter"
         self._layouts = {horizon: Layout.of(system, horizon) for horizon in system.planner.horizons}
         self.programs = {horizon: Program(system, layout, objective) for horizon, layout in self._layouts.items()}
@@ -56,8 +62,17 @@ class SqpSolver:
     def solve(self, tube: Tube, request: Request) -> Proposal:
         """Propose inputs for one step."""
 
+        self.evaluations = 0
+
+        def evaluate(program: Program, variables: Array) -> Point | None:
+            if self.evaluations >= self.allowance or (self.evaluations and time.monotonic() > self.deadline):
+                return None
+            self.evaluations += 1
+            return program.evaluate(tube, request, variables)
+
         def one(layout: Layout, guess: Array, to_beat: float) -> Result:
-            return self.programs[layout.safety].solve(tube, request, guess, to_beat)
+            program = self.programs[layout.safety]
+            return program.descent.minimise(partial(evaluate, program), guess, to_beat)
 
         with np.errstate(all="ignore"):
             return search_horizons(self._layouts, one, request.warm, self._exhaustive)

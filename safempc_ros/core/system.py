@@ -89,6 +89,7 @@ class Learning:
 class Timing:
     """The declared bounds on timing, in seconds. The plant file's `timing` keys describe them."""
 
+    lead: float
     jitter: float
     max_age: float
     state_timeout: float

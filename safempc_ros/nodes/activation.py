@@ -16,7 +16,7 @@ from .ticker import Tick, Ticker
 from .wiring import message, nanoseconds, stamped
 
 # Seconds of the declared jitter that are kept from the solver, to certify and publish in.
-_RESERVE = 0.0008
+_RESERVE = 0.001
 _RESET_TIMEOUT = 5.0
 _HOLDS = {SAMPLES: "collecting first samples", STOPPING: "stopping"}
 
@@ -86,7 +86,7 @@ class Activation:
 
     def _tick(self, tick: Tick) -> None:
         rig, controller, schedule = self._rig, self._controller, self.schedule
-        woke = tick.lateness()
+        woke = tick.lateness() + self._ticker.lead
         if tick.periods != 1:
             self._break_in_time(tick)
         if schedule.phase == RESETTING and self._resetting(tick):
@@ -101,12 +101,13 @@ class Activation:
         desired = rig.desired() if filtering else None
         hold = _HOLDS.get(schedule.phase, "no desired command" if filtering and desired is None else "")
         controller.goal = rig.system.task.start if schedule.homeward else rig.goal
-        allowed = max(rig.system.timing.jitter / tick.speed - _RESERVE, 0.0) if tick.speed else rig.patience
+        allowed = rig.system.timing.jitter / tick.speed - _RESERVE if tick.speed else rig.patience
         rig.solver.deadline, rig.solver.missed = tick.began + allowed, False
         warm, restarted = controller.warm, controller.last is None
 
         decision = controller.step(measured, age, desired, hold)
         solved = time.monotonic()
+        tick.wait()
         if not rig.port.send(decision.input):
             self._say("this controller was silent for too long, and the guard has taken over", logging.ERROR)
             self.end()
@@ -122,7 +123,7 @@ class Activation:
             solve_ms=1e3 * (solved - began), tick_delay_ms=1e3 * woke, lateness_ms=1e3 * lateness,
             solver_missed=rig.solver.missed, measured=[] if measured is None else measured, age=age,
             goal=controller.goal, desired=[] if desired is None else desired, hold=hold,
-            restarted=restarted, warm=warm.flat(),
+            restarted=restarted, evaluations=rig.solver.evaluations, warm=warm.flat(),
         )  # fmt: skip
         self._publish(status)
         rig.diagnostics.add(status)

@@ -2,6 +2,7 @@
 
 import queue
 import threading
+import time
 
 import numpy as np
 
@@ -16,17 +17,21 @@ _RESET_TIMEOUT = 0.5
 
 
 class GazeboBridge(SimulatedPlant):
-    """Adds the plant file's noise and delay, which Gazebo does not have."""
+    """Adds the plant file's noise and delay, which Gazebo does not have.
+
+    The bridge sets the pace, one state interval at a time, and dates each command by when it was
+    sent. Gazebo's own pacing wanders by milliseconds, which would look like model error.
+    """
 
     def __init__(self) -> None:
         super().__init__("gazebo_bridge")
         steps, rest = divmod(self.period, STEP_NS)
         if rest:
             raise InputError(f"period: Gazebo needs a whole number of milliseconds, got {self.period / 1e6:g}")
-        interval = STEP_NS * next(count for count in (5, 4, 3, 2, 1) if steps % count == 0)
-        speed = 0.0 if self.lockstep and not self.wiring["gui"] else self.wiring["speed"]
+        self._interval = STEP_NS * next(count for count in (5, 4, 3, 2, 1) if steps % count == 0)
+        self._speed, self._anchor, self._due = self.wiring["speed"], (0, time.monotonic()), 0.0
         sdf = find_model(self.plant, self.wiring["sdf"])
-        self._server = Server(sdf, self.joints.names, interval, speed, self.wiring["gui"])
+        self._server = Server(sdf, self.joints.names, self._interval, self.wiring["gui"])
         self._resets: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._reader = threading.Thread(target=self._relay, daemon=True)
         self._reader.start()
@@ -34,7 +39,7 @@ class GazeboBridge(SimulatedPlant):
         self.wiring.on_close(self._server.close)
         self.wiring.timer(0.2, self._check)
         self._place()
-        self._server.send("run", self.period if self.lockstep else -1)
+        self._server.send("run", self.period if self.lockstep else self._interval)
 
     def _place(self) -> None:
         self._server.send("place", *self.joints.readings(self.system.task.start)[0].tolist())
@@ -44,21 +49,36 @@ class GazeboBridge(SimulatedPlant):
             if word == "placed":
                 self.simulator.reset()  # Restarts the noise.
                 self._resets.put(stamp)
-            elif word == "rewound" and self.lockstep:
-                self._server.send("run", self.period)
+            elif word == "rewound":
+                self._server.send("run", self.period if self.lockstep else self._interval)
             elif word == "state":
                 positions, velocities, efforts = np.reshape(numbers, (-1, 3)).T
                 state = np.column_stack([positions - self.joints.offsets, velocities]) * self.joints.signs[:, None]
+                self._anchor = stamp, time.monotonic()
                 self.publish(stamp, state.ravel(), self.joints.efforts(efforts[self.joints.driven]))
+                self._pace()
+
+    def _pace(self) -> None:
+        if self.lockstep and not self.wiring["gui"]:
+            return
+        # After a pause or a stall, go on from now and do not hurry to catch up.
+        now = time.monotonic()
+        self._due = max(self._due + self._interval / 1e9 / self._speed, now)
+        time.sleep(self._due - now)
+        if not self.lockstep:
+            self._server.send("run", self._interval)
 
     def _check(self) -> None:
         if not self._reader.is_alive():
             raise self._server.failure("died")
 
-    def apply(self, command: Array) -> None:
+    def apply(self, command: Array, sent_ago: float) -> None:
         efforts = np.zeros(len(self.joints.names))
         efforts[self.joints.driven] = self.joints.efforts(command)
-        self._server.send("effort", round(self.system.prior.delay * 1e9), *efforts.tolist())
+        stamp, published = self._anchor
+        since = 0.0 if self.lockstep else (time.monotonic() - sent_ago - published) * self._speed
+        acts_at = stamp + round(1e9 * self.system.prior.delay + min(1e9 * since, 2 * self._interval))
+        self._server.send("effort", acts_at, *efforts.tolist())
         if self.lockstep:
             self._server.send("run", self.period)
 

@@ -48,12 +48,12 @@ class GuardNode(Node):
         wiring.timer(1.0, gc.collect)
         prepare_to_tick(wiring)
 
-    def _on_status(self, status: Any) -> None:
+    def _on_status(self, status: Any, info: object) -> None:
         self._status, self._heard_at = status, self.wiring.now()
         if status.run != self._latched_in and not self._port.emergency:
             self._latched_in = None  # A new activation clears the latch.
 
-    def _on_plan(self, plan: Any) -> None:
+    def _on_plan(self, plan: Any, info: object) -> None:
         self._plan = plan
 
     def _emergency(self) -> None:

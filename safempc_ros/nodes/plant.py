@@ -53,11 +53,12 @@ class PlantNode(SimulatedPlant):
             self._slice = due - 1
             self._next_slices(1)
 
-    def apply(self, command: Array) -> None:
+    def apply(self, command: Array, sent_ago: float) -> None:
         if not self.lockstep:
             # Simulated time stays short of the next slice, so that states keep to their grid.
             limit = (self._slice + 1) * self._interval / 1e9 if self._own_time else np.inf
-            self._run_until(min(self._elapsed(), limit))
+            # A command acts from when it was sent: how long Python took to wake is not physics.
+            self._run_until(min(self._elapsed() - sent_ago * self._speed, limit))
         self._held = False
         self.simulator.command(command)
         if self.lockstep:

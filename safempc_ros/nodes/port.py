@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import sys
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -44,13 +45,13 @@ def prepare_to_tick(wiring: Wiring, process: int = 0) -> None:
         gc.disable()
 
 
-def drain(subscription: Any, callback: Callable[[Any], None]) -> None:
+def drain(subscription: Any, callback: Callable[[Any, dict[str, int]], None]) -> None:
     """Handle the messages that have arrived, without waiting for the executor."""
     with subscription.handle:
         for _ in range(subscription.qos_profile.depth):
             if (taken := subscription.handle.take_message(subscription.msg_type, False)) is None:
                 return
-            callback(taken[0])
+            callback(*taken)
 
 
 class Port:
@@ -59,6 +60,8 @@ class Port:
     def __init__(self, wiring: Wiring, settings: Settings, role: int | None, lockstep: bool = False) -> None:
         self._wiring, self._joints, self._lockstep = wiring, settings.joints, lockstep
         self.states, self.emergency, self.refused = StateBuffer(settings), False, 0
+        #: The stamp and the wall time of arrival of the latest states.
+        self.arrivals: deque[tuple[int, int]] = deque(maxlen=4)
         self.on_state: Callable[[], None] = lambda: None
         self.on_emergency: Callable[[], None] = lambda: None
         self.baton: Baton | None = None
@@ -84,22 +87,27 @@ class Port:
         """Whether anything listens to the commands."""
         return all(publisher.get_subscription_count() for publisher in self._publishers)
 
-    def _keep(self, state: Any) -> None:
+    def _keep(self, state: Any, info: dict[str, int]) -> None:
         stamp = nanoseconds(state.header.stamp)
         now = stamp if self._lockstep else self._wiring.now()
+        self.arrivals.append((stamp, info["received_timestamp"]))
         if refusal := self.states.add(state.name, state.position, state.velocity, stamp, now):
             self.refused += 1
             if not self._quiet and now:
                 self._wiring.say(f"joint state refused: {refusal}", topic="state")
 
-    def _receive(self, state: Any) -> None:
-        self._keep(state)
+    def _receive(self, state: Any, info: dict[str, int]) -> None:
+        self._keep(state, info)
         self.on_state()
 
     def state_at(self, tick: int) -> tuple[Array | None, float]:
         """The freshest state, also if the executor has not delivered it yet, and its age."""
-        drain(self._subscription, self._keep)
+        self.catch_up()
         return self.states.at(tick)
+
+    def catch_up(self) -> None:
+        """Take the states that are waiting."""
+        drain(self._subscription, self._keep)
 
     def _stop_input(self, pressed: Any) -> None:
         if pressed.data and not self.emergency:

@@ -1,6 +1,7 @@
 """What the built-in plant and the Gazebo bridge share: the topics of a real robot."""
 
 import math
+import time
 from typing import Any
 
 import numpy as np
@@ -39,18 +40,18 @@ class SimulatedPlant(Node):
         """Whether time is simulated."""
         return bool(self.wiring["own_clock"] or self.lockstep or self.wiring["speed"] != 1)
 
-    def apply(self, command: Array) -> None:
-        """Take an input, in the plant file's signs."""
+    def apply(self, command: Array, sent_ago: float) -> None:
+        """Take an input, in the plant file's signs, that was sent some seconds ago."""
         raise NotImplementedError
 
     def reset(self) -> int:
         """Go to the start, and return the last stamp from before that."""
         raise NotImplementedError
 
-    def _on_command(self, received: Any) -> None:
+    def _on_command(self, received: Any, info: dict[str, int]) -> None:
         efforts = np.array(received.data)
         if len(efforts) == self.system.prior.inputs and np.isfinite(efforts).all():
-            self.apply(self.joints.efforts(efforts))
+            self.apply(self.joints.efforts(efforts), max(time.time_ns() - info["source_timestamp"], 0) / 1e9)
         else:
             self.wiring.say(f"command refused: {efforts[:20]}", topic="command")
 

@@ -22,6 +22,8 @@ from .solver_worker import LARGEST_MESSAGE
 
 START_TIMEOUT = 120.0
 _RESTART_PAUSE = 1.0
+# Seconds before the deadline at which the solver starts no further evaluation.
+_WRAP_UP = 0.0007
 
 
 def model_file(model: Model) -> BinaryIO:
@@ -45,7 +47,7 @@ class SolverProcess:
         self._patience, self._on_start = patience, on_start
         self._model: BinaryIO | None = None
         self._ended: list[subprocess.Popen[bytes]] = []
-        self.deadline, self.missed, self.restarts = 0.0, False, 0
+        self.deadline, self.missed, self.evaluations, self.restarts = 0.0, False, 0, 0
         self._start()
 
     def _start(self) -> None:
@@ -107,8 +109,8 @@ class SolverProcess:
             raise SolverUnavailableError("the solver is being restarted")
         if self._asked is not None or time.monotonic() >= self.deadline:
             raise SolverUnavailableError("the solver missed its deadline")
-        warm = request.warm.flat()
-        numbers = np.concatenate([[tube.caution], *request.start, request.goal, request.desired, warm], axis=None)
+        warm, wrap_up = request.warm.flat(), self.deadline - _WRAP_UP
+        numbers = np.concatenate([[tube.caution, wrap_up], *request.start, request.goal, request.desired, warm], axis=None)
         self._asked = time.monotonic()
         try:
             self._channel.send(numbers.tobytes())
@@ -116,9 +118,9 @@ class SolverProcess:
             self._broken = True
         if (answer := self._receive(self.deadline)) is None:
             raise SolverUnavailableError("the solver died" if self._broken else "the solver missed its deadline")
-        self.missed = False
-        inputs = answer[1 + len(warm) :].reshape(-1, len(request.desired))
-        return Proposal(inputs if len(inputs) else None, request.warm.refill(answer[1 : 1 + len(warm)]), answer[0])
+        self.missed, self.evaluations = False, int(answer[1])
+        inputs = answer[2 + len(warm) :].reshape(-1, len(request.desired))
+        return Proposal(inputs if len(inputs) else None, request.warm.refill(answer[2 : 2 + len(warm)]), answer[0])
 
     def maintain(self) -> bool:
         """Between ticks: replace a worker that died or hangs. True if that happened."""

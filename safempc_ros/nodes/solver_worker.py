@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.problem import Request, cold_start
 from ..core.solvers import make_solver
+from ..core.sqp import SqpSolver
 from ..core.tube import Start, Tube
 from ..learning.model_format import load_model
 from ..plants.settings import Settings
@@ -26,7 +27,7 @@ def main() -> None:
     system = Settings.from_json(Path(f"/proc/self/fd/{sys.argv[2]}").read_text()).system
     solver, tube, cold = make_solver(system), Tube(system, system.initial_model()), cold_start(system)
     n, s, m = system.prior.outputs, system.prior.states, system.prior.inputs
-    ends = np.cumsum([1, s, s * s, m, n, m]).tolist()
+    ends = np.cumsum([2, s, s * s, m, n, m]).tolist()
     # A first solve takes longer than the later ones.
     rest = system.backup.rest_input
     solver.solve(tube, Request(Start(system.backup.setpoint, system.noise_shape, rest), system.task.goal, rest, cold))
@@ -46,8 +47,10 @@ def main() -> None:
         if numbers[0] != tube.caution:
             tube = Tube(system, tube.model, numbers[0])
         request = Request(Start(state, noise.reshape(s, s), previous), goal, desired, cold.refill(warm))
+        if isinstance(solver, SqpSolver):
+            solver.deadline = numbers[1]
         inputs, following, cost = solver.solve(tube, request)
-        channel.send(np.concatenate([[cost], following.flat(), [] if inputs is None else inputs], axis=None).tobytes())
+        channel.send(np.concatenate([[cost, getattr(solver, "evaluations", 0)], following.flat(), [] if inputs is None else inputs], axis=None).tobytes())
         gc.collect()
 
 

@@ -28,13 +28,19 @@ class Tick(NamedTuple):
         """Plant seconds since the tick."""
         return (time.monotonic() - self.began) * self.speed
 
+    def wait(self) -> None:
+        """Sleep until the tick, if the work was done early."""
+        if (early := self.began - time.monotonic()) > 0:
+            time.sleep(early)
+
 
 class Ticker:
-    """Calls `on_tick` once per period. In lockstep, only while `ready()` is true."""
+    """Calls `on_tick` the lead time before each tick. In lockstep, only while `ready()` is true."""
 
     def __init__(self, rig: Rig, on_tick: Callable[[Tick], None], ready: Callable[[], bool]) -> None:
         self._rig, self._on_tick, self._ready = rig, on_tick, ready
         self._period = round(rig.system.prior.period * 1e9)
+        self.lead = 0.0 if rig.lockstep else rig.system.timing.lead
         self._simulated = rig.wiring.node.get_parameter("use_sim_time").value
         self._last: int | None = None
         self._last_began, self._speeds = 0.0, deque([1.0], maxlen=5)
@@ -61,10 +67,23 @@ class Ticker:
         periods = self._periods((now if self._simulated else round(woke * 1e9)) - behind)
         speed = statistics.median(self._speeds)
         began = woke - behind / 1e9 / speed
+        if self._simulated:
+            began = min(began, self._when_simulated(now - behind, speed))
         if self._simulated and self._last_began and periods > 0 and began > self._last_began:
             self._speeds.append(periods * self._period / 1e9 / (began - self._last_began))
         self._last_began = began
-        self._on_tick(Tick(now - behind, began, speed, periods))
+        self._on_tick(Tick(now - behind + round(self.lead * 1e9), began + self.lead / speed, speed, periods))
+
+    def _when_simulated(self, stamp: int, speed: float) -> float:
+        """Simulated time comes in steps, and late. A state's arrival shows when `stamp` really was."""
+        self._rig.port.catch_up()
+        wall_to_monotonic = time.monotonic() - time.time()
+        near = [
+            arrived / 1e9 + wall_to_monotonic + (stamp - stamped) / 1e9 / speed
+            for stamped, arrived in self._rig.port.arrivals
+            if arrived and 0 <= stamped - stamp < self._period
+        ]
+        return near[0] if near else float("inf")
 
     def _follow_states(self) -> None:
         stamp = self._rig.port.states.newest

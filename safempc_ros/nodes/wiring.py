@@ -135,7 +135,7 @@ class Wiring:
         self._undo.append(lambda: self.node.destroy_publisher(publisher))
         return publisher
 
-    def subscribe(self, topic: str, callback: Callable[[Any], object], name: str = "", **options: Any) -> Any:
+    def subscribe(self, topic: str, callback: Callable[..., object], name: str = "", **options: Any) -> Any:
         """A subscription to a declared topic. That of joint states takes QoS overrides."""
         if topic == "joint_states":
             options["qos_overriding_options"] = QoSOverridingOptions.with_default_policies()

@@ -85,10 +85,13 @@ PLANT = Section({
     "noise": Key(Vector(_SIZE), REQUIRED, "The standard deviation of each measured state."),
     "timing": Key(Section({
         "delay": Key(_SIZE, 0.0, "Seconds from sending a command until it acts, up to one period."),
+        "lead": Key(_SIZE, None,
+                    "How long before its tick the controller starts work; by default 0.004 s, or 0.08 periods "
+                    "if that is less."),
         "jitter": Key(_POSITIVE, None,
                       "How long after its tick a command may leave; the solver's deadline follows from it. "
-                      "By default 0.005 s, or 0.8 periods if that is less."),
-        "max_age": Key(_POSITIVE, None, "The oldest state that counts as fresh; by default half a period."),
+                      "By default 0.004 s, or 0.8 periods if that is less."),
+        "max_age": Key(_POSITIVE, None, "The oldest state that counts as fresh; by default half a period, or a whole one up to 0.01 s."),
         "state_timeout": Key(_SIZE, None,
                              "Seconds without a fresh state before the stop command; by default 3 periods, "
                              "and at least 0.1."),

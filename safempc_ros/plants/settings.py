@@ -64,13 +64,14 @@ def _polytope(parts: list[Any]) -> Polytope:
 def timing(document: Document) -> Timing:
     """The timing bounds, with their defaults."""
     section, period = document["timing"], document["period"]
-    for key in ("delay", "jitter", "max_age", "velocity_window"):
+    for key in ("delay", "lead", "jitter", "max_age", "velocity_window"):
         if (section[key] or 0) > period:
             raise InputError(f"timing.{key}: {section[key]:g} s is more than the period of {period:g} s")
     timeout = section["state_timeout"]
     return Timing(
-        section["jitter"] or min(0.005, 0.8 * period),
-        section["max_age"] or period / 2,
+        min(0.004, 0.08 * period) if section["lead"] is None else section["lead"],
+        section["jitter"] or min(0.004, 0.8 * period),
+        section["max_age"] or max(period / 2, min(period, 0.01)),
         max(3 * period, 0.1) if timeout is None else timeout,
     )
 

@@ -21,7 +21,7 @@ _START_TIMEOUT = 90.0
 class Server:
     """One gzserver, which stands still until it is told how far to run."""
 
-    def __init__(self, sdf: Path, joints: list[str], interval: int, speed: float, gui: bool = False) -> None:
+    def __init__(self, sdf: Path, joints: list[str], interval: int, gui: bool = False) -> None:
         gazebo, model = classic(), read_model(sdf)
         self._folder = tempfile.TemporaryDirectory(prefix="safempc-gazebo-")
         folder = Path(self._folder.name)
@@ -29,7 +29,7 @@ class Server:
         plugin = xml.SubElement(model, "plugin", name="bridge", filename="/tmp/work/bridge.so")
         for tag, text in (("socket", "/tmp/work/socket"), ("joints", " ".join(joints)), ("interval", str(interval))):
             xml.SubElement(plugin, tag).text = text
-        xml.ElementTree(world("classic", model, speed)).write(folder / "world.sdf")
+        xml.ElementTree(world("classic", model)).write(folder / "world.sdf")
         self._log, self._channel = folder / "log", socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         viewer = "gzclient >viewer.log 2>&1 & " if gui else ""
         script = f". /usr/share/gazebo/setup.sh 2>/dev/null; export GAZEBO_MODEL_DATABASE_URI=; {viewer}exec gzserver --verbose world.sdf"

@@ -36,13 +36,11 @@ def read_model(path: Path) -> xml.Element:
     return model
 
 
-def world(generation: str, model: xml.Element, speed: float) -> xml.Element:
-    """The shipped world of `classic` or `gz_sim`, with the model in it. Speed 0 is unlimited."""
+def world(generation: str, model: xml.Element, speed: float = 1.0) -> xml.Element:
+    """The shipped world of `classic` or `gz_sim`, with the model in it."""
     root = xml.parse(data_path("gazebo", "worlds", f"{generation}.sdf")).getroot()
-    step = float(root.findtext("world/physics/max_step_size", ""))
-    for tag, value in (("real_time_update_rate", speed / step), ("real_time_factor", speed)):
-        for element in root.iter(tag):
-            element.text = str(value)
+    for factor in root.iter("real_time_factor"):
+        factor.text = str(speed)
     root[0].append(model)
     return root
 

@@ -1,0 +1,148 @@
+"""Audits a recording: every plan is certified again, and every command accounted for."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.certifier import Plan
+from ..core.controller import PLANNED
+from ..core.episode import Episode, EpisodeCutter
+from ..core.model import Transitions
+from ..core.system import System
+from ..errors import InputError
+from ..learning.model_format import load_model
+from ..learning.training import regression_data, standard_errors
+from ..plants.loader import overridden
+from ..plants.settings import Settings
+from .audit import TOLERANCE, Auditor, Finding
+from .bag import Bag
+from .command_check import Sent, check_commands
+from .recording import Recording, Tick
+
+_MOST_PLANS = 2000
+
+
+class Step(NamedTuple):
+    """One tick with a command. The CSV has these columns."""
+
+    time: float
+    episode: int
+    phase: str
+    step: int
+    mode: str
+    reason: str
+    tube_norm: float
+    solve_ms: float
+    tick_delay_ms: float
+    lateness_ms: float
+    model_version: int
+    state: Array
+    input: Array
+
+
+@dataclass
+class Replay:
+    """What an audit found. `standard_errors` are one-step errors in the model's stated deviations."""
+
+    system: System
+    steps: list[Step] = field(default_factory=list)
+    plans: list[Plan] = field(default_factory=list)
+    standard_errors: list[Array] = field(default_factory=list)
+    episodes: list[dict[str, Any]] = field(default_factory=list)
+    problems: list[dict[str, Any]] = field(default_factory=list)
+    differences: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    largest_difference: float = 0.0
+    what_if: bool = False
+
+    @property
+    def passed(self) -> bool:
+        """No violation, and no command without a justification."""
+        violations = self.counts["violations_between_episodes"] + sum(each["violations"] for each in self.episodes)
+        return not (violations or self.problems)
+
+    def place(self, index: int) -> dict[str, Any]:
+        """Where a step is."""
+        return {name: getattr(self.steps[index], name) for name in ("time", "episode", "phase", "step")}
+
+    def add_finding(self, tick: Tick, finding: Finding) -> None:
+        """Count the check of the latest step."""
+        status, checked, solved = tick.status, finding.checked, finding.solved
+        if finding.problem:
+            self.problems.append(self.place(-1) | {"problem": finding.problem})
+        self.counts["missed_deadlines"] += status.solver_missed
+        self.counts["unchecked"] += checked is None and status.mode != "stop"
+        if checked and checked.mode == PLANNED and checked.plan:
+            self.counts["certified"] += 1
+            if self.counts["certified"] % (1 + self.counts["certified"] // _MOST_PLANS) ** 2 == 0:
+                self.plans.append(checked.plan)
+        if checked and checked.transition and tick.model:
+            data = regression_data(self.system, Transitions.stack([checked.transition]))
+            self.standard_errors.append(standard_errors(tick.model, *data)[0])
+        if solved:
+            self.counts["solved"] += 1
+            gap = np.abs(solved.input - status.input)
+            self.largest_difference = max(self.largest_difference, float(gap.max()))
+            lower, upper = self.system.backup.input_bounds
+            if solved.mode != status.mode or (gap > (0.01 * (upper - lower) if self.what_if else TOLERANCE)).any():
+                recorded = {"recorded_mode": status.mode, "recorded_input": status.input.tolist()}
+                self.differences.append(self.place(-1) | recorded | {"mode": solved.mode, "input": solved.input.tolist()})
+
+    def add_episode(self, episode: Episode, end: int) -> None:
+        """Sum up an episode whose steps end before index `end`."""
+        summary, steps = episode.summary(self.system), self.steps[end - len(episode.inputs) : end]
+        approach = {}
+        for region, points in ((self.system.state_constraints, episode.states), (self.system.input_constraints, episode.inputs)):
+            margins = -region.excess(np.array(points)).max(axis=0) / np.linalg.norm(region.normals, axis=1)
+            approach |= dict(zip(region.labels, margins.tolist(), strict=True))
+        extra = {name: [getattr(step, name) for step in steps] for name in ("tick_delay_ms", "lateness_ms")}
+        self.episodes.append(summary | extra | {"number": steps[0].episode, "closest_approach": approach})
+
+
+def _auditor(settings: Settings, overrides: Mapping[str, Any], model: Path | None) -> Auditor:
+    for key in overrides:
+        if not key.startswith(("planner.", "task.")):
+            raise InputError(f"{key}: only planner and task keys can be changed in a replay")
+    other = Settings.build(overridden(settings.document, overrides), settings.derived).system if overrides else None
+    return Auditor(settings.system, other, load_model(settings.system, model) if model else None)
+
+
+def replay(path: Path, overrides: Mapping[str, Any], model: Path | None = None, namespace: str | None = None) -> Replay:
+    """Audit a bag. With `overrides` or a `model`, differences are what would have been decided."""
+    bag = Bag(path)
+    recording, result, times, runs = Recording(bag, namespace), None, [], []
+    for tick in recording:
+        status = tick.status
+        if result is None:
+            system, first = recording.settings.system, tick.stamp
+            auditor, cutter = _auditor(recording.settings, overrides, model), EpisodeCutter(system)
+            result = Replay(system, notes=bag.notes, what_if=auditor.what_if)
+        finding = auditor.tick(status, tick.plan, tick.model)
+        if episode := cutter.add(status):
+            result.add_episode(episode, len(result.steps))
+        if status.mode:
+            copied = [getattr(status, name) for name in Step._fields[1:-2]]
+            state = np.array(status.estimate[: system.prior.outputs])
+            result.steps.append(Step._make([(tick.stamp - first) / 1e9, *copied, state, np.array(status.input)]))
+            times.append(tick.recorded)
+            runs.append(status.run)
+            result.add_finding(tick, finding)
+    if result is None or not result.steps:
+        raise bag.unusable("the controller sent no command in it")
+    if episode := cutter.close():
+        result.add_episode(episode, len(result.steps) - 1)
+        result.notes.append("the last episode is unfinished")
+    result.counts["violations_between_episodes"] = cutter.violations_between
+    sent = Sent(np.array(times), np.array(runs), np.array([step.input for step in result.steps]))
+    problems, notes = check_commands(recording.settings, sent, recording.commands)
+    result.problems += [result.place(index) | {"problem": problem} for index, problem in problems]
+    result.notes += notes
+    if unchecked := result.counts["unchecked"]:
+        result.notes.append(f"{unchecked} steps are unchecked: the bag lacks their plan, model or previous step")
+    return result

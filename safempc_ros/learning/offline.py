@@ -1,0 +1,59 @@
+"""Learns from recordings, and judges the result on the end of each, which it has not seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.bounds import confidence_scale
+from ..core.model import Model, Transitions
+from ..core.system import System
+from .training import MOST_TRANSITIONS, regression_data, standard_errors, train
+
+TEST_SHARE = 0.3
+LEAST_COVERAGE = 0.98
+# A model must cut the prior's error to this share in some state to have learned anything.
+_USEFUL = 0.95
+# Neighbouring transitions are alike, so they are held out in blocks: two in every five.
+_BLOCK = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """Root mean square errors per state and the interval's coverage, on unseen transitions."""
+
+    model: Model | None
+    verdict: str
+    tested: int = 0
+    prior_error: Array | None = None
+    model_error: Array | None = None
+    coverage: float = float("nan")
+
+
+def _rms(errors: Array) -> Array:
+    return np.asarray(np.sqrt(np.mean(errors**2, axis=0)))
+
+
+def learn_offline(system: System, recordings: list[Transitions]) -> Assessment:
+    """The model is None if it cannot be trusted."""
+    cuts = [round((1 - TEST_SHARE) * len(recording)) for recording in recordings]
+    seen = Transitions.join([recording[:cut] for recording, cut in zip(recordings, cuts, strict=True)])
+    unseen = Transitions.join([recording[cut:] for recording, cut in zip(recordings, cuts, strict=True)])
+    held = np.isin(np.arange(len(seen)) // _BLOCK % 5, (1, 4))
+    verdict = train(system, seen[~held], system.initial_model(), seen[held])
+    if verdict.model is None or not len(unseen):
+        return Assessment(None, verdict.reason)
+    model, unseen = verdict.model, unseen[:: len(unseen) // (5 * MOST_TRANSITIONS) + 1]
+    points, targets = regression_data(system, unseen)
+    prior_error, model_error = _rms(targets), _rms(targets - model.posterior.predict(points)[0])
+    coverage = float((standard_errors(model, points, targets) <= confidence_scale(system, model)).all(axis=1).mean())
+    figures = len(unseen), prior_error, model_error, coverage
+    if coverage < LEAST_COVERAGE:
+        reason = f"cannot be calibrated: its interval covers {coverage:.1%} of unseen data, and {LEAST_COVERAGE:.0%} is needed"
+        return Assessment(None, reason, *figures)
+    ratio = model_error / np.maximum(prior_error, 1e-300)
+    if ratio.min() > _USEFUL:
+        reason = "the data teaches nothing: the model predicts no better than the prior, and only says how wrong that is"
+    else:
+        reason = f"the model cuts the error in {system.state_names[int(ratio.argmin())]} to {ratio.min():.0%} of the prior's"
+    return Assessment(replace(model, coverage=coverage), reason, *figures)
