@@ -25,5 +25,11 @@ backup:
   state_weights: [1, 1]
   input_weights: [20]
 
-# The measured velocity is noisy, with heavy tails.
-noise: [0.002, 0.1]
+noise: [0.0005, 0.04]
+
+# Stiction and a heavy-tailed velocity signal are not in the equations, so the defaults that
+# follow from the ranges would be too smooth and too sure.
+learning:
+  deviation: [0.003, 0.15]
+  length_scales: {omega: 2}
+  max_points: 500

@@ -35,7 +35,7 @@ class Options:
     autostart: bool = _option(True, "Configure and activate the controller without being asked.")
     shadow: bool = _option(False, "Plan, but command nothing.")
     drive_back: bool = _option(False, "Drive a simulated plant to the start, do not reset it.")
-    lockstep: bool = _option(False, "The simulator waits for each command.")
+    lockstep: bool | None = _option(None, "The simulator waits for each command; by default Classic does.")
     speed: float = _option(1.0, "Simulated seconds per second.")
     seed: int = _option(0, "Seeds the simulated noise.")
     gui: bool = _option(False, "Open Gazebo's viewer.")
@@ -84,6 +84,7 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
     sim = _simulator(options)
     plant = load_plant(options.plant, parse_overrides([options.overrides]))
     own_simulator, lockstep = sim in ("builtin", "gazebo-classic"), options.lockstep
+    lockstep = sim == "gazebo-classic" if lockstep is None else lockstep
     if plant.system.planner.solver == "ipopt" and own_simulator and not lockstep:
         logging.getLogger("safempc").warning("ipopt cannot meet the deadline, so the simulator runs in lockstep")
         lockstep = True

@@ -21,14 +21,15 @@ from .plants.fields import Flag, Number
 from .plants.loader import load_plant, parse_overrides
 from .simulators.models import find_model, read_model, to_urdf
 
-_PARSERS = {bool: Flag(), int: Number(0, whole=True), float: Number()}
+_PARSERS = {bool: Flag(), type(None): Flag(), int: Number(0, whole=True), float: Number()}
 
 
 def _options(context: Any) -> Options:
-    values = {}
+    values: dict[str, Any] = {}
     for field in fields(Options):
         text, parser = LaunchConfiguration(field.name).perform(context), _PARSERS.get(type(field.default))
-        values[field.name] = parser.parse(text, field.name) if parser else text
+        if text != str(field.default):
+            values[field.name] = parser.parse(text, field.name) if parser else text
     return Options(**values)
 
 

@@ -1,7 +1,7 @@
 """`safempc up`."""
 
 import tempfile
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
 from ..errors import InputError
@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--record", type=Path, metavar="BAG", help="write a rosbag2 to this new folder")
     add("--store", type=Path, metavar="DIR", help="keep transitions and models here, and resume from them")
     add("--namespace", default="", help="the namespace of all nodes and topics")
-    add("--lockstep", action="store_true", help="the simulator waits for each command; load changes no result")
+    add("--lockstep", action=BooleanOptionalAction, help="the simulator waits for each command; the default in Classic")
     add("--speed", type=float, default=1.0, help="simulated seconds per second")
     add("--gui", action="store_true", help="open Gazebo's viewer")
     add("--sdf", type=Path, metavar="FILE", help="a Gazebo model to use in place of the shipped one")

@@ -96,14 +96,14 @@ class Layout:
     start: int = 0
 
     @classmethod
-    def of(cls, system: System, horizon: int, free_start: bool = False) -> "Layout":
+    def of(cls, system: System, horizon: int) -> "Layout":
         """Without a performance trajectory, the objective is taken along the tube's centres."""
         planner, kind = system.planner, system.task.objective
         steps = planner.performance_horizon
         shared = min(planner.shared_inputs, horizon, steps)
         if steps == 0 or kind == "filter":
             steps = shared = 1 if kind in ("exploration", "filter") else horizon
-        return cls(horizon, steps, shared, system.prior.inputs, free_start * system.prior.states)
+        return cls(horizon, steps, shared, system.prior.inputs)
 
     @property
     def size(self) -> int:

@@ -69,6 +69,7 @@ def train(
     previous: Model,
     held_out: Transitions | None = None,
     inherited: Posterior | None = None,
+    headroom: float = 1.0,
 ) -> Verdict:
     """Learn a model that follows `previous`. By default a random fifth is held out.
 
@@ -94,21 +95,27 @@ def train(
 
     version = previous.version + 1
     model = Model(posterior, np.ones(len(floor)), np.zeros(len(floor)), system.fingerprint, version, version)
-    errors = standard_errors(model, *regression_data(system, held_out[:: len(held_out) // MOST_TRANSITIONS + 1]))
-    beta = confidence_scale(system, model)
-    scale = np.maximum(np.quantile(errors, COVERAGE, axis=0, method="higher") / beta, 1.0)
-    if not (scale <= learning.max_widening).all():
+    held_out = held_out[:: len(held_out) // MOST_TRANSITIONS + 1]
+    return calibrate(system, model, *regression_data(system, held_out), headroom)
+
+
+def calibrate(system: System, model: Model, points: Array, targets: Array, headroom: float = 1.0) -> Verdict:
+    """Widen a model until it covers data that it was not fitted to, with `headroom` to spare."""
+    errors = standard_errors(model, points, targets) / confidence_scale(system, model)
+    factor = np.maximum(headroom * np.quantile(errors, COVERAGE, axis=0, method="higher"), 1.0)
+    scale, limit = model.scale * factor, system.learning.max_widening
+    if not (scale <= limit).all():
         worst = int(np.argmax(scale))
         return Verdict(
             None,
             f"cannot be calibrated: {system.state_names[worst]} needs {scale[worst]:.1f} times its "
-            f"interval to cover held-out data, and the limit is {learning.max_widening:g}",
+            f"interval to cover held-out data, and the limit is {limit:g}",
         )
-    coverage = float((errors <= beta * scale * (1 + 1e-12)).all(axis=1).mean())
-    disturbance = np.sqrt(np.maximum((scale * noise) ** 2 - floor**2, 0.0))
+    coverage = float((errors <= factor).all(axis=1).mean())
+    disturbance = np.sqrt(np.maximum((scale * model.posterior.noise) ** 2 - system.noise_floor**2, 0.0))
     return Verdict(
         replace(model, scale=scale, disturbance=disturbance, coverage=coverage),
-        f"{len(posterior.points)} points, widened {scale.max():.2f} times, covers {coverage:.1%} "
+        f"{len(model.posterior.points)} points, widened {scale.max():.2f} times, covers {coverage:.1%} "
         f"of {len(errors)} held-out transitions",
     )
 

@@ -28,7 +28,7 @@ class GazeboBridge(SimulatedPlant):
         steps, rest = divmod(self.period, STEP_NS)
         if rest:
             raise InputError(f"period: Gazebo needs a whole number of milliseconds, got {self.period / 1e6:g}")
-        self._interval = STEP_NS * next(count for count in (5, 4, 3, 2, 1) if steps % count == 0)
+        self._interval = STEP_NS * next(count for count in range(10, 0, -1) if steps % count == 0)
         self._speed, self._anchor, self._due = self.wiring["speed"], (0, time.monotonic()), 0.0
         sdf = find_model(self.plant, self.wiring["sdf"])
         self._server = Server(sdf, self.joints.names, self._interval, self.wiring["gui"])
@@ -59,7 +59,7 @@ class GazeboBridge(SimulatedPlant):
                 self._pace()
 
     def _pace(self) -> None:
-        if self.lockstep and not self.wiring["gui"]:
+        if self.lockstep and not self.wiring["gui"] and self._speed == 1:
             return
         # After a pause or a stall, go on from now and do not hurry to catch up.
         now = time.monotonic()

@@ -1,5 +1,6 @@
 """Records the graph's topics, as they are on the wire."""
 
+import os
 from functools import partial
 from pathlib import Path
 
@@ -22,6 +23,7 @@ class RecorderNode(Node):
         wiring = self.wiring = Wiring(self, "recorder")
         if not wiring["bag"]:
             raise InputError("parameter bag: missing; give a new folder")
+        os.nice(10)  # Control comes first on a shared processor.
         topics = {name: name for name in RECORDED}
         if wiring["command_type"] == "scalars":
             topics |= dict.fromkeys(scalar_topics(wiring.plant().settings), "commands/JOINT")

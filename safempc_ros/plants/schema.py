@@ -107,7 +107,7 @@ PLANT = Section({
         "adaptive_horizon": Key(Flag(), True, "Try shorter horizons if T is infeasible."),
         "performance_horizon": Key(_count(0, 200), 15, "Steps over which the objective is taken, H."),
         "shared_inputs": Key(_count(1, 30), 1, "Inputs that both trajectories share, r."),
-        "solver": Key(Choice(SOLVERS), SOLVERS[0], "`ipopt` is the slow reference."),
+        "solver": Key(Choice(SOLVERS), SOLVERS[0], "`ipopt` is the slow reference. Cautious MPC is for studies only."),
         "lipschitz_error": Key(Vector(_SIZE), None, "Replaces L_g of the locally constant tube."),
         "lipschitz_deviation": Key(Vector(_SIZE), None, "Replaces L_sigma of the paper's tubes."),
         "lipschitz_mean_gradient": Key(Vector(_SIZE), None, "Replaces L_grad_mu of the linearised tube."),

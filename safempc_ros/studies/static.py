@@ -1,0 +1,57 @@
+"""Static exploration: the start state is a variable too, and the plant is put there."""
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.certifier import Plan, certify
+from ..core.descent import Descent, Point
+from ..core.objectives import exploration
+from ..core.problem import MARGIN, Layout, Request, cold_start
+from ..core.sqp import Program
+from ..core.system import System
+from ..core.tube import Start, Tube
+
+STARTS = 25
+_ITERATIONS = 15
+
+
+class StaticExplorer:
+    """Finds the state and input of largest predictive deviation with a certified way back."""
+
+    def __init__(self, system: System, seed: int, starts: int = STARTS) -> None:
+        self._system, self._rng, self._starts = system, np.random.default_rng(seed), starts
+        self._bounds, size = system.safe_set.bounds(), system.prior.states
+        self._programs = []
+        for horizon in system.planner.horizons:
+            layout = Layout(horizon, 1, 1, system.prior.inputs, size)
+            program = Program(system, layout, exploration(np.zeros(system.prior.outputs)))
+            margins = np.concatenate([layout.margins(system), np.full(len(system.region.limits), MARGIN)])
+            self._programs.append((program, Descent(program.ranges, margins, np.ones(layout.size, bool), _ITERATIONS)))
+
+    def choose(self, tube: Tube) -> Plan | None:
+        """The best certified plan from random starts, at the longest horizon that has one."""
+        system, rest = self._system, self._system.backup.rest_input
+        size, region = system.prior.states, system.relative_constraints[1]
+        origin = Start(np.zeros(size), system.noise_shape, rest)
+        request = Request(origin, system.task.goal, rest, cold_start(system))
+        for program, descent in self._programs:
+
+            def evaluate(variables: Array, program: Program = program) -> Point:
+                point = program.evaluate(tube, request, variables)
+                slope = np.pad(region.normals, ((0, 0), (len(variables) - size, 0)))
+                return point._replace(
+                    rows=np.concatenate([point.rows, region.excess(variables[-size:])]),
+                    row_slope=np.vstack([point.row_slope, slope]),
+                )
+
+            results = []
+            for _ in range(self._starts):
+                guess = np.zeros(program.layout.size)
+                guess[: len(rest)] = self._rng.uniform(-0.5, 0.5, len(rest)) * program.ranges[: len(rest)]
+                guess[-size:] = self._rng.uniform(*self._bounds)
+                with np.errstate(all="ignore"):
+                    results.append(descent.minimise(evaluate, guess))
+            for result in sorted((each for each in results if each.feasible), key=lambda each: each.cost):
+                if plan := certify(tube, origin._replace(state=result.variables[-size:]), result.answer):
+                    return plan
+        return None
