@@ -95,6 +95,10 @@ class Supervisor:
             self.failed = f"cannot start {process.name}: {error}"
         return self
 
+    def process_id(self, name: str) -> int:
+        """The id of a running process."""
+        return self._children[name].pid
+
     def _interrupt(self, number: int, frame: FrameType | None) -> None:
         self.interrupted = True
 

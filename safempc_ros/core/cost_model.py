@@ -26,7 +26,7 @@ class CostModel(Protocol):
 def cost_model(system: System, layout: Layout, objective: Objective) -> CostModel:
     """The cheapest model that fits the objective."""
     if isinstance(objective, Quadratic):
-        return _GaussNewton(system, layout, objective)
+        return GaussNewton(system, layout, objective)
     return _Stagewise(system, layout, objective)
 
 
@@ -40,7 +40,9 @@ def covariances(trajectory: Trajectory, scale: Array) -> Array:
     return result
 
 
-class _GaussNewton:
+class GaussNewton:
+    """A quadratic objective. `weights` is the Hessian in each step's state and input."""
+
     needs_variance = False
 
     def __init__(self, system: System, layout: Layout, objective: Quadratic) -> None:
@@ -48,16 +50,16 @@ class _GaussNewton:
         self._outputs, self._states = n, prior.states
         weights = np.diag(np.insert(objective.weights, n, np.zeros(prior.states - n)))
         discounts = objective.discount ** np.arange(layout.performance)
-        self._weights = 2 * discounts[:, None, None] * weights
+        self.weights = 2 * discounts[:, None, None] * weights
         if objective.terminal is not None:
-            self._weights[-1, :n, :n] += 2 * discounts[-1] * objective.terminal
+            self.weights[-1, :n, :n] += 2 * discounts[-1] * objective.terminal
         self._target = np.zeros(prior.size)
 
     def __call__(self, at: Linearisation, model: Model, request: Request) -> tuple[float, Array, Array]:
         self._target[: self._outputs], self._target[self._states :] = request.goal, request.desired
         offset, slope = at.performance.path - self._target, at.performance.path_slope
-        pull, flat = (self._weights @ offset[:, :, None]).ravel(), slope.reshape(offset.size, -1)
-        hessian = flat.T @ (self._weights @ slope).reshape(flat.shape)
+        pull, flat = (self.weights @ offset[:, :, None]).ravel(), slope.reshape(offset.size, -1)
+        hessian = flat.T @ (self.weights @ slope).reshape(flat.shape)
         return float(pull @ offset.ravel()) / 2, pull @ flat, hessian
 
 
@@ -68,7 +70,8 @@ class _Stagewise:
         step = Step(*function.sx_in())
         cost = function(*step)
         hessian, gradient = ca.hessian(cost, ca.vertcat(step.mean, step.input, step.centre))
-        results = [cost, gradient, hessian, ca.gradient(cost, step.covariance)]
+        self._curved = sorted(set(hessian.sparsity().row())) or [0]
+        results = [cost, gradient, hessian[self._curved, self._curved], ca.gradient(cost, step.covariance)]
         one = ca.Function("one", list(step), [ca.densify(each) for each in results], {"cse": True})
         self._evaluate = Buffered(one.map("all", "serial", layout.performance, [4, 5], []))
         self._discounts = objective.discount ** np.arange(layout.performance)
@@ -90,9 +93,9 @@ class _Stagewise:
         flat = slopes.reshape(steps * size, -1)
         gradient = (discounts[:, None] * gradients.reshape(steps, size)).ravel() @ flat
         # Negative curvature is mirrored: dropping it would invite steps far past a plateau.
-        curvatures, axes = np.linalg.eigh(np.nan_to_num(hessians).reshape(steps, size, size))
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(hessians).reshape(steps, -1, len(self._curved)))
         roots = np.sqrt(discounts[:, None] * np.abs(curvatures))[:, :, None]
-        factor = (roots * axes.transpose(0, 2, 1) @ slopes).reshape(steps * size, -1)
+        factor = (roots * axes.transpose(0, 2, 1) @ slopes[:, self._curved]).reshape(-1, len(gradient))
         if self.needs_variance:
             direct = discounts[:, None, None] * by_covariance.reshape(steps, n, n)
             adjoint, by_variance = np.zeros_like(ahead.closed_loop[0]), np.zeros((steps, n))

@@ -8,15 +8,15 @@ import daqp
 import numpy as np
 
 from .arrays import Array
-from .problem import Result
+from .problem import NEAR, Result, is_constrained
 
-_PENALTY = 1e3
+PENALTY = 1e3
 _DAMPING = 1e-6
 _COSTLESS_DAMPING = 0.05
-_SMALL_STEP = 2e-3
-_SMALL_GAIN = 1e-3
-_CUTS = 4
-_CUT_ABOVE = 0.03
+SMALL_STEP = 2e-3
+SMALL_GAIN = 1e-3
+CUTS = 4
+CUT_ABOVE = NEAR
 
 
 class Point(NamedTuple):
@@ -43,32 +43,32 @@ class Descent:
     """
 
     def __init__(self, ranges: Array, margins: Array, costless: Array, iterations: int) -> None:
-        size, count = len(ranges), len(margins) + _CUTS
-        self._ranges, self._margins, self._iterations = ranges, margins, iterations
+        size, count = len(ranges), len(margins) + CUTS
+        self.ranges, self.margins, self.iterations = ranges, margins, iterations
         self._allowed = np.where(margins > 0, 0.0, np.inf)
         self._squares = np.outer(ranges, ranges)
         # One more variable, a slack shared by all rows, keeps every subproblem feasible.
-        self._hessian, self._gradient = np.eye(size + 1), np.full(size + 1, _PENALTY)
+        self._hessian, self._gradient = np.eye(size + 1), np.full(size + 1, PENALTY)
         self._diagonal = self._hessian.reshape(-1)[: -1 : size + 2]
         self._matrix = np.full((count, size + 1), -1.0)
         self._upper, self._lower = np.full((2, size + 1 + count), [[1e30], [-1e30]])
         self._lower[size] = 0.0
-        self._damping = np.where(costless, _COSTLESS_DAMPING, _DAMPING)
-        self._cut_slopes, self._cut_limits = self._matrix[-_CUTS:, :size], np.zeros(_CUTS)
+        self.damping = np.where(costless, _COSTLESS_DAMPING, _DAMPING)
+        self._cut_slopes, self._cut_limits = self._matrix[-CUTS:, :size], np.zeros(CUTS)
 
     def minimise(self, evaluate: Callable[[Array], Point | None], variables: Array, to_beat: float = np.inf) -> Result:
         """Descend from a first guess. 
 
         It ends early once the local model promises nothing below `to_beat`, or `evaluate` gives None.
         """
-        best, best_rows = Result(variables, variables, np.inf, False), self._margins
+        best, best_rows = Result(variables, variables, np.inf, False), self.margins
         step, radius, cuts = np.zeros_like(variables), 1.0, 0
         old_cost = old_violation = np.inf
         self._cut_slopes[:], self._cut_limits[:] = 0.0, 1e30
-        for left in reversed(range(self._iterations)):
+        for left in reversed(range(self.iterations)):
             if (point := evaluate(variables)) is None:
                 break
-            aimed = point.rows + self._margins
+            aimed = point.rows + self.margins
             worst = int(aimed.argmax())
             violation, feasible = max(float(aimed[worst]), 0.0), bool((point.rows <= self._allowed).all())
             if not best.feasible or (feasible and point.cost < best.cost):
@@ -83,43 +83,43 @@ class Descent:
                 continue
             if not (point.cost < old_cost or violation < old_violation):
                 step = step / 2
-                variables, radius = variables - step, float(np.abs(step / self._ranges).max())
-                if radius < _SMALL_STEP:
+                variables, radius = variables - step, float(np.abs(step / self.ranges).max())
+                if radius < SMALL_STEP:
                     break
                 continue
             old_cost, old_violation = point.cost, violation
-            solved = self._step(point, aimed, variables / self._ranges, radius)
+            solved = self._step(point, aimed, variables / self.ranges, radius)
             if solved is None:
                 break
             step, slack = solved
             expected = point.cost + (point.gradient + point.hessian @ step / 2) @ step
             target = min(best.cost if best.feasible else np.inf, to_beat)
-            if expected > target - _SMALL_GAIN * abs(point.cost) - 1e-12 and (feasible or to_beat <= target):
+            if expected > target - SMALL_GAIN * abs(point.cost) - 1e-12 and (feasible or to_beat <= target):
                 best = best if best.feasible else best._replace(variables=variables + step)
                 break
             if slack > 0.5 * violation and not best.feasible:
                 break
-            if violation > _CUT_ABOVE:
+            if violation > CUT_ABOVE:
                 # Uncertainty grows on both sides of the data, and one tangent sees only one side.
-                slope = self._cut_slopes[cuts % _CUTS] = point.row_slope[worst] * self._ranges
-                self._cut_limits[cuts % _CUTS] = slope @ (variables / self._ranges) - violation + _CUT_ABOVE
+                slope = self._cut_slopes[cuts % CUTS] = point.row_slope[worst] * self.ranges
+                self._cut_limits[cuts % CUTS] = slope @ (variables / self.ranges) - violation + CUT_ABOVE
                 cuts += 1
             variables = variables + step
-        return best
+        return best._replace(constrained=is_constrained(best_rows, self.margins))
 
     def _step(self, point: Point, aimed: Array, scaled: Array, radius: float) -> tuple[Array, float] | None:
         """The step, and the violation that it is expected to leave."""
-        size, ranges = len(self._ranges), self._ranges
+        size, ranges = len(self.ranges), self.ranges
         hessian, gradient = point.hessian * self._squares, point.gradient * ranges
         scale = float(hessian.max() + np.abs(gradient).max()) + 1e-12
         if not math.isfinite(scale + aimed.sum()):
             return None
         np.divide(hessian, scale, out=self._hessian[:size, :size])
         np.divide(gradient, scale, out=self._gradient[:size])
-        self._diagonal += self._damping
-        np.multiply(point.row_slope, ranges, out=self._matrix[:-_CUTS, :size])
-        np.negative(aimed, out=self._upper[size + 1 : -_CUTS])
-        self._upper[-_CUTS:] = self._cut_limits - self._cut_slopes @ scaled
+        self._diagonal += self.damping
+        np.multiply(point.row_slope, ranges, out=self._matrix[:-CUTS, :size])
+        np.negative(aimed, out=self._upper[size + 1 : -CUTS])
+        self._upper[-CUTS:] = self._cut_limits - self._cut_slopes @ scaled
         self._upper[:size], self._lower[:size] = radius, -radius
         solution, _, status, _ = daqp.solve(
             self._hessian, self._gradient, self._matrix, self._upper, self._lower, primal_tol=1e-9

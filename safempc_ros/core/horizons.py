@@ -20,7 +20,7 @@ def search_horizons(
     """Try the last horizon, then shorter and longer ones until one is feasible.
 
     The longest feasible horizon is often not the best, since its tube is the widest. So if the
-    first is feasible, one neighbour gets a chance to beat it, or all do if `exhaustive`.
+    first is feasible but held back by its tube, one neighbour gets a chance to beat it, or all do if `exhaustive`.
     `solve(layout, guess, cost_to_beat)` may give up once it cannot beat that cost.
     """
     first, side = (int(entry) for entry in warm.cursor)
@@ -28,7 +28,7 @@ def search_horizons(
     order = sorted(layouts, key=lambda horizon: (horizon > first, abs(horizon - first)))
     side = side if first + side in layouts else -side
     best: Result | None = None
-    while order and (best is None or best.cost > _SETTLED):
+    while order and (best is None or (best.constrained and best.cost > _SETTLED)):
         layout = layouts[order.pop(0)]
         result = solve(layout, layout.guess(warm), np.inf if best is None else best.cost)
         chosen = result.feasible and (best is None or result.cost < best.cost)

@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import TINY, Array
 from .horizons import search_horizons
 from .objectives import Objective, Quadratic, step_function
-from .problem import Layout, Proposal, Request, Result
+from .problem import Layout, Proposal, Request, Result, is_constrained
 from .sets import Polytope
 from .symbolic import SymbolicModel, shape_function
 from .system import System
@@ -120,6 +120,7 @@ class IpoptSolver:
             problem, solver, margins = self._programs[layout.safety]
             variables = solver(x0=guess, p=parameters, ubg=-margins)["x"]
             cost, rows, inputs = (value.full() for value in problem(variables, parameters))
-            return Result(variables.full().ravel(), inputs, cost.item(), bool((rows[margins > 0] <= 0).all()))
+            feasible = bool((rows[margins > 0] <= 0).all())
+            return Result(variables.full().ravel(), inputs, cost.item(), feasible, is_constrained(rows, margins))
 
         return search_horizons(self._layouts, one, request.warm, self._system.task.objective == "filter")

@@ -16,6 +16,8 @@ from .tube import Start, Tube
 # Solvers aim this share of the setpoint's slack inside, so that an inexact answer still certifies.
 MARGIN = 3e-3
 _FIRST_INPUT_MARGIN = 1e-7
+# A tube that comes this near a limit, as a share of the same slack, is held back by it.
+NEAR = 0.03
 
 
 class Warm(NamedTuple):
@@ -63,12 +65,16 @@ class Proposal(NamedTuple):
 
 
 class Result(NamedTuple):
-    """One horizon's best feasible point, or its last attempt if none was feasible."""
+    """One horizon's best feasible point, or its last attempt if none was feasible.
+
+    `constrained` is false if the tube is well clear of its limits, so no other horizon does better.
+    """
 
     variables: Array
     answer: Array
     cost: float
     feasible: bool
+    constrained: bool = True
 
 
 class Solver(Protocol):
@@ -76,6 +82,11 @@ class Solver(Protocol):
 
     def solve(self, tube: Tube, request: Request) -> Proposal:
         """Propose inputs for one step."""
+
+
+def is_constrained(rows: Array, margins: Array) -> bool:
+    """Whether a row of the tube is near its limit. The first input's rows are alike for all horizons."""
+    return bool((rows[margins >= MARGIN] > -NEAR).any())
 
 
 def cold_start(system: System) -> Warm:

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from .arrays import Array
-from .cost_model import cost_model
+from .cost_model import GaussNewton, cost_model
 from .descent import Descent, Point
 from .horizons import search_horizons
-from .native.planning import linearisation
+from .native.descent import CompiledDescent
+from .native.planning import CompiledLinearisation, linearisation
 from .objectives import Objective
 from .problem import Layout, Proposal, Request, Result
 from .system import System
@@ -35,6 +36,9 @@ class Program:
         steps = np.arange(layout.size) // layout.inputs
         costless = (steps >= layout.shared) & (steps < layout.safety)
         self.descent = Descent(self.ranges, layout.margins(system), costless, iterations)
+        self.compiled = None
+        if isinstance(self.at, CompiledLinearisation) and isinstance(self.cost, GaussNewton):
+            self.compiled = CompiledDescent(self.at, self.descent, self.cost.weights)
 
     def evaluate(self, tube: Tube, request: Request, variables: Array) -> Point:
         """The local model. Its answer is the safety inputs."""
@@ -72,6 +76,10 @@ class SqpSolver:
 
         def one(layout: Layout, guess: Array, to_beat: float) -> Result:
             program = self.programs[layout.safety]
+            if program.compiled:
+                limits = to_beat, self.deadline, self.allowance, self.evaluations
+                result, self.evaluations = program.compiled.minimise(tube, request, guess, limits)
+                return result
             return program.descent.minimise(partial(evaluate, program), guess, to_beat)
 
         with np.errstate(all="ignore"):

@@ -13,12 +13,12 @@ from ..core.controller import BACKUP, FALLBACK, PLANNED, STOP, Controller, Decis
 from ..core.tube import Start
 from ..plants.recorded import plan_from
 from .baton import CONTROLLER, GUARD, NOBODY
-from .port import Port, drain, prepare_to_tick
+from .port import Port, prepare_to_tick
 from .schedule import may_stop
-from .wiring import Wiring, nanoseconds, run
+from .wiring import Wiring, drain, nanoseconds, run
 
 # A living controller is replaced only after this silence, since it may just be late.
-_SILENT_PERIODS = 1.6
+_SILENT_PERIODS = 1.5
 _SILENT_SECONDS = 0.1
 
 
@@ -31,7 +31,8 @@ class GuardNode(Node):
         settings = wiring.plant().settings
         self._system, self._controller = settings.system, Controller(settings.system, None)
         self._period = round(self._system.prior.period * 1e9)
-        self._silence = max(_SILENT_PERIODS * self._period, _SILENT_SECONDS * 1e9 + self._period)
+        self._silence = max(_SILENT_PERIODS * self._period, _SILENT_SECONDS * 1e9)
+        self._jitter = round(self._system.timing.jitter * 1e9)
         self._port = Port(wiring, settings, GUARD)
         assert self._port.baton is not None
         self._baton = self._port.baton
@@ -41,9 +42,9 @@ class GuardNode(Node):
         self._next_tick: int | None = None
         self._latched_in: int | None = None
         self._give_up_at: float | None = None
-        self._port.on_state, self._port.on_emergency = self._watch, self._emergency
-        self._plans = wiring.subscribe("plan", self._on_plan)
-        self._statuses = wiring.subscribe("status", self._on_status)
+        self._port.on_emergency = self._emergency
+        self._plans = wiring.subscribe("plan", self._on_plan, polled=True)
+        self._statuses = wiring.subscribe("status", self._on_status, polled=True)
         self._alarm = wiring.timer(self._system.prior.period, self._watch, ros_time=True)
         wiring.timer(1.0, gc.collect)
         prepare_to_tick(wiring)
@@ -61,43 +62,40 @@ class GuardNode(Node):
         self._port.send(self._controller.stop("emergency stop").input)
 
     def _watch(self) -> None:
-        holder, now = self._baton.holder, self.wiring.now()
-        self._heard_at = min(self._heard_at, now)  # The clock may have gone back.
+        drain(self._plans)
+        drain(self._statuses)
+        now = self.wiring.now()
+        self._alarm.timer_period_ns = max(self._act(now) - self.wiring.now(), 100_000)
+        self._alarm.reset()
+
+    def _act(self, now: int) -> int:
+        """Command if it is this node's turn, and return when to look again."""
+        holder = self._baton.holder
         if holder != GUARD:
             self._next_tick = None
-        elif self._status is not None:
-            self._heard_at = now  # A controller that takes over gets its full time to speak.
         if holder == NOBODY:
             self._status = None
         if self._status is None:
-            return
+            return now + self._period // 2
+        self._heard_at = now if holder == GUARD else min(self._heard_at, now)
         if holder == CONTROLLER:
             dead = not self._baton.peer_alive()
-            if not (dead or self._silent(now)) or not self._baton.move(GUARD, CONTROLLER):
-                return
+            if not (dead or now - self._heard_at > self._silence) or not self._baton.move(GUARD, CONTROLLER):
+                # Look at each tick, and again when its command is overdue.
+                since = (now - nanoseconds(self._status.header.stamp)) % self._period
+                return now - since + (self._jitter if since < self._jitter else self._period)
             self.wiring.say(f"the controller {'died' if dead else 'is silent'}: taking over", logging.ERROR)
         if self._next_tick is None:
             self._next_tick = self._take_over(now)
-        if abs(now - self._next_tick) > self._period:
+        if abs(now - self._next_tick) > 1.5 * self._period:
             self._next_tick = now  # The clock jumped, or ticks were skipped.
         if now >= self._next_tick:
             self._step(self._next_tick)
             self._next_tick += self._period
-        self._alarm.timer_period_ns = max(self._next_tick - self.wiring.now(), 100_000)
-        self._alarm.reset()
-
-    def _silent(self, now: int) -> bool:
-        self._alarm.timer_period_ns = self._period
-        if now - self._heard_at < self._silence:
-            return False
-        # This process may be the one that was held up, with the controller's word still queued.
-        drain(self._statuses, self._on_status)
-        return now - self._heard_at >= self._silence
+        return self._next_tick
 
     def _take_over(self, now: int) -> int:
         """Carry on from the controller's last word, and return the next tick."""
-        drain(self._statuses, self._on_status)
-        drain(self._plans, self._on_plan)
         system, status = self._system, self._status
         last_tick, plan, index = nanoseconds(status.header.stamp), None, 0
         command = np.array(status.input) if status.mode else system.backup.rest_input

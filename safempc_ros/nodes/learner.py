@@ -14,7 +14,7 @@ from ..learning.hyperparameters import import_gpy
 from ..learning.learner import Learner
 from ..learning.model_format import encode_model, load_model
 from ..learning.store import Store
-from .wiring import Wiring, message, run
+from .wiring import Wiring, drain, message, run
 
 # Seconds to wait for a request's last transitions, which travel on another topic.
 _PATIENCE = 3.0
@@ -45,14 +45,15 @@ class LearnerNode(Node):
         import_gpy()
         self._model, self._status = wiring.publisher("model"), wiring.publisher("learner_status")
         self._publish(True, "started", run=0, id=0)
-        wiring.subscribe("transitions", self._on_transition)
+        self._transitions = wiring.subscribe("transitions", self._on_transition, polled=True)
         wiring.subscribe("learn_request", self._on_request)
-        wiring.timer(0.1, self._serve)
+        wiring.timer(0.02, self._serve)
         wiring.timer(1.0, self._flush)
         wiring.on_close(self._store.close)
         wiring.on_close(self._flush)
+        wiring.on_close(lambda: drain(self._transitions))
 
-    def _on_transition(self, received: Any) -> None:
+    def _on_transition(self, received: Any, info: object) -> None:
         key, prior = (received.run % 2**63, received.sequence % 2**63), self._system.prior
         parts = [np.array(received.point), np.array(received.following), np.array(received.slip)]
         sized = [len(part) for part in parts] == [prior.size, prior.outputs, prior.inputs]
@@ -65,13 +66,13 @@ class LearnerNode(Node):
             self._known.add(key)
             self._store.add(key, transition)
             self._learner.add(transition)
-            self._serve()
 
     def _on_request(self, request: Any) -> None:
         self._request, self._requested_at = request, time.monotonic()
         self._serve()
 
     def _serve(self) -> None:
+        drain(self._transitions)
         request = self._request
         if request is None:
             return

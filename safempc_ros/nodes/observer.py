@@ -2,45 +2,31 @@
 
 from typing import Any
 
-import rclpy
-from rclpy.executors import SingleThreadedExecutor
-from rclpy.signals import SignalHandlerOptions
-
 from ..core.controller import STOP
 from ..core.episode import Episode, EpisodeCutter, episode_line
 from ..core.system import System
-from ..interfaces import TOPICS
 from .schedule import HOLDING
-from .wiring import interface, qos
+from .probe import Probe
 
 
-class Observer:
+class Observer(Probe):
     """Prints a line per episode, and says when the run is over."""
 
     def __init__(self, system: System, namespace: str) -> None:
-        self._system, self._namespace, self._cutter = system, namespace, EpisodeCutter(system)
+        super().__init__(namespace)
+        self._system, self._cutter = system, EpisodeCutter(system)
+        self.listen("status", self._on_status)
         self.episodes: list[dict[str, Any]] = []
         self.finished, self.failure, self._number = False, "", 0
-
-    def __enter__(self) -> "Observer":
-        self._context = rclpy.Context()
-        rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        self._node = rclpy.create_node("safempc_up", namespace=self._namespace, context=self._context)
-        self._node.create_subscription(interface(TOPICS["status"].type), "status", self._on_status, qos("status"))
-        self._executor = SingleThreadedExecutor(context=self._context)
-        self._executor.add_node(self._node)
-        return self
 
     @property
     def between(self) -> int:
         """Violations while no episode was running."""
         return self._cutter.violations_between
 
-    def spin(self) -> None:
-        """Handle one message, or wait a moment."""
-        self._executor.spin_once(0.1)
-
     def _on_status(self, status: Any) -> None:
+        if self.finished:
+            return
         self._report(self._cutter.add(status))
         self._number = status.episode
         if status.mode == STOP:
@@ -56,5 +42,4 @@ class Observer:
 
     def __exit__(self, *error: object) -> None:
         self._report(self._cutter.close())
-        self._node.destroy_node()
-        self._context.try_shutdown()
+        super().__exit__(*error)

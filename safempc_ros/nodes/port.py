@@ -20,7 +20,9 @@ from ..plants.settings import Settings
 from ..processes import make_real_time
 from .baton import CONTROLLER, Baton
 from .state_buffer import StateBuffer
-from .wiring import Wiring, message, nanoseconds
+from .wiring import Wiring, drain, message, qos, nanoseconds
+
+_POLLED_DEPTH = 6
 
 
 def scalar_topics(settings: Settings) -> list[str]:
@@ -45,15 +47,6 @@ def prepare_to_tick(wiring: Wiring, process: int = 0) -> None:
         gc.disable()
 
 
-def drain(subscription: Any, callback: Callable[[Any, dict[str, int]], None]) -> None:
-    """Handle the messages that have arrived, without waiting for the executor."""
-    with subscription.handle:
-        for _ in range(subscription.qos_profile.depth):
-            if (taken := subscription.handle.take_message(subscription.msg_type, False)) is None:
-                return
-            callback(*taken)
-
-
 class Port:
     """Joint states and the emergency stop in, commands out. With no `role` it commands nothing."""
 
@@ -75,7 +68,11 @@ class Port:
             wiring.on_close(self.baton.close)
             wiring.on_close(self._deliver)
         self._quiet = role not in (None, CONTROLLER)
-        self._subscription = wiring.subscribe("joint_states", self._receive)
+        # Only the newest states matter, unless each one is a tick or velocities come from them.
+        polled, profile = not (lockstep or self._joints.estimated.any()), qos("joint_states", True)
+        profile.depth = _POLLED_DEPTH if polled else profile.depth
+        self._draining, self._simulated = False, wiring.node.get_parameter("use_sim_time").value
+        self._subscription = wiring.subscribe("joint_states", self._receive, polled=polled, qos_profile=profile)
         wiring.subscribe("emergency_stop", self._stop_input)
         # A latched button that was pressed before this node started must count too.
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -87,18 +84,16 @@ class Port:
         """Whether anything listens to the commands."""
         return all(publisher.get_subscription_count() for publisher in self._publishers)
 
-    def _keep(self, state: Any, info: dict[str, int]) -> None:
-        stamp = nanoseconds(state.header.stamp)
-        now = stamp if self._lockstep else self._wiring.now()
-        self.arrivals.append((stamp, info["received_timestamp"]))
+    def _receive(self, state: Any, info: dict[str, int]) -> None:
+        stamp, arrived = nanoseconds(state.header.stamp), info["received_timestamp"]
+        now = stamp if self._lockstep else self._wiring.now() if self._simulated or not arrived else arrived
+        self.arrivals.append((stamp, arrived))
         if refusal := self.states.add(state.name, state.position, state.velocity, stamp, now):
             self.refused += 1
             if not self._quiet and now:
                 self._wiring.say(f"joint state refused: {refusal}", topic="state")
-
-    def _receive(self, state: Any, info: dict[str, int]) -> None:
-        self._keep(state, info)
-        self.on_state()
+        if not self._draining:
+            self.on_state()
 
     def state_at(self, tick: int) -> tuple[Array | None, float]:
         """The freshest state, also if the executor has not delivered it yet, and its age."""
@@ -107,7 +102,9 @@ class Port:
 
     def catch_up(self) -> None:
         """Take the states that are waiting."""
-        drain(self._subscription, self._keep)
+        self._draining = True
+        drain(self._subscription)
+        self._draining = False
 
     def _stop_input(self, pressed: Any) -> None:
         if pressed.data and not self.emergency:

@@ -24,7 +24,7 @@ class SimulatedPlant(Node):
         self.system, self.joints = self.plant.system, self.plant.settings.joints
         self.simulator, self.lockstep = Simulator(self.plant, wiring["seed"]), wiring["lockstep"]
         self.period = round(self.system.prior.period * 1e9)
-        self.slices = math.ceil(self.system.prior.period / _STATE_INTERVAL - 1e-9)
+        self.slices = max(math.ceil(self.system.prior.period / _STATE_INTERVAL - 1e-9), 2)
         self._states = wiring.publisher("joint_states")
         self._truth = wiring.publisher("true_states") if wiring["publish_truth"] else None
         self._clock_topic = wiring.publisher("/clock") if role != "plant" or self.keeps_time else None

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import rclpy
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
@@ -89,6 +90,22 @@ def _checked(name: str, value: Any, declared: Parameter) -> Any:
     return value
 
 
+class Polled(MutuallyExclusiveCallbackGroup):
+    """Keeps a subscription from the executor, where each wake-up costs more than a message."""
+
+    def can_execute(self, entity: object) -> bool:
+        return False
+
+
+def drain(subscription: Any) -> None:
+    """Pass the messages that have arrived to the callback, each with its `MessageInfo`."""
+    with subscription.handle:
+        for _ in range(subscription.qos_profile.depth):
+            if (taken := subscription.handle.take_message(subscription.msg_type, False)) is None:
+                return
+            subscription.callback(*taken)
+
+
 class Wiring:
     """One node's connections. `running()` says whether parameters are fixed at the moment."""
 
@@ -135,8 +152,10 @@ class Wiring:
         self._undo.append(lambda: self.node.destroy_publisher(publisher))
         return publisher
 
-    def subscribe(self, topic: str, callback: Callable[..., object], name: str = "", **options: Any) -> Any:
-        """A subscription to a declared topic. That of joint states takes QoS overrides."""
+    def subscribe(self, topic: str, callback: Callable[..., object], name: str = "", polled: bool = False, **options: Any) -> Any:
+        """A subscription to a declared topic. A `polled` one is read only by `drain`."""
+        if polled:
+            options["callback_group"] = Polled()
         if topic == "joint_states":
             options["qos_overriding_options"] = QoSOverridingOptions.with_default_policies()
         options.setdefault("qos_profile", qos(topic, subscribing=True))

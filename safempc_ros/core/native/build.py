@@ -65,4 +65,4 @@ def load(source: str) -> ctypes.CDLL | None:
 def kernel() -> ctypes.CDLL | None:
     """The library with the Gaussian process and the planning derivatives."""
     folder = Path(__file__).parent
-    return load("\n".join((folder / name).read_text() for name in ("posterior.c", "planning.c")))
+    return load("\n".join((folder / name).read_text() for name in ("posterior.c", "planning.c", "active_set.c", "descent.c")))

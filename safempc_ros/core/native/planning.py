@@ -47,8 +47,8 @@ class CompiledLinearisation(Linearisation):
         prior, constraints = system.prior, system.relative_constraints
         n, s, d = prior.outputs, prior.states, len(system.learning.features)
         self._start = Start(np.zeros(s), np.zeros((s, s)), np.zeros(prior.inputs))
-        self._variables = np.zeros(layout.size)
-        self._linearise = library.linearise
+        self.variables = np.zeros(layout.size)
+        self.library = library
         lower, upper = system.backup.input_bounds
         slots = layout.safety + 1
         self._record = Record(
@@ -63,7 +63,7 @@ class CompiledLinearisation(Linearisation):
                 system.learning.features, system.metric, system.point_metric,
                 upper - lower, SMOOTHING * (upper - lower),
                 *(part for rows in constraints for part in (rows.normals, rows.limits)),
-                *self._start, self._variables,
+                *self._start, self.variables,
                 *vars(self.safety).values(), *vars(self.performance).values(),
                 self.rows, self.row_slope,
                 np.zeros(slots * n * (2 + 2 * d + d * d)), np.zeros(2 * slots * s * prior.size),
@@ -71,14 +71,18 @@ class CompiledLinearisation(Linearisation):
             ],
         )  # fmt: skip
 
-    def update(self, tube: Tube, start: Start, variables: Array) -> None:
-        """Fill every array for these variables."""
+    def arguments(self, tube: Tube, start: Start, variables: Array) -> tuple[object, object, object]:
+        """Copy the problem in, and return the three structs that the C functions take."""
         posterior = tube.model.posterior.compiled
         assert posterior is not None
         state, noise, previous_input = self._start
         state[:], noise[:], previous_input[:] = start
-        self._variables[:] = variables
-        self._linearise(self._record.pointer, posterior.record.pointer, _bound_record(tube).pointer)
+        self.variables[:] = variables
+        return self._record.pointer, posterior.record.pointer, _bound_record(tube).pointer
+
+    def update(self, tube: Tube, start: Start, variables: Array) -> None:
+        """Fill every array for these variables."""
+        self.library.linearise(*self.arguments(tube, start, variables))
 
 
 def linearisation(system: System, layout: Layout, with_variance: bool) -> Linearisation:

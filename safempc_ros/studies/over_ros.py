@@ -1,0 +1,131 @@
+"""The benchmark over ROS: the pendulum at high rates, beside an empty node."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.controller import PLANNED, STOP
+from ..errors import SafeMpcError
+from ..graph import Options, Process, describe
+from ..nodes.messages import require_messages
+from ..supervisor import Supervisor, isolate
+
+RATES = (100, 200, 250, 400, 500)
+FRESH_SHARE = 0.99
+_START_TIMEOUT = 60.0
+
+
+def _pendulum(rate: int, scratch: str, lockstep: bool = False) -> list[Process]:
+    """It swings between two goals, and the learner retrains after every two seconds."""
+    overrides = (
+        f"period={1 / rate};learning.update_every=0;task.objective=quadratic;task.goal=[0.25, 0];"
+        f"task.weights=[1, 0.02];task.input_weights=[0.01];task.steps={2 * rate};task.episodes=100000;"
+        "task.backup_steps=0;planner.safety_horizon=2"
+    )
+    options = Options("pendulum", overrides, store=scratch, drive_back=True, lockstep=lockstep)
+    return describe(options, Path(scratch), listeners=1)
+
+
+def _spin(probe: Any, graph: Supervisor, done: Callable[[], bool], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while not done() and time.monotonic() < deadline:
+        if graph.interrupted:
+            raise KeyboardInterrupt
+        if graph.failure():
+            raise SafeMpcError(graph.failed)
+        probe.spin()
+
+
+def _percentiles(name: str, values: Any) -> dict[str, float]:
+    return {f"{name}_ms_median": float(np.median(values)), f"{name}_ms_p99": float(np.percentile(values, 99))}
+
+
+def _megabytes(process: int) -> float:
+    return int(Path(f"/proc/{process}/statm").read_text().split()[1]) * 4096 / 1e6
+
+
+def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, Any]:
+    """Run the whole graph for some ticks. A tick that was skipped has no fresh plan either."""
+    from ..nodes.probe import Probe
+
+    rows, stamps, stopped = list[tuple[float, ...]](), list[float](), list[bool]()
+
+    def keep(status: Any) -> None:
+        stamps.append(status.header.stamp.sec + status.header.stamp.nanosec / 1e9)
+        stopped.extend([True] if status.mode == STOP else [])
+        latency = 1e3 * status.age + status.lateness_ms if status.measured else np.nan
+        rows.append((status.mode == PLANNED, status.tick_delay_ms, latency, status.solve_ms, status.model_version))
+
+    with tempfile.TemporaryDirectory() as scratch, Probe() as probe, Supervisor(_pendulum(rate, scratch, lockstep)) as graph:
+        probe.listen("status", keep)
+        _spin(probe, graph, lambda: len(rows) > ticks // 10, _START_TIMEOUT + ticks / 100)
+        early = _megabytes(graph.process_id("controller"))
+        _spin(probe, graph, lambda: len(rows) >= ticks or bool(stopped), _START_TIMEOUT + ticks / 20)
+        late = _megabytes(graph.process_id("controller"))
+    if not rows:
+        raise SafeMpcError(f"the controller did not start at {rate} Hz")
+    planned, delay, latency, solve, version = np.array(rows).T
+    expected = max(round((stamps[-1] - stamps[0]) * rate) + 1, ticks)
+    return {
+        "rate_hz": rate, "ticks": expected, "fresh_plans": float(planned.sum() / expected), "models": int(version.max()),
+        **_percentiles("jitter", delay), **_percentiles("latency", latency[np.isfinite(latency)]), **_percentiles("solve", solve),
+        "megabytes_early": early, "megabytes_late": late,
+    }  # fmt: skip
+
+
+def empty_node_at(rate: int, ticks: int) -> dict[str, Any]:
+    """The same timer, subscription and publisher with no work, against the same plant."""
+    from ..nodes.probe import Probe
+
+    with tempfile.TemporaryDirectory() as scratch, Probe() as probe:
+        plant = [process for process in _pendulum(rate, scratch) if process.name == "plant"]
+        with Supervisor(plant) as graph:
+            rows = probe.echo(1 / rate)
+            _spin(probe, graph, lambda: len(rows) >= ticks, _START_TIMEOUT + 2 * ticks / rate)
+    delay, latency = np.array(rows).T
+    return {"rate_hz": rate, **_percentiles("jitter", delay), **_percentiles("latency", latency)}
+
+
+def configure_seconds() -> float:
+    """The `configure` transition of the cart-pole's controller, which starts the solver's process."""
+    import rclpy
+
+    from ..nodes.controller import SUCCESS, ControllerNode
+
+    rclpy.init(args=["--ros-args", "-p", "plant:=cartpole"], signal_handler_options=rclpy.SignalHandlerOptions.NO)
+    node, began = ControllerNode(), time.perf_counter()
+    try:
+        if node.trigger_configure() != SUCCESS:
+            raise SafeMpcError("the controller did not configure")
+        return time.perf_counter() - began
+    finally:
+        node.trigger_shutdown()
+        node.wiring.finish()
+        node.destroy_node()
+        rclpy.try_shutdown()
+
+
+def over_ros(quick: bool) -> dict[str, Any]:
+    """200 Hz for a minute, and the other rates for a quarter of that."""
+    isolate()
+    require_messages()
+    seconds = 4 if quick else 60
+    runs = [controller_at(rate, rate * (seconds if rate == 200 else seconds // 4)) for rate in ((200,) if quick else RATES)]
+    return {
+        "controller": runs,
+        "empty_node": empty_node_at(200, 200 * seconds // 2),
+        "highest_rate_hz": max((run["rate_hz"] for run in runs if run["fresh_plans"] >= FRESH_SHARE), default=None),
+        "configure_s": configure_seconds(),
+    }
+
+
+def soak() -> dict[str, Any]:
+    """The controller's memory after 10,000 and 100,000 steps, in lockstep."""
+    isolate()
+    require_messages()
+    result = controller_at(200, 100_000, lockstep=True)
+    return {key: result[key] for key in ("ticks", "models", "megabytes_early", "megabytes_late")}

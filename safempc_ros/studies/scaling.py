@@ -1,0 +1,66 @@
+"""How a step's time grows with the points, the performance horizon and the states."""
+
+import json
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.gp import Posterior
+from ..core.model import Model
+from ..core.solvers import make_solver
+from ..plants.loader import Plant, load_plant
+from ..simulation import Simulation
+from .problems import record_episode, time_problems
+
+
+def chain(masses: int) -> Plant:
+    """Unit masses joined by springs and dampers, and pushed at one end."""
+    coupling = -2 * np.eye(masses) + np.eye(masses, k=1) + np.eye(masses, k=-1)
+    a = np.kron(np.eye(masses), [[0, 1], [0, -1]]) + np.kron(coupling, [[0, 0], [4, 0.5]])
+    names = [f"q{k}" for k in range(masses)]
+    bounds = {name: [-1, 1] for name in names} | {f"{name}_rate": [-3, 3] for name in names}
+    document = {
+        "name": "chain", "period": 0.1,
+        "joints": [{"name": name, "input": None if k else "force"} for k, name in enumerate(names)],
+        "dynamics": {"a": a.tolist(), "b": np.eye(2 * masses)[:, 1:2].tolist(), "uncertainty": 0.05},
+        "constraints": {"bounds": bounds | {"force": [-10, 10]}},
+        "backup": {"state_weights": [1] * 2 * masses, "input_weights": [1]},
+        "noise": [0.001, 0.0025] * masses,
+        "task": {"goal": {"q0": 0.6}, "weights": {"q0": 1}, "input_weights": [1e-4]},
+        "simulation": {"parameters": {"a_scale": 1.03, "b_scale": 0.97}},
+    }  # fmt: skip
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "chain.yaml").write_text(json.dumps(document))
+        return load_plant(Path(folder, "chain.yaml"))
+
+
+def _sampled_model(plant: Plant, like: Model, count: int) -> Model:
+    """A model with any number of noisy samples of the true plant, spread over its usual range."""
+    system, rng = plant.system, np.random.default_rng(0)
+    points = np.tile(system.origin, (count, 1))
+    points[:, system.learning.features] += system.learning.reach * rng.uniform(-1, 1, (count, len(system.learning.reach)))
+    errors = plant.family.step(points, np.tile(plant.truth, (count, 1))) - system.prior.predict(points)
+    errors += like.posterior.noise * rng.standard_normal(errors.shape)
+    return replace(like, posterior=Posterior(like.posterior.kernel, like.posterior.noise, system.features(points), errors))
+
+
+def _row(plant: Plant, model: Model, **label: int) -> dict[str, Any]:
+    problems = record_episode(Simulation(plant, 0, model))
+    return label | time_problems(make_solver(plant.system), problems).summary("sqp")
+
+
+def scaling(model: Model, quick: bool) -> dict[str, list[dict[str, Any]]]:
+    """One episode's steps per row. `model` is a learned one of the cart-pole."""
+    cartpole, stride = load_plant("cartpole"), slice(2 if quick else None)
+    chains = [chain(masses) for masses in (1, 2, 3, 4, 6)[stride]]
+    return {
+        "points": [_row(cartpole, _sampled_model(cartpole, model, count), points=count) for count in (50, 150, 500, 1000, 1500)[stride]],
+        "horizon": [
+            _row(load_plant("cartpole", {"planner.performance_horizon": steps}), model, horizon=steps)
+            for steps in (5, 15, 50, 100, 150)[stride]
+        ],
+        "states": [_row(plant, _sampled_model(plant, plant.system.initial_model(), 150), states=plant.system.prior.outputs) for plant in chains],
+    }
