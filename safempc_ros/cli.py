@@ -34,7 +34,9 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
-        command.add_argument("--json", action="store_true", help="print one JSON document, and all else on stderr")
+        command.add_argument(
+            "--json", action="store_true", help="print one JSON document, and all else on stderr"
+        )
         if argv[:1] == [name]:
             module = import_module(f"{__package__}.commands.{name}")
             module.add_arguments(command)

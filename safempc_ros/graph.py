@@ -35,11 +35,17 @@ class Options:
     autostart: bool = _option(True, "Configure and activate the controller without being asked.")
     shadow: bool = _option(False, "Plan, but command nothing.")
     drive_back: bool = _option(False, "Drive a simulated plant to the start, do not reset it.")
-    lockstep: bool | None = _option(None, "The simulator waits for each command; by default Classic does.")
+    lockstep: bool | None = _option(
+        None, "The simulator waits for each command; by default Classic does."
+    )
     speed: float = _option(1.0, "Simulated seconds per second.")
     seed: int = _option(0, "Seeds the simulated noise.")
     gui: bool = _option(False, "Open Gazebo's viewer.")
     sdf: str = _option("", "A model in place of the shipped one, for Gazebo and markers.")
+    priority: int = _option(
+        0, "The SCHED_FIFO priority of the controller and the guard; 0 for none."
+    )
+    cpus: str = _option("", "Their processors, such as 2,3.")
     markers: bool = _option(False, "Publish the plan and its tube as markers.")
 
 
@@ -86,25 +92,32 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
     own_simulator, lockstep = sim in ("builtin", "gazebo-classic"), options.lockstep
     lockstep = sim == "gazebo-classic" if lockstep is None else lockstep
     if plant.system.planner.solver == "ipopt" and own_simulator and not lockstep:
-        logging.getLogger("safempc").warning("ipopt cannot meet the deadline, so the simulator runs in lockstep")
+        logging.getLogger("safempc").warning(
+            "ipopt cannot meet the deadline, so the simulator runs in lockstep"
+        )
         lockstep = True
     if lockstep and not own_simulator:
         raise InputError("lockstep needs the built-in simulator or Gazebo Classic")
-    sim_time = options.use_sim_time or lockstep or options.speed != 1 or sim not in ("builtin", "none")
+    sim_time = (
+        options.use_sim_time or lockstep or options.speed != 1 or sim not in ("builtin", "none")
+    )
     remappings = {"joint_states": options.joint_states, "commands": options.commands}
     if sim != "none" and options.namespace.strip("/"):
         remappings["/clock"] = "clock"  # Each simulator has a time of its own.
 
     def node(name: str, essential: bool = True, **parameters: Any) -> Process:
         common = {"plant": str(plant.path), "overrides": options.overrides}
-        return Process(name, options.namespace, common | parameters, remappings, essential=essential)
+        return Process(
+            name, options.namespace, common | parameters, remappings, essential=essential
+        )
 
     guarded = not (lockstep or options.shadow)
     wiring = {"use_sim_time": sim_time, "command_type": "scalars" if sim == "gz-sim" else "array"}
-    processes = [node("guard", False, **wiring)] if guarded else []
+    driving = wiring | {"priority": options.priority, "cpus": options.cpus}
+    processes = [node("guard", False, **driving)] if guarded else []
     processes.append(
         node(
-            "controller", **wiring, model=options.model, autostart=options.autostart,
+            "controller", **driving, model=options.model, autostart=options.autostart,
             shadow=options.shadow, lockstep=lockstep, reset_plant=own_simulator and not options.drive_back,
             listeners=listeners + guarded + bool(options.record),
         )
@@ -122,8 +135,12 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
         processes.append(node("gazebo_bridge", **simulated, sdf=str(sdf), gui=options.gui))
     elif sim == "gz-sim":
         sdf = models.find_model(plant, options.sdf)
-        programs = gz_sim.programs(plant, sdf, scratch, options.namespace, options.speed, options.gui)
-        processes += [Process(name, command=command, environment=env) for name, command, env in programs]
+        programs = gz_sim.programs(
+            plant, sdf, scratch, options.namespace, options.speed, options.gui
+        )
+        processes += [
+            Process(name, command=command, environment=env) for name, command, env in programs
+        ]
     if options.record:
         processes.append(node("recorder", False, **wiring, bag=options.record))
     return processes

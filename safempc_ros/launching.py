@@ -27,7 +27,10 @@ _PARSERS = {bool: Flag(), type(None): Flag(), int: Number(0, whole=True), float:
 def _options(context: Any) -> Options:
     values: dict[str, Any] = {}
     for field in fields(Options):
-        text, parser = LaunchConfiguration(field.name).perform(context), _PARSERS.get(type(field.default))
+        text, parser = (
+            LaunchConfiguration(field.name).perform(context),
+            _PARSERS.get(type(field.default)),
+        )
         if text != str(field.default):
             values[field.name] = parser.parse(text, field.name) if parser else text
     return Options(**values)
@@ -43,11 +46,18 @@ def _action(process: Process, environment: dict[str, str], guarded: bool) -> Any
             raise RuntimeError(f"{process.name} ended with status {event.returncode}")
         return Shutdown(reason=f"{process.name} ended")
 
-    common = {"output": "screen", "additional_env": environment | process.environment, "on_exit": on_exit}
+    common = {
+        "output": "screen",
+        "additional_env": environment | process.environment,
+        "on_exit": on_exit,
+    }
     if process.command:
         return ExecuteProcess(cmd=list(process.command), name=process.name, **common)
     # With a stated type, launch does not read text such as `a: b` or `1` as YAML.
-    parameters = {name: ParameterValue(value, value_type=type(value)) for name, value in process.parameters.items()}
+    parameters = {
+        name: ParameterValue(value, value_type=type(value))
+        for name, value in process.parameters.items()
+    }
     return Node(
         package="safempc_ros", executable=process.name, namespace=process.namespace, parameters=[parameters],
         remappings=list(process.remappings.items()), respawn=process.name in ("learner", "guard"),
@@ -69,7 +79,10 @@ def _viewer(options: Options, environment: dict[str, str]) -> list[Any]:
 
 
 def _expand(context: Any) -> list[Any]:
-    options, rviz = _options(context), Flag().parse(LaunchConfiguration("rviz").perform(context), "rviz")
+    options, rviz = (
+        _options(context),
+        Flag().parse(LaunchConfiguration("rviz").perform(context), "rviz"),
+    )
     if not options.plant:
         raise InputError("plant: missing; give plant:=NAME or plant:=FILE")
     scratch = Path(tempfile.mkdtemp(prefix="safempc-"))
@@ -79,10 +92,16 @@ def _expand(context: Any) -> list[Any]:
         # A simulation starts afresh, and must never reach a robot: it stays on this host and
         # off the default domain.
         domain = LaunchConfiguration("domain").perform(context)
-        environment = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": "", "ROS_DOMAIN_ID": domain}
+        environment = {
+            "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+            "ROS_STATIC_PEERS": "",
+            "ROS_DOMAIN_ID": domain,
+        }
         options = Options(**vars(options) | {"store": options.store or str(scratch)})
         if domain != os.environ.get("ROS_DOMAIN_ID", "0"):
-            actions.append(LogInfo(msg=f"simulating on loopback; to look, export ROS_DOMAIN_ID={domain}"))
+            actions.append(
+                LogInfo(msg=f"simulating on loopback; to look, export ROS_DOMAIN_ID={domain}")
+            )
     processes = describe(Options(**vars(options) | {"markers": options.markers or rviz}), scratch)
     guarded = options.sim == "none" and any(process.name == "guard" for process in processes)
     actions += [_action(process, environment, guarded) for process in processes]
@@ -99,7 +118,11 @@ def launch_description(**defaults: str) -> LaunchDescription:
         for field in fields(Options)
     ]  # fmt: skip
     arguments += [
-        DeclareLaunchArgument("rviz", default_value="False", description="Show the model and the plan in RViz."),
-        DeclareLaunchArgument("domain", default_value="29", description="The ROS domain of a simulation."),
+        DeclareLaunchArgument(
+            "rviz", default_value="False", description="Show the model and the plan in RViz."
+        ),
+        DeclareLaunchArgument(
+            "domain", default_value="29", description="The ROS domain of a simulation."
+        ),
     ]
     return LaunchDescription([*arguments, OpaqueFunction(function=_expand)])

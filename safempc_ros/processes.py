@@ -24,4 +24,6 @@ def make_real_time(process: int, priority: int, cpus: set[int]) -> None:
     if cpus:
         os.sched_setaffinity(process, cpus)
     if priority:
-        os.sched_setscheduler(process, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
+        os.sched_setscheduler(
+            process, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority)
+        )

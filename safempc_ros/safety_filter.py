@@ -26,7 +26,10 @@ class SafetyFilter:
         document = document | {"task": document["task"] | {"objective": "filter"}}
         self._system = Settings.build(document, plant.settings.derived).system
         self._controller = Controller(self._system, make_solver(self._system), model)
-        self._learner, self._cadence = Learner(self._system, model), Cadence(self._system.learning.update_every)
+        self._learner, self._cadence = (
+            Learner(self._system, model),
+            Cadence(self._system.learning.update_every),
+        )
         self.mode = ""
 
     @property
@@ -37,13 +40,23 @@ class SafetyFilter:
     def __call__(self, state: ArrayLike, desired: ArrayLike) -> Array:
         """The input to apply now, given the measured state and the input that is asked for."""
         system, controller = self._system, self._controller
-        measured, wish = np.array(state, dtype=float).ravel(), np.array(desired, dtype=float).ravel()
-        for name, given, names in (("state", measured, system.state_names), ("desired", wish, system.input_names)):
+        measured, wish = (
+            np.array(state, dtype=float).ravel(),
+            np.array(desired, dtype=float).ravel(),
+        )
+        for name, given, names in (
+            ("state", measured, system.state_names),
+            ("desired", wish, system.input_names),
+        ):
             if len(given) != len(names):
-                raise InputError(f"{name}: expected {len(names)} entries ({', '.join(names)}), got {len(given)}")
+                raise InputError(
+                    f"{name}: expected {len(names)} entries ({', '.join(names)}), got {len(given)}"
+                )
         if controller.last is None and (refusal := system.refusal(measured)):
             raise SafeMpcError(refusal)
-        decision = controller.step(measured, desired=wish, hold="" if np.isfinite(wish).all() else "no command")
+        decision = controller.step(
+            measured, desired=wish, hold="" if np.isfinite(wish).all() else "no command"
+        )
         self.mode = decision.mode
         if decision.transition:
             self._learner.add(decision.transition)

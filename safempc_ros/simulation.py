@@ -66,7 +66,9 @@ class Simulation:
     def _learn(self, decision: Decision) -> None:
         if transition := decision.transition:
             if self.system.noise.exact_states:
-                transition = transition._replace(following=self.simulator.noisy(transition.following))
+                transition = transition._replace(
+                    following=self.simulator.noisy(transition.following)
+                )
             self.learner.add(transition)
             if self._cadence.update_due(self.controller.monitor):
                 self.controller.set_model(self.learner.update().model or self.controller.model)

@@ -51,7 +51,10 @@ def command_line(process: Process) -> list[str]:
     if process.command:
         return list(process.command)
     command = [sys.executable, "-m", f"safempc_ros.nodes.{process.name}", "--ros-args"]
-    for source, target in {"__ns": "/" + process.namespace.strip("/"), **process.remappings}.items():
+    for source, target in {
+        "__ns": "/" + process.namespace.strip("/"),
+        **process.remappings,
+    }.items():
         command += ["-r", f"{source}:={target}"]
     for name, value in process.parameters.items():
         command += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
@@ -60,7 +63,11 @@ def command_line(process: Process) -> list[str]:
 
 def start(process: Process, **popen: Any) -> "subprocess.Popen[bytes]":
     """Start a process in a group of its own, so that Ctrl-C reaches only the supervisor."""
-    environment = {"RCUTILS_CONSOLE_OUTPUT_FORMAT": "[{name}] {message}", **os.environ, **process.environment}
+    environment = {
+        "RCUTILS_CONSOLE_OUTPUT_FORMAT": "[{name}] {message}",
+        **os.environ,
+        **process.environment,
+    }
     return subprocess.Popen(
         command_line(process), env=environment, stdin=subprocess.DEVNULL, start_new_session=True,
         preexec_fn=lambda: end_with_parent(signal.SIGINT), **popen,
@@ -107,7 +114,9 @@ class Supervisor:
         for process in self._processes:
             if self.failed or (status := self._children[process.name].poll()) is None:
                 continue
-            ended = f"{process.name} ended with " + (f"signal {-status}" if status < 0 else f"status {status}")
+            ended = f"{process.name} ended with " + (
+                f"signal {-status}" if status < 0 else f"status {status}"
+            )
             if process.essential or status == 2:
                 self.failed = ended
             elif self._restarts[process.name] < _MOST_RESTARTS and process.name != "recorder":

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..core.certifier import Plan
-from ..core.controller import DISTRUSTED, FALLBACK, PLANNED, STOP, Controller, Decision, SolverUnavailableError
+from ..core.controller import (
+    DISTRUSTED,
+    FALLBACK,
+    PLANNED,
+    STOP,
+    Controller,
+    Decision,
+    SolverUnavailableError,
+)
 from ..core.model import Model
 from ..core.problem import Proposal, Request
 from ..core.solvers import make_solver
@@ -50,8 +58,14 @@ class Auditor:
     `other` and `other_model` replace the recorded settings and models in the loop that solves.
     """
 
-    def __init__(self, system: System, other: System | None = None, other_model: Model | None = None) -> None:
-        self._system, self._other_model, self.what_if = system, other_model, bool(other or other_model)
+    def __init__(
+        self, system: System, other: System | None = None, other_model: Model | None = None
+    ) -> None:
+        self._system, self._other_model, self.what_if = (
+            system,
+            other_model,
+            bool(other or other_model),
+        )
         self._recorded = _RecordedSolver()
         self._checker = Controller(system, self._recorded)
         self._solver = Controller(other or system, make_solver(other or system))
@@ -68,13 +82,26 @@ class Auditor:
             checker.reset()
         if model is not None and model is not checker.model:
             checker.set_model(model)
-        follows = previous is not None and (previous.run, previous.tick + 1) == (status.run, status.tick)
+        follows = previous is not None and (previous.run, previous.tick + 1) == (
+            status.run,
+            status.tick,
+        )
         last, finding = checker.last, Finding()
-        known_plan = plan if status.mode == PLANNED else last.plan if last and follows and status.mode == FALLBACK else None
+        known_plan = (
+            plan
+            if status.mode == PLANNED
+            else last.plan
+            if last and follows and status.mode == FALLBACK
+            else None
+        )
         if status.mode == STOP:
             wrong = np.abs(status.input - self._system.stop_command).max() > TOLERANCE
             finding = Finding("it is not the stop command" if wrong else "")
-        elif model and (follows or status.restarted) and (known_plan or status.mode not in (PLANNED, FALLBACK)):
+        elif (
+            model
+            and (follows or status.restarted)
+            and (known_plan or status.mode not in (PLANNED, FALLBACK))
+        ):
             finding = self._check(status, plan)
         self._adopt(status, known_plan, last)
         return finding
@@ -83,18 +110,30 @@ class Auditor:
         checker, solver = self._checker, self._solver
         if np.isnan(status.tube_norm):
             checker.interrupt()
-        measured, desired = (np.array(values) if len(values) else None for values in (status.measured, status.desired))
-        arguments = measured, status.age, desired, DISTRUSTED if status.reason == DISTRUSTED else status.hold
+        measured, desired = (
+            np.array(values) if len(values) else None
+            for values in (status.measured, status.desired)
+        )
+        arguments = (
+            measured,
+            status.age,
+            desired,
+            DISTRUSTED if status.reason == DISTRUSTED else status.hold,
+        )
         checker.goal = solver.goal = np.array(status.goal)
 
         solved = None
         if self.what_if or not status.solver_missed:
             warm, model = solver.warm, self._other_model or checker.model
-            solver.reset(checker.last, self._before, not np.isnan(status.tube_norm) and not self.what_if)
+            solver.reset(
+                checker.last, self._before, not np.isnan(status.tube_norm) and not self.what_if
+            )
             solver.monitor = copy.deepcopy(checker.monitor)
             if (solver.model, solver.tube.caution) != (model, checker.tube.caution):
                 solver.tube = Tube(solver.system, model, checker.tube.caution)
-            solver.warm = warm.refill(np.array(status.warm)) if len(status.warm) == len(warm.flat()) else warm
+            solver.warm = (
+                warm.refill(np.array(status.warm)) if len(status.warm) == len(warm.flat()) else warm
+            )
             if isinstance(solver.solver, SqpSolver) and not self.what_if:
                 solver.solver.allowance = status.evaluations
             solved = solver.step(*arguments)
@@ -102,10 +141,23 @@ class Auditor:
         self._recorded.plan = plan if status.mode == PLANNED else None
         checked, problem = checker.step(*arguments), ""
         if checked.mode != status.mode:
-            problem = "its plan cannot be certified" if status.mode == PLANNED else f"the mode should have been {checked.mode}"
+            problem = (
+                "its plan cannot be certified"
+                if status.mode == PLANNED
+                else f"the mode should have been {checked.mode}"
+            )
         elif not np.abs(checked.input - status.input).max() <= TOLERANCE:
-            problem = f"the {status.mode} input is {checked.input.tolist()}, not {status.input.tolist()}"
-        elif plan and checked.plan and not (np.allclose(plan.centres, checked.plan.centres) and np.allclose(plan.shapes, checked.plan.shapes)):
+            problem = (
+                f"the {status.mode} input is {checked.input.tolist()}, not {status.input.tolist()}"
+            )
+        elif (
+            plan
+            and checked.plan
+            and not (
+                np.allclose(plan.centres, checked.plan.centres)
+                and np.allclose(plan.shapes, checked.plan.shapes)
+            )
+        ):
             problem = "its recorded tube is not the one that its inputs give"
         return Finding(problem, checked, solved)
 
@@ -113,7 +165,9 @@ class Auditor:
         checker, system = self._checker, self._system
         self._before = last.input if last else system.backup.rest_input
         start = Start(np.array(status.estimate), system.noise_shape, self._before)
-        decision = Decision(np.array(status.input), status.mode, status.reason, start, plan, status.plan_index)
+        decision = Decision(
+            np.array(status.input), status.mode, status.reason, start, plan, status.plan_index
+        )
         if plan is not None and status.plan_index >= len(plan.inputs):
             decision = replace(decision, plan=None)
         checker.reset(decision, self._before, len(status.measured) > 0)

@@ -39,23 +39,41 @@ class Bag:
 
     def _find_files(self) -> list[Path]:
         # The folder decides, not the metadata, whose paths could lead anywhere.
-        files = [each for each in self.path.iterdir() if _STORAGE.fullmatch(each.name) and each.is_file()]
-        files = sorted((each for each in files if not (each.suffix == ".zstd" and each.with_suffix("") in files)), key=_in_order)
+        files = [
+            each for each in self.path.iterdir() if _STORAGE.fullmatch(each.name) and each.is_file()
+        ]
+        files = sorted(
+            (
+                each
+                for each in files
+                if not (each.suffix == ".zstd" and each.with_suffix("") in files)
+            ),
+            key=_in_order,
+        )
         if not files:
             raise InputError(f"{self.path}: no .mcap or .db3 file in this folder")
         try:
             with (self.path / "metadata.yaml").open("rb") as file:
                 about = yaml.safe_load(file.read(_LARGEST_METADATA))["rosbag2_bagfile_information"]
-            self._expected, present = int(about["message_count"]), {each.name.removesuffix(".zstd") for each in files}
+            self._expected, present = (
+                int(about["message_count"]),
+                {each.name.removesuffix(".zstd") for each in files},
+            )
             listed = [Path(name).name for name in about["relative_file_paths"]]
-            self.notes += [f"{name} is missing" for name in listed if name.removesuffix(".zstd") not in present]
+            self.notes += [
+                f"{name} is missing" for name in listed if name.removesuffix(".zstd") not in present
+            ]
         except (OSError, yaml.YAMLError, LookupError, TypeError, ValueError, RecursionError):
-            self.notes.append("metadata.yaml is missing or unreadable, so the recording may not have ended cleanly")
+            self.notes.append(
+                "metadata.yaml is missing or unreadable, so the recording may not have ended cleanly"
+            )
         return files
 
     def __iter__(self) -> Iterator[Raw]:
         sizes, first, last = [each.stat().st_size for each in self._files], None, 0
-        with tqdm(total=sum(sizes), unit="B", unit_scale=True, desc=self.path.name, delay=1, leave=False) as bar:
+        with tqdm(
+            total=sum(sizes), unit="B", unit_scale=True, desc=self.path.name, delay=1, leave=False
+        ) as bar:
             for k, file in enumerate(self._files):
 
                 def advance(share: float, k: int = k) -> None:
@@ -68,12 +86,18 @@ class Bag:
                         self.topics[key] += 1
                         if raw.data[:4] == ZSTD_MAGIC:
                             raw = raw._replace(data=self._inflate(raw.data))
-                        if raw.type == JOINT_STATE and self.topics[key] <= 100 and (state := self.decode(raw)):
+                        if (
+                            raw.type == JOINT_STATE
+                            and self.topics[key] <= 100
+                            and (state := self.decode(raw))
+                        ):
                             self._joints.setdefault(raw.topic, set()).update(state.name)
                         yield raw
                 except DamagedError as error:
                     seconds = (last - (last if first is None else first)) / 1e9
-                    self.notes.append(f"{file.name}: {error}; what it held after {seconds:.2f} s is missing")
+                    self.notes.append(
+                        f"{file.name}: {error}; what it held after {seconds:.2f} s is missing"
+                    )
         if (count := sum(self.topics.values())) < self._expected:
             self.notes.append(f"{self._expected - count} of {self._expected} messages are missing")
         if self._undecodable:
@@ -82,7 +106,11 @@ class Bag:
     @staticmethod
     def _inflate(data: bytes) -> bytes:
         try:
-            return zstandard.ZstdDecompressor().stream_reader(data).read(min(_LARGEST_MESSAGE, max(zstandard.frame_content_size(data), 0) or 1 << 20))
+            return (
+                zstandard.ZstdDecompressor()
+                .stream_reader(data)
+                .read(min(_LARGEST_MESSAGE, max(zstandard.frame_content_size(data), 0) or 1 << 20))
+            )
         except zstandard.ZstdError:
             return b""
 
@@ -97,7 +125,10 @@ class Bag:
     def unusable(self, why: str) -> InputError:
         """An error that lists what the bag does have. Call it after reading."""
         lines = [
-            f"  {topic!r} ({kind!r}, {count} messages)" + (f", joints {sorted(self._joints[topic])}" if topic in self._joints else "")
+            f"  {topic!r} ({kind!r}, {count} messages)"
+            + (f", joints {sorted(self._joints[topic])}" if topic in self._joints else "")
             for (topic, kind), count in sorted(self.topics.items())
         ]
-        return InputError("\n".join([f"{self.path}: {why}. It has:", *(lines or ["  no messages"]), *self.notes]))
+        return InputError(
+            "\n".join([f"{self.path}: {why}. It has:", *(lines or ["  no messages"]), *self.notes])
+        )

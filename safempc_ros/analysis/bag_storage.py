@@ -54,7 +54,9 @@ def _mcap(stream: IO[bytes], advance: Callable[[], None]) -> Iterator[Raw]:
     reader = StreamReader(_Exact(stream), record_size_limit=_LARGEST_RECORD)  # type: ignore[arg-type]
     for count, record in enumerate(reader.records):
         if isinstance(record, Message) and (channel := channels.get(record.channel_id)):
-            yield Raw(channel.topic, schemas.get(channel.schema_id, ""), record.log_time, record.data)
+            yield Raw(
+                channel.topic, schemas.get(channel.schema_id, ""), record.log_time, record.data
+            )
         elif isinstance(record, Channel):
             channels[record.id] = record
         elif isinstance(record, Schema):
@@ -64,13 +66,18 @@ def _mcap(stream: IO[bytes], advance: Callable[[], None]) -> Iterator[Raw]:
 
 
 def _sqlite(path: Path, advance: Callable[[float], None]) -> Iterator[Raw]:
-    with contextlib.closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as database:
+    with contextlib.closing(
+        sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
+    ) as database:
         # The first lets a truncated file open. The second keeps its views from calling functions.
         database.executescript("PRAGMA writable_schema = ON; PRAGMA trusted_schema = OFF;")
         kinds = dict(database.execute("SELECT name, type FROM sqlite_master"))
         if (kinds.get("topics"), kinds.get("messages")) != ("table", "table"):
             raise InputError(f"{path}: an SQLite database, but not a rosbag2")
-        topics = {key: (str(name), str(kind)) for key, name, kind in database.execute("SELECT id, name, type FROM topics")}
+        topics = {
+            key: (str(name), str(kind))
+            for key, name, kind in database.execute("SELECT id, name, type FROM topics")
+        }
         size, read = path.stat().st_size, 0
         rows = database.execute("SELECT topic_id, timestamp, data FROM messages ORDER BY id")
         for count, (topic, time, data) in enumerate(rows):
@@ -79,7 +86,9 @@ def _sqlite(path: Path, advance: Callable[[float], None]) -> Iterator[Raw]:
                 read += len(data) + 40
             if count % _PAGE == 0:
                 advance(min(read / size, 1.0))
-        pages, page = (database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "page_size"))
+        pages, page = (
+            database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "page_size")
+        )
         if pages * page > size and not path.with_name(path.name + "-wal").exists():
             raise DamagedError("it is cut off")
 
@@ -93,13 +102,23 @@ def read_storage(path: Path, advance: Callable[[float], None]) -> Iterator[Raw]:
 
             def from_start() -> IO[bytes]:
                 file.seek(0)
-                return zstandard.ZstdDecompressor().stream_reader(file, read_across_frames=True, closefd=False) if compressed else file
+                return (
+                    zstandard.ZstdDecompressor().stream_reader(
+                        file, read_across_frames=True, closefd=False
+                    )
+                    if compressed
+                    else file
+                )
 
             magic = from_start().read(6)
             if magic == b"\x89MCAP0":
                 yield from _mcap(from_start(), lambda: advance(file.tell() / size))
             elif magic == b"SQLite":
-                journals = [each for end in ("-wal", "-journal") if (each := path.with_name(path.name + end)).exists()]
+                journals = [
+                    each
+                    for end in ("-wal", "-journal")
+                    if (each := path.with_name(path.name + end)).exists()
+                ]
                 if compressed or journals:
                     # SQLite needs a plain file, and recovers a journal only where it can write.
                     copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
@@ -107,13 +126,27 @@ def read_storage(path: Path, advance: Callable[[float], None]) -> Iterator[Raw]:
                         shutil.copyfileobj(from_start(), plain)
                     for journal in journals:
                         shutil.copyfile(journal, copy.with_name(journal.name))
-                    with contextlib.closing(sqlite3.connect(copy)) as database, contextlib.suppress(sqlite3.Error):
+                    with (
+                        contextlib.closing(sqlite3.connect(copy)) as database,
+                        contextlib.suppress(sqlite3.Error),
+                    ):
                         database.execute("PRAGMA journal_mode = DELETE")
                     path = copy
                 yield from _sqlite(path, advance)
             elif len(magic) < 6 or not any(magic):
                 raise DamagedError("it is empty")
             else:
-                raise InputError(f"{path}: neither MCAP nor SQLite. ROS 1 bags need converting first")
-    except (McapError, sqlite3.Error, zstandard.ZstdError, struct.error, ValueError, RuntimeError, OverflowError, MemoryError) as error:
+                raise InputError(
+                    f"{path}: neither MCAP nor SQLite. ROS 1 bags need converting first"
+                )
+    except (
+        McapError,
+        sqlite3.Error,
+        zstandard.ZstdError,
+        struct.error,
+        ValueError,
+        RuntimeError,
+        OverflowError,
+        MemoryError,
+    ) as error:
         raise DamagedError(f"it is cut off or corrupt ({error or type(error).__name__})") from None

@@ -4,7 +4,14 @@ import contextlib
 import os
 from pathlib import Path
 
-from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
+from rosbags.interfaces import (
+    Qos,
+    QosDurability,
+    QosHistory,
+    QosLiveliness,
+    QosReliability,
+    QosTime,
+)
 from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
 from rosbags.rosbag2.storage_mcap import McapWriter
 
@@ -31,7 +38,9 @@ class BagWriter:
             QosHistory.KEEP_LAST, 10, QosReliability.RELIABLE, durability, never, never,
             QosLiveliness.AUTOMATIC, never, False,
         )  # fmt: skip
-        self._writer.add_connection(name, message_type, typestore=typestore(), offered_qos_profiles=[offered])
+        self._writer.add_connection(
+            name, message_type, typestore=typestore(), offered_qos_profiles=[offered]
+        )
         return len(self._writer.connections) - 1
 
     def write(self, channel: int, stamp: int, data: bytes) -> None:

@@ -24,7 +24,9 @@ def _choose(bag: Bag, topics: Iterable[str], wanted: str, what: str, flag: str) 
     return found[0]
 
 
-def _command_topics(bag: Bag, signals: Signals, settings: Settings, states: str, wanted: str) -> list[str]:
+def _command_topics(
+    bag: Bag, signals: Signals, settings: Settings, states: str, wanted: str
+) -> list[str]:
     """One array topic, or one scalar topic per driven joint, or none."""
     m, commands = settings.system.prior.inputs, signals.commands
     if wanted:
@@ -32,17 +34,28 @@ def _command_topics(bag: Bag, signals: Signals, settings: Settings, states: str,
         if sum(commands[topic].shape[1] - 1 for topic in chosen) != m:
             raise bag.unusable(f"{wanted} does not have {m} values")
         return chosen
-    named = [topic for topic in commands if ("command" in topic or "cmd" in topic) and "desired" not in topic]
+    named = [
+        topic
+        for topic in commands
+        if ("command" in topic or "cmd" in topic) and "desired" not in topic
+    ]
     namespace = states.rpartition("/")[0] + "/"
     named = [topic for topic in named if topic.startswith(namespace)] or named
-    scalars = [topic for k in settings.joints.driven for topic in named if settings.joints.names[k] in topic.split("/")]
+    scalars = [
+        topic
+        for k in settings.joints.driven
+        for topic in named
+        if settings.joints.names[k] in topic.split("/")
+    ]
     if len(scalars) == m and all(commands[topic].shape[1] == 2 for topic in scalars):
         return scalars
     arrays = [topic for topic in named if commands[topic].shape[1] == 1 + m]
     return [_choose(bag, arrays, "", "commands", "--input")] if arrays else []
 
 
-def extract(bag: Bag, settings: Settings, states: str = "", source: str = "") -> tuple[Transitions, str]:
+def extract(
+    bag: Bag, settings: Settings, states: str = "", source: str = ""
+) -> tuple[Transitions, str]:
     """The transitions, and where they came from. `source` is `effort` or command topics."""
     signals, joints, system = Signals(bag, settings), settings.joints, settings.system
     if len(signals.transitions) == 1 and not (states or source):
@@ -53,11 +66,19 @@ def extract(bag: Bag, settings: Settings, states: str = "", source: str = "") ->
     rows, period, commands = tracks[topic], system.prior.period, None
     if names := [] if source == EFFORT else _command_topics(bag, signals, settings, topic, source):
         first, *others = (signals.commands[name] for name in names)
-        columns = [first[:, 1:], *(other[np.abs(np.searchsorted(other[:, 0], first[:, 0] + period / 4) - 1), 1:] for other in others)]
+        columns = [
+            first[:, 1:],
+            *(
+                other[np.abs(np.searchsorted(other[:, 0], first[:, 0] + period / 4) - 1), 1:]
+                for other in others
+            ),
+        ]
         times = np.maximum.accumulate(command_times(rows, first[:, 0], period))
         commands = Held(times, joints.efforts(np.hstack(columns)), 1.5 * period)
     elif not np.isfinite(rows[:, -len(joints.names) :][:, joints.driven]).all(axis=1).any():
-        raise bag.unusable(f"{topic} has no effort, and no topic looks like commands; name one with --input")
+        raise bag.unusable(
+            f"{topic} has no effort, and no topic looks like commands; name one with --input"
+        )
     transitions = resample(settings, rows, commands)
     if not len(transitions):
         raise bag.unusable(

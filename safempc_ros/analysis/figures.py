@@ -27,7 +27,10 @@ def timeline(replay: Replay) -> Figure:
     """States and inputs against their limits, coloured by mode. Episodes are shaded."""
     system, steps = replay.system, replay.steps[:: len(replay.steps) // _MOST_POINTS + 1]
     names, times = system.state_names + system.input_names, np.array([step.time for step in steps])
-    values, modes = np.array([[*step.state, *step.input] for step in steps]), np.array([step.mode for step in steps])
+    values, modes = (
+        np.array([[*step.state, *step.input] for step in steps]),
+        np.array([step.mode for step in steps]),
+    )
     limits = np.hstack([system.state_constraints.bounds(), system.input_constraints.bounds()])
     running = np.array([step.phase == "episode" for step in steps])
     figure, axes = _figure(len(names), 1, 1.25 * len(names) + 0.6, sharex=True)
@@ -35,19 +38,34 @@ def timeline(replay: Replay) -> Figure:
         each.fill_between(times, 0, 1, running, color="0.95", transform=each.get_xaxis_transform())
         each.plot(times, series, color="0.75", linewidth=0.6)
         for mode, colour in COLOURS.items():
-            each.plot(times[modes == mode], series[modes == mode], ".", color=colour, markersize=3, label=mode)
+            each.plot(
+                times[modes == mode],
+                series[modes == mode],
+                ".",
+                color=colour,
+                markersize=3,
+                label=mode,
+            )
         for end in ends[np.isfinite(ends)]:
             each.axhline(end, color="#d62728", linestyle="--", linewidth=1)
         each.set_ylabel(name, parse_math=False)
     axes[-1].set_xlabel("time (s)")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, markerscale=4, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=4,
+        markerscale=4,
+        frameon=False,
+    )
     return figure
 
 
 def phase_planes(replay: Replay) -> Figure:
     """Per joint: the measured states, some certified tubes, and the safe set's shadow."""
     system, count = replay.system, replay.system.prior.outputs // 2
-    states = np.array([step.state for step in replay.steps[:: len(replay.steps) // _MOST_POINTS + 1]])
+    states = np.array(
+        [step.state for step in replay.steps[:: len(replay.steps) // _MOST_POINTS + 1]]
+    )
     plans = replay.plans[:: len(replay.plans) // _MOST_TUBES + 1]
     angles = np.linspace(0, 2 * np.pi, 73)
     circle, (lower, upper) = np.array([np.cos(angles), np.sin(angles)]), system.safe_set.bounds()
@@ -55,18 +73,34 @@ def phase_planes(replay: Replay) -> Figure:
     for joint, each in enumerate(axes[:count]):
         pair = slice(2 * joint, 2 * joint + 2)
         directions = circle.T @ np.eye(system.prior.states)[pair] / (upper - lower)
-        outline = np.array([point[pair] for row in directions if (point := system.safe_set.extreme(row)) is not None])
+        outline = np.array(
+            [
+                point[pair]
+                for row in directions
+                if (point := system.safe_set.extreme(row)) is not None
+            ]
+        )
         each.fill(*outline.T, color="#009e73", alpha=0.13, label="safe set (projected)")
         rings = []
         for plan in plans:
             for centre, shape in zip(plan.centres[1:], plan.shapes[1:], strict=True):
                 values, vectors = np.linalg.eigh(shape[pair, pair])
                 rings.append(centre[pair] + (vectors * np.sqrt(np.abs(values)) @ circle).T)
-        each.add_collection(LineCollection(rings, colors="#0072b2", linewidths=0.5, alpha=0.4, label="certified tubes"))
+        each.add_collection(
+            LineCollection(
+                rings, colors="#0072b2", linewidths=0.5, alpha=0.4, label="certified tubes"
+            )
+        )
         each.plot(*states[:, pair].T, ".", color="black", markersize=2, label="states")
         each.set_xlabel(system.state_names[2 * joint], parse_math=False)
         each.set_ylabel(system.state_names[2 * joint + 1], parse_math=False)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, markerscale=4, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=3,
+        markerscale=4,
+        frameon=False,
+    )
     return figure
 
 
@@ -74,7 +108,9 @@ def costs(replay: Replay) -> Figure:
     """The cost of each episode."""
     figure, (axes,) = _figure(1, 1, 2.6)
     numbers = np.arange(1, len(replay.episodes) + 1)
-    bars = axes.bar(numbers, [episode["cost"] for episode in replay.episodes], color=COLOURS["planned"])
+    bars = axes.bar(
+        numbers, [episode["cost"] for episode in replay.episodes], color=COLOURS["planned"]
+    )
     if len(numbers) <= 20:
         axes.bar_label(bars, fmt="%.1f")
         axes.set_xticks(numbers, [str(episode["number"]) for episode in replay.episodes])
@@ -87,8 +123,14 @@ def calibration(replay: Replay) -> Figure:
     figure, (axes,) = _figure(1, 1, 3.4)
     widths = np.linspace(0, 4, 81)
     axes.plot([0, 1], [0, 1], "--", color="0.5", label="exact; above is cautious")
-    for name, errors in zip(replay.system.state_names, np.transpose(replay.standard_errors), strict=False):
-        axes.plot(erf(widths / 2**0.5), np.searchsorted(np.sort(errors), widths) / len(errors), label=name.replace("$", ""))
+    for name, errors in zip(
+        replay.system.state_names, np.transpose(replay.standard_errors), strict=False
+    ):
+        axes.plot(
+            erf(widths / 2**0.5),
+            np.searchsorted(np.sort(errors), widths) / len(errors),
+            label=name.replace("$", ""),
+        )
     axes.set(xlabel="stated probability", ylabel="observed share")
     axes.legend(frameon=False)
     return figure
@@ -97,12 +139,22 @@ def calibration(replay: Replay) -> Figure:
 def timing(replay: Replay) -> Figure:
     """Solve times and tick jitter."""
     figure, axes = _figure(1, 3, 2.8)
-    titles = {"solve_ms": "solve time", "tick_delay_ms": "tick jitter", "lateness_ms": "command lateness"}
+    titles = {
+        "solve_ms": "solve time",
+        "tick_delay_ms": "tick jitter",
+        "lateness_ms": "command lateness",
+    }
     for each, (name, title) in zip(axes, titles.items(), strict=True):
-        each.hist(np.nan_to_num([getattr(step, name) for step in replay.steps], posinf=0, neginf=0), 40, color=COLOURS["planned"])
+        each.hist(
+            np.nan_to_num([getattr(step, name) for step in replay.steps], posinf=0, neginf=0),
+            40,
+            color=COLOURS["planned"],
+        )
         each.set(xlabel=f"{title} (ms)")
     axes[0].set_ylabel("steps")
-    axes[2].axvline(1e3 * replay.system.timing.jitter, color="#d62728", linestyle="--", label="declared")
+    axes[2].axvline(
+        1e3 * replay.system.timing.jitter, color="#d62728", linestyle="--", label="declared"
+    )
     axes[2].legend(frameon=False)
     return figure
 

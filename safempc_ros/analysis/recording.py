@@ -51,7 +51,9 @@ class Recording:
     def settings(self) -> Settings:
         """The recorded plant settings."""
         if self._settings is None:
-            raise self._bag.unusable("no plant settings; record the controller's `settings` topic too")
+            raise self._bag.unusable(
+                "no plant settings; record the controller's `settings` topic too"
+            )
         return self._settings
 
     def __iter__(self) -> Iterator[Tick]:
@@ -76,8 +78,14 @@ class Recording:
             yield self._pair(status, recorded)
 
     def _collect(self, raw: Raw) -> None:
-        kind = raw.type.rpartition("/")[2] if raw.type.startswith(("std_msgs/", "safempc_ros/")) else ""
-        if kind not in ("Plan", "Model", "String", "Float64", "Float64MultiArray") or not (received := self._bag.decode(raw)):
+        kind = (
+            raw.type.rpartition("/")[2]
+            if raw.type.startswith(("std_msgs/", "safempc_ros/"))
+            else ""
+        )
+        if kind not in ("Plan", "Model", "String", "Float64", "Float64MultiArray") or not (
+            received := self._bag.decode(raw)
+        ):
             return
         if kind == "Plan":
             self._plans[_stamp(received)] = received
@@ -89,7 +97,9 @@ class Recording:
             if self._settings is None:
                 self._settings, self._text = Settings.from_json(received.data), received.data
             elif received.data != self._text:
-                self._bag.notes.append("the plant settings change during the recording; the first are used")
+                self._bag.notes.append(
+                    "the plant settings change during the recording; the first are used"
+                )
 
     def _pair(self, status: Any, recorded: int) -> Tick:
         system, prior = self.settings.system, self.settings.system.prior
@@ -97,10 +107,24 @@ class Recording:
         optional = {"measured": prior.outputs, "desired": prior.inputs}
         for name, size in (sizes | optional).items() if status.mode else ():
             values = getattr(status, name)
-            if (len(values) != size and (len(values) or name in sizes)) or not np.isfinite(values).all():
-                raise InputError(f"{self._bag.path}: the {name} of tick {status.tick} does not fit the recorded plant")
+            if (len(values) != size and (len(values) or name in sizes)) or not np.isfinite(
+                values
+            ).all():
+                raise InputError(
+                    f"{self._bag.path}: the {name} of tick {status.tick} does not fit the recorded plant"
+                )
         if (received := self._models.get(status.model_version)) is not self._model[0]:
             self._model = received, decode_model(system, vars(received)) if received else None
-            self._models = {version: each for version, each in self._models.items() if version >= status.model_version or not version}
+            self._models = {
+                version: each
+                for version, each in self._models.items()
+                if version >= status.model_version or not version
+            }
         plan = self._plans.pop(_stamp(status), None)
-        return Tick(status, recorded, _stamp(status), plan_from(system, plan) if plan else None, self._model[1])
+        return Tick(
+            status,
+            recorded,
+            _stamp(status),
+            plan_from(system, plan) if plan else None,
+            self._model[1],
+        )

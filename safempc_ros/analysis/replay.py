@@ -64,12 +64,16 @@ class Replay:
     @property
     def passed(self) -> bool:
         """No violation, and no command without a justification."""
-        violations = self.counts["violations_between_episodes"] + sum(each["violations"] for each in self.episodes)
+        violations = self.counts["violations_between_episodes"] + sum(
+            each["violations"] for each in self.episodes
+        )
         return not (violations or self.problems)
 
     def place(self, index: int) -> dict[str, Any]:
         """Where a step is."""
-        return {name: getattr(self.steps[index], name) for name in ("time", "episode", "phase", "step")}
+        return {
+            name: getattr(self.steps[index], name) for name in ("time", "episode", "phase", "step")
+        }
 
     def add_finding(self, tick: Tick, finding: Finding) -> None:
         """Count the check of the latest step."""
@@ -90,30 +94,56 @@ class Replay:
             gap = np.abs(solved.input - status.input)
             self.largest_difference = max(self.largest_difference, float(gap.max()))
             lower, upper = self.system.backup.input_bounds
-            if solved.mode != status.mode or (gap > (0.01 * (upper - lower) if self.what_if else TOLERANCE)).any():
+            if (
+                solved.mode != status.mode
+                or (gap > (0.01 * (upper - lower) if self.what_if else TOLERANCE)).any()
+            ):
                 recorded = {"recorded_mode": status.mode, "recorded_input": status.input.tolist()}
-                self.differences.append(self.place(-1) | recorded | {"mode": solved.mode, "input": solved.input.tolist()})
+                self.differences.append(
+                    self.place(-1)
+                    | recorded
+                    | {"mode": solved.mode, "input": solved.input.tolist()}
+                )
 
     def add_episode(self, episode: Episode, end: int) -> None:
         """Sum up an episode whose steps end before index `end`."""
         summary, steps = episode.summary(self.system), self.steps[end - len(episode.inputs) : end]
         approach = {}
-        for region, points in ((self.system.state_constraints, episode.states), (self.system.input_constraints, episode.inputs)):
-            margins = -region.excess(np.array(points)).max(axis=0) / np.linalg.norm(region.normals, axis=1)
+        for region, points in (
+            (self.system.state_constraints, episode.states),
+            (self.system.input_constraints, episode.inputs),
+        ):
+            margins = -region.excess(np.array(points)).max(axis=0) / np.linalg.norm(
+                region.normals, axis=1
+            )
             approach |= dict(zip(region.labels, margins.tolist(), strict=True))
-        extra = {name: [getattr(step, name) for step in steps] for name in ("tick_delay_ms", "lateness_ms")}
-        self.episodes.append(summary | extra | {"number": steps[0].episode, "closest_approach": approach})
+        extra = {
+            name: [getattr(step, name) for step in steps]
+            for name in ("tick_delay_ms", "lateness_ms")
+        }
+        self.episodes.append(
+            summary | extra | {"number": steps[0].episode, "closest_approach": approach}
+        )
 
 
 def _auditor(settings: Settings, overrides: Mapping[str, Any], model: Path | None) -> Auditor:
     for key in overrides:
         if not key.startswith(("planner.", "task.")):
             raise InputError(f"{key}: only planner and task keys can be changed in a replay")
-    other = Settings.build(overridden(settings.document, overrides), settings.derived).system if overrides else None
+    other = (
+        Settings.build(overridden(settings.document, overrides), settings.derived).system
+        if overrides
+        else None
+    )
     return Auditor(settings.system, other, load_model(settings.system, model) if model else None)
 
 
-def replay(path: Path, overrides: Mapping[str, Any], model: Path | None = None, namespace: str | None = None) -> Replay:
+def replay(
+    path: Path,
+    overrides: Mapping[str, Any],
+    model: Path | None = None,
+    namespace: str | None = None,
+) -> Replay:
     """Audit a bag. With `overrides` or a `model`, differences are what would have been decided."""
     bag = Bag(path)
     recording, result, times, runs = Recording(bag, namespace), None, [], []
@@ -129,7 +159,9 @@ def replay(path: Path, overrides: Mapping[str, Any], model: Path | None = None, 
         if status.mode:
             copied = [getattr(status, name) for name in Step._fields[1:-2]]
             state = np.array(status.estimate[: system.prior.outputs])
-            result.steps.append(Step._make([(tick.stamp - first) / 1e9, *copied, state, np.array(status.input)]))
+            result.steps.append(
+                Step._make([(tick.stamp - first) / 1e9, *copied, state, np.array(status.input)])
+            )
             times.append(tick.recorded)
             runs.append(status.run)
             result.add_finding(tick, finding)
@@ -144,5 +176,7 @@ def replay(path: Path, overrides: Mapping[str, Any], model: Path | None = None, 
     result.problems += [result.place(index) | {"problem": problem} for index, problem in problems]
     result.notes += notes
     if unchecked := result.counts["unchecked"]:
-        result.notes.append(f"{unchecked} steps are unchecked: the bag lacks their plan, model or previous step")
+        result.notes.append(
+            f"{unchecked} steps are unchecked: the bag lacks their plan, model or previous step"
+        )
     return result

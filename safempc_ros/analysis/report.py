@@ -28,7 +28,9 @@ th, td { padding: .2em .8em; border-bottom: 1px solid #ddd; text-align: left; }
 
 
 def _where(entry: dict[str, Any]) -> str:
-    return f"{entry['time']:.2f} s (episode {entry['episode']}, {entry['phase']} step {entry['step']})"
+    return (
+        f"{entry['time']:.2f} s (episode {entry['episode']}, {entry['phase']} step {entry['step']})"
+    )
 
 
 def _capped(lines: list[str]) -> list[str]:
@@ -39,7 +41,9 @@ def _capped(lines: list[str]) -> list[str]:
 def _reasons(episode: dict[str, Any]) -> list[tuple[str, int]]:
     """Counted without the details after a colon, which differ from step to step."""
     pairs = zip(episode["modes"], episode["reasons"], strict=True)
-    return Counter(f"{mode}: {reason.partition(':')[0]}" for mode, reason in pairs if reason).most_common()
+    return Counter(
+        f"{mode}: {reason.partition(':')[0]}" for mode, reason in pairs if reason
+    ).most_common()
 
 
 def _spread(values: list[float]) -> str:
@@ -62,7 +66,9 @@ def findings(replay: Replay) -> list[str]:
         f"{entry['recorded_mode']} {np.round(entry['recorded_input'], 3)}"
         for entry in replay.differences
     ])  # fmt: skip
-    lines += _capped([f"PROBLEM at {_where(entry)}: {entry['problem']}" for entry in replay.problems])
+    lines += _capped(
+        [f"PROBLEM at {_where(entry)}: {entry['problem']}" for entry in replay.problems]
+    )
     if between := counts["violations_between_episodes"]:
         lines.append(f"PROBLEM: {between} violations outside episodes")
     return lines + [f"Note: {note}" for note in replay.notes]
@@ -73,10 +79,19 @@ def as_text(replay: Replay) -> str:
     lines = []
     for episode in replay.episodes:
         lines.append(episode_line(episode["number"], episode).partition("\n")[0])
-        lines.append("  closest: " + ", ".join(f"{margin:.3g} to {label}" for label, margin in episode["closest_approach"].items()))
-        lines.append(f"  solve ms: {_spread(episode['solve_ms'])}; tick jitter ms: {_spread(episode['tick_delay_ms'])}")
+        lines.append(
+            "  closest: "
+            + ", ".join(
+                f"{margin:.3g} to {label}" for label, margin in episode["closest_approach"].items()
+            )
+        )
+        lines.append(
+            f"  solve ms: {_spread(episode['solve_ms'])}; tick jitter ms: {_spread(episode['tick_delay_ms'])}"
+        )
         lines += [f"  {count} x {reason}" for reason, count in _reasons(episode)]
-    return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", line) for line in lines + findings(replay))
+    return "\n".join(
+        re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", line) for line in lines + findings(replay)
+    )
 
 
 def _table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
@@ -122,10 +137,16 @@ def write_csv(replay: Replay, path: Path) -> None:
     """One row per step. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def inert(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@"))
+            else cell
+        )
 
     system = replay.system
     with atomic_path(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(map(inert, [*Step._fields[:-2], *system.state_names, *system.input_names]))
-        writer.writerows([*map(inert, step[:-2]), *step.state, *step.input] for step in replay.steps)
+        writer.writerows(
+            [*map(inert, step[:-2]), *step.state, *step.input] for step in replay.steps
+        )

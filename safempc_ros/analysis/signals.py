@@ -45,7 +45,11 @@ class Signals:
                 self._add_state(raw, (raw.time - self._origin) / 1e9)
             elif raw.type in _COMMAND_TYPES and (command := bag.decode(raw)):
                 values = np.ravel(command.data).tolist()
-                if self._widths.setdefault(raw.topic, len(values)) == len(values) <= self._system.prior.inputs:
+                if (
+                    self._widths.setdefault(raw.topic, len(values))
+                    == len(values)
+                    <= self._system.prior.inputs
+                ):
                     self._commands[raw.topic].extend([(raw.time - self._origin) / 1e9, *values])
             elif raw.type == "safempc_ros/msg/Transition":
                 self._add_transition(raw)
@@ -55,7 +59,10 @@ class Signals:
             return
         seconds, nanoseconds = struct.unpack_from("<iI" if raw.data[1] else ">iI", raw.data, 4)
         stamp, track = seconds * 10**9 + nanoseconds or raw.time, self._tracks[raw.topic]
-        if track.first is not None and -10 * self._period < stamp - track.last < 0.99 * self._period / _SAMPLES_PER_PERIOD:
+        if (
+            track.first is not None
+            and -10 * self._period < stamp - track.last < 0.99 * self._period / _SAMPLES_PER_PERIOD
+        ):
             return  # Too dense, repeated, or out of order.
         state = self._bag.decode(raw)
         if state is None or not all(name in state.name for name in self._joints.names):
@@ -74,16 +81,30 @@ class Signals:
         if received is None or received.plant != self._system.fingerprint:
             return
         parts = [np.array(part) for part in (received.point, received.following, received.slip)]
-        if [len(part) for part in parts] == [prior.size, prior.outputs, prior.inputs] and np.isfinite(np.concatenate(parts)).all():
-            self.transitions[raw.topic].append(Transition(parts[0], parts[1], parts[2], received.breach, received.alarm))
+        if [len(part) for part in parts] == [
+            prior.size,
+            prior.outputs,
+            prior.inputs,
+        ] and np.isfinite(np.concatenate(parts)).all():
+            self.transitions[raw.topic].append(
+                Transition(parts[0], parts[1], parts[2], received.breach, received.alarm)
+            )
 
     @property
     def states(self) -> dict[str, Array]:
         """The rows of `Track`, for each topic that has all of the plant's joints."""
         width = 2 + 3 * len(self._joints.names)
-        return {topic: np.frombuffer(track.numbers).reshape(-1, width) for topic, track in self._tracks.items() if track.numbers}
+        return {
+            topic: np.frombuffer(track.numbers).reshape(-1, width)
+            for topic, track in self._tracks.items()
+            if track.numbers
+        }
 
     @property
     def commands(self) -> dict[str, Array]:
         """Rows of recording time and values, for each topic that could hold commands."""
-        return {topic: np.frombuffer(rows).reshape(-1, 1 + self._widths[topic]) for topic, rows in self._commands.items() if rows}
+        return {
+            topic: np.frombuffer(rows).reshape(-1, 1 + self._widths[topic])
+            for topic, rows in self._commands.items()
+            if rows
+        }

@@ -37,11 +37,19 @@ def add_set(parser: ArgumentParser) -> None:
 def add_run_options(parser: ArgumentParser) -> None:
     """What `up` and `sim` share."""
     add_plant(parser)
-    parser.add_argument("--episodes", type=at_least(1), metavar="N", help="by default the plant file's")
-    parser.add_argument("--seed", type=at_least(0), default=0, metavar="S", help="seeds the simulated noise")
+    parser.add_argument(
+        "--episodes", type=at_least(1), metavar="N", help="by default the plant file's"
+    )
+    parser.add_argument(
+        "--seed", type=at_least(0), default=0, metavar="S", help="seeds the simulated noise"
+    )
     parser.add_argument("--model", type=Path, help="a model file to start from")
     parser.add_argument("--solver", choices=("sqp", "ipopt"), help="by default the plant file's")
-    parser.add_argument("--drive-back", action="store_true", help="drive to the start between episodes, do not reset")
+    parser.add_argument(
+        "--drive-back",
+        action="store_true",
+        help="drive to the start between episodes, do not reset",
+    )
 
 
 def assignments(arguments: Namespace) -> list[str]:
@@ -51,4 +59,7 @@ def assignments(arguments: Namespace) -> list[str]:
         "horizon": "planner.safety_horizon",
     }  # fmt: skip
     given = {key: getattr(arguments, flag, None) for flag, key in flags.items()}
-    return [*arguments.set, *(f"{key}={value}" for key, value in given.items() if value is not None)]
+    return [
+        *arguments.set,
+        *(f"{key}={value}" for key, value in given.items() if value is not None),
+    ]

@@ -26,7 +26,9 @@ def _warnings(system: System) -> list[str]:
     controller = Controller(system, make_solver(system))
     decision = controller.step(task.start)
     if decision.mode != PLANNED:
-        warnings.append(f"with no data the start is left to the backup policy; {controller.describe(decision)}")
+        warnings.append(
+            f"with no data the start is left to the backup policy; {controller.describe(decision)}"
+        )
     return warnings
 
 
@@ -35,21 +37,38 @@ def run(arguments: Namespace) -> Outcome:
         plant = load_plant(arguments.plant, parse_overrides(assignments(arguments)))
     except UnsafeSetError as error:
         print(error)
-        return {"safe": False, "error": str(error), "start": error.start, "parameters": error.parameters}, False
+        return {
+            "safe": False,
+            "error": str(error),
+            "start": error.start,
+            "parameters": error.parameters,
+        }, False
     system, family = plant.system, plant.family
     # Loading verified the set, perhaps long ago. Repeating it gives the count and tests the cache.
     runs, failures = backup_loop(plant.settings.document, family).verify(system.safe_set)
-    extent = {name: [low, high] for name, low, high in zip(system.state_names, *system.safe_set.bounds(), strict=False)}
-    ranges = {name: [low, high] for name, low, high in zip(family.names, family.lower, family.upper, strict=True)}
+    extent = {
+        name: [low, high]
+        for name, low, high in zip(system.state_names, *system.safe_set.bounds(), strict=False)
+    }
+    ranges = {
+        name: [low, high]
+        for name, low, high in zip(family.names, family.lower, family.upper, strict=True)
+    }
     warnings = _warnings(system)
 
     def listed(intervals: dict[str, list[float]]) -> str:
-        return ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in intervals.items())
+        return ", ".join(
+            f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in intervals.items()
+        )
 
-    print(f"{system.name}: states {', '.join(system.state_names)}; inputs {', '.join(system.input_names)}")
+    print(
+        f"{system.name}: states {', '.join(system.state_names)}; inputs {', '.join(system.input_names)}"
+    )
     print(f"backup gain: {system.backup.gain.round(3).tolist()}")
     print(f"safe set: {len(system.safe_set.limits)} facets; {listed(extent)}")
-    print(f"{runs - len(failures)} of {runs} simulated runs were safe, for {listed(ranges) or 'the declared plant'}")
+    print(
+        f"{runs - len(failures)} of {runs} simulated runs were safe, for {listed(ranges) or 'the declared plant'}"
+    )
     print("This is evidence, not proof.")
     for warning in warnings:
         print(f"warning: {warning}")

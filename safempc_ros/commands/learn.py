@@ -16,10 +16,21 @@ from . import Outcome, add_plant, assignments
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_plant(parser)
-    parser.add_argument("bags", metavar="BAG", type=Path, nargs="+", help="rosbag2 folders or files")
-    parser.add_argument("--output", metavar="MODEL", type=Path, required=True, help="the model file to write")
-    parser.add_argument("--states", metavar="TOPIC", default="", help="needed if several topics have the joints")
-    parser.add_argument("--input", metavar="SOURCE", default="", help="effort, or command topics separated by commas")
+    parser.add_argument(
+        "bags", metavar="BAG", type=Path, nargs="+", help="rosbag2 folders or files"
+    )
+    parser.add_argument(
+        "--output", metavar="MODEL", type=Path, required=True, help="the model file to write"
+    )
+    parser.add_argument(
+        "--states", metavar="TOPIC", default="", help="needed if several topics have the joints"
+    )
+    parser.add_argument(
+        "--input",
+        metavar="SOURCE",
+        default="",
+        help="effort, or command topics separated by commas",
+    )
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -41,8 +52,12 @@ def run(arguments: Namespace) -> Outcome:
         "verdict": result.verdict, "notes": notes, "model": str(arguments.output) if result.model else None,
     }  # fmt: skip
     if result.prior_error is not None and result.model_error is not None:
-        print(f"On the last 30% of each bag, {result.tested} unseen transitions:\n{'RMS error':>16} {'prior':>10} {'model':>10}")
-        for name, prior, model in zip(system.state_names, result.prior_error, result.model_error, strict=True):
+        print(
+            f"On the last 30% of each bag, {result.tested} unseen transitions:\n{'RMS error':>16} {'prior':>10} {'model':>10}"
+        )
+        for name, prior, model in zip(
+            system.state_names, result.prior_error, result.model_error, strict=True
+        ):
             print(f"{name:>16} {prior:10.3g} {model:10.3g}")
         print(f"The model's interval covers {result.coverage:.1%} of them.")
         for key, errors in (("prior_rmse", result.prior_error), ("model_rmse", result.model_error)):

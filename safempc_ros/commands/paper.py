@@ -12,8 +12,19 @@ from . import Outcome, at_least
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help="a short version of every experiment")
-    parser.add_argument("--output", type=Path, metavar="DIR", help="by default paper/, or paper/quick/; runs in it are reused")
-    parser.add_argument("--jobs", type=at_least(1), default=-1, metavar="N", help="processes; by default one per core")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="by default paper/, or paper/quick/; runs in it are reused",
+    )
+    parser.add_argument(
+        "--jobs",
+        type=at_least(1),
+        default=-1,
+        metavar="N",
+        help="processes; by default one per core",
+    )
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -25,4 +36,8 @@ def run(arguments: Namespace) -> Outcome:
     write_text(folder / "tables.md", text)
     figures = write_figures(results, folder)
     print(f"{text}\nSafeMPC had {violations} violations. Data, tables and figures are in {folder}")
-    return {"tables": summary, "figures": list(map(str, figures)), "violations": violations}, not violations
+    return {
+        "tables": summary,
+        "figures": list(map(str, figures)),
+        "violations": violations,
+    }, not violations

@@ -29,7 +29,9 @@ def run(arguments: Namespace) -> Outcome:
         require_writable(path)
         if path.suffix in (".mcap", ".db3", ".zstd") or path.resolve() == arguments.bag.resolve():
             raise InputError(f"{path} would overwrite a recording")
-    result = replay(arguments.bag, parse_overrides(assignments(arguments)), arguments.model, arguments.namespace)
+    result = replay(
+        arguments.bag, parse_overrides(assignments(arguments)), arguments.model, arguments.namespace
+    )
     print(as_text(result))
     if arguments.report:
         write_html(result, arguments.bag.resolve().name, arguments.report)
@@ -37,4 +39,6 @@ def run(arguments: Namespace) -> Outcome:
         write_csv(result, arguments.csv)
     keys = "episodes", "problems", "differences", "largest_difference", "notes"
     counts = "certified", "solved", "missed_deadlines", "unchecked", "violations_between_episodes"
-    return {key: getattr(result, key) for key in keys} | {key: result.counts[key] for key in counts}, result.passed
+    return {key: getattr(result, key) for key in keys} | {
+        key: result.counts[key] for key in counts
+    }, result.passed

@@ -16,15 +16,38 @@ from . import Outcome, add_run_options, assignments, at_least
 def add_arguments(parser: ArgumentParser) -> None:
     add_run_options(parser)
     add = parser.add_argument
-    add("--sim", choices=SIMULATORS, default="builtin", help="none commands a real robot, on your ROS domain")
+    add(
+        "--sim",
+        choices=SIMULATORS,
+        default="builtin",
+        help="none commands a real robot, on your ROS domain",
+    )
     add("--record", type=Path, metavar="BAG", help="write a rosbag2 to this new folder")
-    add("--store", type=Path, metavar="DIR", help="keep transitions and models here, and resume from them")
+    add(
+        "--store",
+        type=Path,
+        metavar="DIR",
+        help="keep transitions and models here, and resume from them",
+    )
     add("--namespace", default="", help="the namespace of all nodes and topics")
-    add("--lockstep", action=BooleanOptionalAction, help="the simulator waits for each command; the default in Classic")
+    add(
+        "--lockstep",
+        action=BooleanOptionalAction,
+        help="the simulator waits for each command; the default in Classic",
+    )
     add("--speed", type=float, default=1.0, help="simulated seconds per second")
     add("--gui", action="store_true", help="open Gazebo's viewer")
-    add("--sdf", type=Path, metavar="FILE", help="a Gazebo model to use in place of the shipped one")
-    add("--domain", type=at_least(0), metavar="ID", help="the ROS domain of a simulation; by default a free one")
+    add(
+        "--sdf", type=Path, metavar="FILE", help="a Gazebo model to use in place of the shipped one"
+    )
+    add("--priority", type=at_least(0), default=0, help="the controller's SCHED_FIFO priority")
+    add("--cpus", default="", help="the controller's processors, such as 2,3")
+    add(
+        "--domain",
+        type=at_least(0),
+        metavar="ID",
+        help="the ROS domain of a simulation; by default a free one",
+    )
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -41,18 +64,27 @@ def run(arguments: Namespace) -> Outcome:
             record=str(arguments.record or ""), store=str(arguments.store or (scratch if simulated else "")),
             seed=arguments.seed, drive_back=arguments.drive_back, lockstep=arguments.lockstep,
             speed=arguments.speed, gui=arguments.gui, sdf=str(arguments.sdf or ""),
+            priority=arguments.priority, cpus=arguments.cpus,
         )  # fmt: skip
         processes = describe(options, Path(scratch), listeners=1)
         if simulated:
-            print(f"{plant.system.name} on loopback, ROS_DOMAIN_ID={isolate(arguments.domain)}", flush=True)
+            print(
+                f"{plant.system.name} on loopback, ROS_DOMAIN_ID={isolate(arguments.domain)}",
+                flush=True,
+            )
         require_messages()
         from ..nodes.observer import Observer  # It needs the messages that were just built.
 
-        with Observer(plant.system, arguments.namespace) as observer, Supervisor(processes) as graph:
+        with (
+            Observer(plant.system, arguments.namespace) as observer,
+            Supervisor(processes) as graph,
+        ):
             while not (observer.finished or graph.interrupted or graph.failure()):
                 observer.spin()
     if failure := graph.failed or observer.failure:
         print(f"safempc: {failure}")
     document = {"episodes": observer.episodes, "violations_between_episodes": observer.between}
-    passed = not (failure or observer.between or any(episode["violations"] for episode in observer.episodes))
+    passed = not (
+        failure or observer.between or any(episode["violations"] for episode in observer.episodes)
+    )
     return document | ({"error": failure} if failure else {}), passed

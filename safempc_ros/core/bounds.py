@@ -68,13 +68,17 @@ def error_bound(system: System, model: Model, caution: float = 1.0) -> ErrorBoun
         return derived if given is None else given
 
     shortest, axes = kernel.length_scales.min(axis=1), np.ones_like(kernel.length_scales)
-    of_deviation = setting(planner.lipschitz_deviation, np.sqrt(kernel.slope_variance().max(axis=1)))
+    of_deviation = setting(
+        planner.lipschitz_deviation, np.sqrt(kernel.slope_variance().max(axis=1))
+    )
     if planner.tube == "linearised":
         of_gradient = setting(
             planner.lipschitz_mean_gradient, 5 * deviation * posterior.mean_norm / shortest**2
         )
         return ErrorBound(beta, constant, beta * of_deviation, of_gradient / 2, axes, False, True)
     ramp = kernel.linear_variance * (posterior.weights @ posterior.points)
-    of_mean = np.linalg.norm(ramp, axis=1) + posterior.mean_norm * (5 / 3) ** 0.5 * deviation / shortest
+    of_mean = (
+        np.linalg.norm(ramp, axis=1) + posterior.mean_norm * (5 / 3) ** 0.5 * deviation / shortest
+    )
     of_error = setting(planner.lipschitz_error, of_mean + beta * of_deviation)
     return ErrorBound(beta, constant, of_error, np.zeros_like(beta), axes, False, False)

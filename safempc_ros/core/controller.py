@@ -85,7 +85,9 @@ class Controller:
             self.monitor.trust()
         self.tube = Tube(self.system, model, self.monitor.caution)
 
-    def reset(self, last: Decision | None = None, before: Array | None = None, fresh: bool = False) -> None:
+    def reset(
+        self, last: Decision | None = None, before: Array | None = None, fresh: bool = False
+    ) -> None:
         """Forget the past, or carry on from a decision that was made elsewhere.
 
         `before` is the input that preceded `last`, and `fresh` whether `last` had a measurement.
@@ -166,7 +168,11 @@ class Controller:
         state, last = self.system.backup.setpoint, self.last
         if last is not None:
             stopped = last.mode == STOP
-            state = last.start.state if stopped else self.tube.stage(last.start.state, last.input).following
+            state = (
+                last.start.state
+                if stopped
+                else self.tube.stage(last.start.state, last.input).following
+            )
         return Start(state, self.system.noise_shape, self._previous)
 
     def _replan(self, start: Start, desired: Array | None) -> tuple[Plan | None, str]:
@@ -176,7 +182,9 @@ class Controller:
         if desired is not None:
             # A wish far outside the limits would only flatten the cost.
             desired = np.clip(desired, *backup.input_bounds)
-            warm = warm._replace(ahead=np.vstack([desired - backup.unsaturated(start.state), warm.ahead[1:]]))
+            warm = warm._replace(
+                ahead=np.vstack([desired - backup.unsaturated(start.state), warm.ahead[1:]])
+            )
         request = Request(start, self.goal, backup.rest_input if desired is None else desired, warm)
         self.warm = self._cold
         try:
@@ -186,14 +194,19 @@ class Controller:
             if inputs is None:
                 return None, "no feasible plan"
             # Solvers aim a margin inside the limits, but a wish that is safe must pass exactly.
-            close = desired is not None and (np.abs(inputs[0] - desired) < 0.02 * self.tube.input_range).all()
+            close = (
+                desired is not None
+                and (np.abs(inputs[0] - desired) < 0.02 * self.tube.input_range).all()
+            )
             exact = np.vstack([desired, inputs[1:]]) if close and desired is not None else None
         except SolverUnavailableError as error:
             self.warm = warm
             return None, str(error)
         except Exception as error:  # Whatever a solver does, this tick needs its command.
             return None, f"the solver failed: {error!r}"[:200]
-        plan = (certify(self.tube, start, exact) if close else None) or certify(self.tube, start, inputs)
+        plan = (certify(self.tube, start, exact) if close else None) or certify(
+            self.tube, start, inputs
+        )
         return plan, "" if plan else "the certifier refused the proposal"
 
     def _choose(
@@ -206,7 +219,14 @@ class Controller:
             plan, index = last.plan, last.index + 1
             feedback = backup.gain @ (start.state - plan.centres[index])
             # Saturation changes nothing while the state is in the tube.
-            return backup.saturate(plan.inputs[index] + feedback), FALLBACK, reason, start, plan, index
+            return (
+                backup.saturate(plan.inputs[index] + feedback),
+                FALLBACK,
+                reason,
+                start,
+                plan,
+                index,
+            )
         return backup(start.state), BACKUP, reason, start, None, 0
 
     def describe(self, decision: Decision) -> str:

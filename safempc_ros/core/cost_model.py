@@ -19,7 +19,9 @@ class CostModel(Protocol):
 
     needs_variance: bool
 
-    def __call__(self, at: Linearisation, model: Model, request: Request) -> tuple[float, Array, Array]:
+    def __call__(
+        self, at: Linearisation, model: Model, request: Request
+    ) -> tuple[float, Array, Array]:
         """The value, gradient and Hessian."""
 
 
@@ -55,7 +57,9 @@ class GaussNewton:
             self.weights[-1, :n, :n] += 2 * discounts[-1] * objective.terminal
         self._target = np.zeros(prior.size)
 
-    def __call__(self, at: Linearisation, model: Model, request: Request) -> tuple[float, Array, Array]:
+    def __call__(
+        self, at: Linearisation, model: Model, request: Request
+    ) -> tuple[float, Array, Array]:
         self._target[: self._outputs], self._target[self._states :] = request.goal, request.desired
         offset, slope = at.performance.path - self._target, at.performance.path_slope
         pull, flat = (self.weights @ offset[:, :, None]).ravel(), slope.reshape(offset.size, -1)
@@ -71,7 +75,12 @@ class _Stagewise:
         cost = function(*step)
         hessian, gradient = ca.hessian(cost, ca.vertcat(step.mean, step.input, step.centre))
         self._curved = sorted(set(hessian.sparsity().row())) or [0]
-        results = [cost, gradient, hessian[self._curved, self._curved], ca.gradient(cost, step.covariance)]
+        results = [
+            cost,
+            gradient,
+            hessian[self._curved, self._curved],
+            ca.gradient(cost, step.covariance),
+        ]
         one = ca.Function("one", list(step), [ca.densify(each) for each in results], {"cse": True})
         self._evaluate = Buffered(one.map("all", "serial", layout.performance, [4, 5], []))
         self._discounts = objective.discount ** np.arange(layout.performance)
@@ -79,7 +88,9 @@ class _Stagewise:
         self._moving = np.r_[:n, system.prior.states : system.prior.size, :n]
         self.needs_variance = bool(ca.depends_on(cost, ca.vec(step.covariance)))
 
-    def __call__(self, at: Linearisation, model: Model, request: Request) -> tuple[float, Array, Array]:
+    def __call__(
+        self, at: Linearisation, model: Model, request: Request
+    ) -> tuple[float, Array, Array]:
         ahead, n, coupled = at.performance, len(request.goal), self._coupled
         steps, discounts = len(ahead.path), self._discounts
         values, slopes = ahead.path[:, self._moving], ahead.path_slope[:, self._moving]
@@ -93,9 +104,13 @@ class _Stagewise:
         flat = slopes.reshape(steps * size, -1)
         gradient = (discounts[:, None] * gradients.reshape(steps, size)).ravel() @ flat
         # Negative curvature is mirrored: dropping it would invite steps far past a plateau.
-        curvatures, axes = np.linalg.eigh(np.nan_to_num(hessians).reshape(steps, -1, len(self._curved)))
+        curvatures, axes = np.linalg.eigh(
+            np.nan_to_num(hessians).reshape(steps, -1, len(self._curved))
+        )
         roots = np.sqrt(discounts[:, None] * np.abs(curvatures))[:, :, None]
-        factor = (roots * axes.transpose(0, 2, 1) @ slopes[:, self._curved]).reshape(-1, len(gradient))
+        factor = (roots * axes.transpose(0, 2, 1) @ slopes[:, self._curved]).reshape(
+            -1, len(gradient)
+        )
         if self.needs_variance:
             direct = discounts[:, None, None] * by_covariance.reshape(steps, n, n)
             adjoint, by_variance = np.zeros_like(ahead.closed_loop[0]), np.zeros((steps, n))

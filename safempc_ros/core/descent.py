@@ -56,23 +56,31 @@ class Descent:
         self.damping = np.where(costless, _COSTLESS_DAMPING, _DAMPING)
         self._cut_slopes, self._cut_limits = self._matrix[-CUTS:, :size], np.zeros(CUTS)
 
-    def minimise(self, evaluate: Callable[[Array], Point | None], variables: Array, to_beat: float = np.inf) -> Result:
-        """Descend from a first guess. 
+    def minimise(
+        self, evaluate: Callable[[Array], Point | None], variables: Array, to_beat: float = np.inf
+    ) -> Result:
+        """Descend from a first guess.
 
         It ends early once the local model promises nothing below `to_beat`, or `evaluate` gives None.
         """
         best, best_rows = Result(variables, variables, np.inf, False), self.margins
         step, radius, cuts = np.zeros_like(variables), 1.0, 0
-        old_cost = old_violation = np.inf
+        old_cost, old_violation, converged = np.inf, np.inf, False
         self._cut_slopes[:], self._cut_limits[:] = 0.0, 1e30
         for left in reversed(range(self.iterations)):
             if (point := evaluate(variables)) is None:
                 break
             aimed = point.rows + self.margins
             worst = int(aimed.argmax())
-            violation, feasible = max(float(aimed[worst]), 0.0), bool((point.rows <= self._allowed).all())
+            violation, feasible = (
+                max(float(aimed[worst]), 0.0),
+                bool((point.rows <= self._allowed).all()),
+            )
             if not best.feasible or (feasible and point.cost < best.cost):
-                best, best_rows = Result(variables, point.answer, point.cost, feasible), point.rows.copy()
+                best, best_rows = (
+                    Result(variables, point.answer, point.cost, feasible),
+                    point.rows.copy(),
+                )
             if left == 0:
                 break
             if left == 1 and best.feasible and not feasible:
@@ -94,7 +102,10 @@ class Descent:
             step, slack = solved
             expected = point.cost + (point.gradient + point.hessian @ step / 2) @ step
             target = min(best.cost if best.feasible else np.inf, to_beat)
-            if expected > target - SMALL_GAIN * abs(point.cost) - 1e-12 and (feasible or to_beat <= target):
+            if expected > target - SMALL_GAIN * abs(point.cost) - 1e-12 and (
+                feasible or to_beat <= target
+            ):
+                converged = feasible
                 best = best if best.feasible else best._replace(variables=variables + step)
                 break
             if slack > 0.5 * violation and not best.feasible:
@@ -102,12 +113,16 @@ class Descent:
             if violation > CUT_ABOVE:
                 # Uncertainty grows on both sides of the data, and one tangent sees only one side.
                 slope = self._cut_slopes[cuts % CUTS] = point.row_slope[worst] * self.ranges
-                self._cut_limits[cuts % CUTS] = slope @ (variables / self.ranges) - violation + CUT_ABOVE
+                self._cut_limits[cuts % CUTS] = (
+                    slope @ (variables / self.ranges) - violation + CUT_ABOVE
+                )
                 cuts += 1
             variables = variables + step
-        return best._replace(constrained=is_constrained(best_rows, self.margins))
+        return best._replace(constrained=not converged or is_constrained(best_rows, self.margins))
 
-    def _step(self, point: Point, aimed: Array, scaled: Array, radius: float) -> tuple[Array, float] | None:
+    def _step(
+        self, point: Point, aimed: Array, scaled: Array, radius: float
+    ) -> tuple[Array, float] | None:
         """The step, and the violation that it is expected to leave."""
         size, ranges = len(self.ranges), self.ranges
         hessian, gradient = point.hessian * self._squares, point.gradient * ranges

@@ -41,7 +41,9 @@ class Family:
         columns, values = np.ascontiguousarray(points.T), np.ascontiguousarray(parameters.T)
 
         def flow(x: Array, u: Array, duration: float) -> Any:
-            return runge_kutta(lambda at: self.rate([*at, *u, *values]), x, duration, substeps(duration))
+            return runge_kutta(
+                lambda at: self.rate([*at, *u, *values]), x, duration, substeps(duration)
+            )
 
         return np.asarray(
             advance(flow, columns[:n], columns[n : n + m], columns[-m:], self.period, self.delay).T
@@ -50,7 +52,9 @@ class Family:
     def corners(self, rng: np.random.Generator) -> Array:
         """Every combination of extreme parameters, or a random share of them if there are many."""
         if 2 ** int((self.upper > self.lower).sum()) > _MOST_CORNERS:
-            return np.where(rng.random((_MOST_CORNERS, len(self.names))) < 0.5, self.lower, self.upper)
+            return np.where(
+                rng.random((_MOST_CORNERS, len(self.names))) < 0.5, self.lower, self.upper
+            )
         ends = [sorted({low, high}) for low, high in zip(self.lower, self.upper, strict=True)]
         return np.array(list(itertools.product(*ends)))
 

@@ -81,7 +81,11 @@ class EpisodeCutter:
         state, goal = np.array(status.estimate[: self._system.prior.outputs]), np.array(status.goal)
         key, ended = (status.run, status.episode), None
         if self.open is not None:
-            self.open.add_state(state, goal if status.phase == "episode" else self.open.goals[-1], status.tube_norm > 1)
+            self.open.add_state(
+                state,
+                goal if status.phase == "episode" else self.open.goals[-1],
+                status.tube_norm > 1,
+            )
             if status.phase != "episode" or key != self._key:
                 ended, self.open = self.open, None
         if status.phase == "episode":

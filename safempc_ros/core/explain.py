@@ -16,7 +16,11 @@ def explain(tube: Tube, start: Start) -> str:
         state = stages[-1].following
     plan = propagate(tube, start, np.array(inputs))
     polytopes = system.input_constraints, system.region, system.safe_set
-    rests = system.backup.rest_input, system.backup.setpoint[: system.prior.outputs], system.backup.setpoint
+    rests = (
+        system.backup.rest_input,
+        system.backup.setpoint[: system.prior.outputs],
+        system.backup.setpoint,
+    )
     shares = [
         np.atleast_2d(excess).max(axis=0) / -polytope.excess(rest)
         for excess, polytope, rest in zip(excesses(system, plan), polytopes, rests, strict=True)
@@ -32,7 +36,9 @@ def explain(tube: Tube, start: Start) -> str:
     causes = tube.shapes(start, stages, plan.inputs)[2][-1]
     causes["command jitter"] = np.abs(causes["command jitter"][:n]).sum(axis=1)
     slope = stages[0].jacobian[:n, : system.prior.states]
-    causes["measurement noise and age"] = np.sqrt(np.abs((slope @ start.noise @ slope.T).diagonal()))
+    causes["measurement noise and age"] = np.sqrt(
+        np.abs((slope @ start.noise @ slope.T).diagonal())
+    )
     cause = max(causes, key=lambda name: float(causes[name] @ normal))
     worst = int(np.argmax(causes[cause] * normal))
     where = ("input limit", "state limit", "safe set's limit")[kind]

@@ -41,7 +41,11 @@ def formulate(
     start, noise, before, goal, desired = given
 
     def law(state: ca.MX, column: int) -> ca.MX:
-        return backup.rest_input + backup.gain @ (state - backup.setpoint) + variables[column : column + m]
+        return (
+            backup.rest_input
+            + backup.gain @ (state - backup.setpoint)
+            + variables[column : column + m]
+        )
 
     first, later = shape_function(system, True), shape_function(system, False)
     rows, inputs, stages = [], [], []
@@ -76,9 +80,13 @@ def formulate(
             rows.append(_rows(on_input, applied))
     if isinstance(objective, Quadratic) and objective.terminal is not None:
         offset = mean[:n] - goal
-        cost += objective.discount ** (layout.performance - 1) * ca.bilin(objective.terminal, offset, offset)
+        cost += objective.discount ** (layout.performance - 1) * ca.bilin(
+            objective.terminal, offset, offset
+        )
     results = [cost, ca.vertcat(*rows), ca.horzcat(*inputs).T]
-    return ca.Function("problem", [variables, ca.vertcat(ca.veccat(*given), model.parameters)], results)
+    return ca.Function(
+        "problem", [variables, ca.vertcat(ca.veccat(*given), model.parameters)], results
+    )
 
 
 class IpoptSolver:
@@ -121,6 +129,14 @@ class IpoptSolver:
             variables = solver(x0=guess, p=parameters, ubg=-margins)["x"]
             cost, rows, inputs = (value.full() for value in problem(variables, parameters))
             feasible = bool((rows[margins > 0] <= 0).all())
-            return Result(variables.full().ravel(), inputs, cost.item(), feasible, is_constrained(rows, margins))
+            return Result(
+                variables.full().ravel(),
+                inputs,
+                cost.item(),
+                feasible,
+                is_constrained(rows, margins),
+            )
 
-        return search_horizons(self._layouts, one, request.warm, self._system.task.objective == "filter")
+        return search_horizons(
+            self._layouts, one, request.warm, self._system.task.objective == "filter"
+        )

@@ -45,13 +45,17 @@ class Linearisation:
         self._roll_out(tube, start, variables, columns, self.performance)
         ahead = slice(layout.shared, None)
         rows = [inputs.excess(self.performance.path[ahead, size:]).ravel()]
-        slopes = [(inputs.normals @ self.performance.path_slope[ahead, size:]).reshape(-1, layout.size)]
+        slopes = [
+            (inputs.normals @ self.performance.path_slope[ahead, size:]).reshape(-1, layout.size)
+        ]
         if layout.safety:
             columns = [t * layout.inputs for t in range(layout.safety)]
             stages = self._roll_out(tube, start, variables, columns, self.safety)
             path, slope = self.safety.path, self.safety.path_slope
             each = inputs.embed(path.shape[1], size).intersect(states.embed(path.shape[1]))
-            centre = np.concatenate([each.excess(path), terminal.excess(path[-1, :size])], axis=None)
+            centre = np.concatenate(
+                [each.excess(path), terminal.excess(path[-1, :size])], axis=None
+            )
             moves = np.vstack([*(each.normals @ slope), terminal.normals @ slope[-1, :size]])
             spread = self._spreads(tube, start, stages, None)
             for j in np.flatnonzero(slope.any(axis=(0, 1))):

@@ -69,7 +69,12 @@ class Transitions:
     @classmethod
     def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
         """One after the other."""
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(
+            *(
+                np.concatenate([getattr(part, field.name) for part in parts])
+                for field in fields(cls)
+            )
+        )
 
     def __len__(self) -> int:
         return len(self.point)

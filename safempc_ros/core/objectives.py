@@ -59,14 +59,18 @@ def _square(weights: Array, offset: ca.SX) -> ca.SX:
     return ca.dot(ca.DM(weights), offset**2)
 
 
-def quadratic(weights: Array, input_weights: Array, discount: float, terminal: Array | None = None) -> Quadratic:
+def quadratic(
+    weights: Array, input_weights: Array, discount: float, terminal: Array | None = None
+) -> Quadratic:
     """The discounted quadratic cost of the mean."""
 
     def cost(step: Step) -> ca.SX:
         effort = _square(input_weights, step.input - step.desired)
         return _square(weights, step.mean - step.goal) + effort
 
-    return Quadratic(cost, discount, weights=np.concatenate([weights, input_weights]), terminal=terminal)
+    return Quadratic(
+        cost, discount, weights=np.concatenate([weights, input_weights]), terminal=terminal
+    )
 
 
 def saturating(weights: Array, input_weights: Array, discount: float) -> Objective:

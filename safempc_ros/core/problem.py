@@ -39,12 +39,18 @@ class Warm(NamedTuple):
 
     def cautious(self, shortest: int) -> "Warm":
         """The start that is quickest to make feasible: the backup policy, at the shortest horizon."""
-        return Warm(np.zeros_like(self.safety), np.zeros_like(self.ahead), np.array([shortest, 1.0]))
+        return Warm(
+            np.zeros_like(self.safety), np.zeros_like(self.ahead), np.array([shortest, 1.0])
+        )
 
     def refill(self, numbers: Array) -> "Warm":
         """The reverse of `flat`, with this one's shapes."""
         a, b = self.safety.size, self.safety.size + self.ahead.size
-        return Warm(numbers[:a].reshape(self.safety.shape), numbers[a:b].reshape(self.ahead.shape), numbers[b:].reshape(2))
+        return Warm(
+            numbers[:a].reshape(self.safety.shape),
+            numbers[a:b].reshape(self.ahead.shape),
+            numbers[b:].reshape(2),
+        )
 
 
 class Request(NamedTuple):
@@ -67,7 +73,7 @@ class Proposal(NamedTuple):
 class Result(NamedTuple):
     """One horizon's best feasible point, or its last attempt if none was feasible.
 
-    `constrained` is false if the tube is well clear of its limits, so no other horizon does better.
+    `constrained` is false at an optimum whose tube is well clear of its limits, so no other horizon does better.
     """
 
     variables: Array
@@ -139,7 +145,10 @@ class Layout:
 
     def guess(self, warm: Warm) -> Array:
         """Variables from a warm start."""
-        tail, ahead = warm.safety[self.safety - 1, 1 : self.safety], warm.ahead[self.shared : self.performance]
+        tail, ahead = (
+            warm.safety[self.safety - 1, 1 : self.safety],
+            warm.ahead[self.shared : self.performance],
+        )
         return np.concatenate([warm.ahead[0], tail, ahead, np.zeros(self.start)], axis=None)
 
     def store(self, result: Result, warm: Warm, chosen: bool) -> None:
@@ -147,5 +156,7 @@ class Layout:
         offsets = result.variables[: self.size - self.start].reshape(-1, self.inputs)
         warm.safety[self.safety - 1, : self.safety] = offsets[: self.safety]
         if chosen:
-            ahead = np.concatenate([offsets[: self.shared], offsets[self.safety :]])[: len(warm.ahead)]
+            ahead = np.concatenate([offsets[: self.shared], offsets[self.safety :]])[
+                : len(warm.ahead)
+            ]
             warm.ahead[: len(ahead)] = ahead

@@ -68,10 +68,14 @@ class BackupLoop:
         rng, setpoint, n = np.random.default_rng(seed), self.backup.setpoint, len(self.noise)
         vertices, corners = vertices_of(safe_set, setpoint, rng), self.family.corners(rng)
         mixed = rng.dirichlet(np.ones(3), _SAMPLES)[:, :, None]
-        rays = (mixed * vertices[rng.integers(len(vertices), size=(_SAMPLES, 3))]).sum(axis=1) - setpoint
+        rays = (mixed * vertices[rng.integers(len(vertices), size=(_SAMPLES, 3))]).sum(
+            axis=1
+        ) - setpoint
         rays /= (rays @ safe_set.relative_to(setpoint).normals.T).max(axis=1, keepdims=True)
         starts = np.vstack([np.repeat(vertices, len(corners), axis=0), setpoint + rays])
-        parameters = np.vstack([np.tile(corners, (len(vertices), 1)), self.family.sample(rng, _SAMPLES)])
+        parameters = np.vstack(
+            [np.tile(corners, (len(vertices), 1)), self.family.sample(rng, _SAMPLES)]
+        )
 
         constraints = self.constraints.relative_to(setpoint[:n])
         states, runs = starts, np.arange(len(starts))
@@ -103,7 +107,9 @@ class BackupLoop:
         backup, setpoint, size = self.backup, self.backup.setpoint, len(self.backup.setpoint)
         inputs = backup.limits
         offset = backup.rest_input - backup.gain @ setpoint
-        usable = Polytope(inputs.normals @ backup.gain, inputs.limits - inputs.normals @ offset, inputs.labels)
+        usable = Polytope(
+            inputs.normals @ backup.gain, inputs.limits - inputs.normals @ offset, inputs.labels
+        )
         limits = _scaled(self.constraints.embed(size), setpoint, 0.99).intersect(extra)
         candidate = self.admissible_set(limits.intersect(usable))
         for _ in range(_ATTEMPTS):
@@ -131,7 +137,10 @@ class BackupLoop:
         for failure in sorted(failures, key=lambda failure: -failure.overshoot):
             if not np.isfinite(failure.overshoot):
                 return None
-            if candidate.relative_to(setpoint).excess(failure.start).max() > failure.overshoot / 2 + 1e-3:
+            if (
+                candidate.relative_to(setpoint).excess(failure.start).max()
+                > failure.overshoot / 2 + 1e-3
+            ):
                 continue
             following = self._step(probes, probes, np.tile(failure.parameters, (size + 1, 1)))
             closed = (following[1:] - following[0]).T / 1e-5
@@ -140,7 +149,9 @@ class BackupLoop:
             if limit < 0.6:
                 return None
             label = self._after(constraints.labels[failure.row], failure.step)
-            candidate = candidate.intersect(Polytope(normal[None], np.array([limit + normal @ setpoint]), (label,)))
+            candidate = candidate.intersect(
+                Polytope(normal[None], np.array([limit + normal @ setpoint]), (label,))
+            )
         return _pruned(candidate, setpoint)
 
     def _step(self, states: Array, measured: Array, parameters: Array) -> Array:
@@ -169,7 +180,10 @@ def _support(rows: Array, direction: Array) -> float:
     """max direction' x subject to rows x <= 1, as a barely regularised QP: HiGHS is too slow."""
     size = np.linalg.norm(direction) + 1e-12
     point, _, status, _ = daqp.solve(
-        1e-7 * np.eye(len(direction)), -direction / size, np.ascontiguousarray(rows), np.ones(len(rows))
+        1e-7 * np.eye(len(direction)),
+        -direction / size,
+        np.ascontiguousarray(rows),
+        np.ones(len(rows)),
     )
     return float(direction @ point) if status > 0 else np.inf
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 from scipy.optimize import linprog
 
 from .arrays import TINY, Array
@@ -127,7 +128,9 @@ def sum_norm(offset: Array, first: Array, second: Array) -> float:
 
 def largest_eigenvalues(forms: Array, shape: Array) -> Array:
     """The exact maximum of d' M d over the ellipsoid, for each M in `forms`: max eig(M Q)."""
-    values, vectors = np.linalg.eigh(shape)
+    values, vectors, failed = dsyev(shape)
+    if failed:
+        raise np.linalg.LinAlgError("the eigenvalues of a shape did not converge")
     root = vectors * np.sqrt(np.maximum(values, 0.0))
     return np.asarray(np.maximum(np.linalg.eigvalsh(root.T @ forms @ root)[:, -1], 0.0))
 

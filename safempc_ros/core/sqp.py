@@ -61,7 +61,9 @@ class SqpSolver:
         self.deadline, self.allowance, self.evaluations = np.inf, np.inf, 0
         self._exhaustive = system.task.objective == "filter"
         self._layouts = {horizon: Layout.of(system, horizon) for horizon in system.planner.horizons}
-        self.programs = {horizon: Program(system, layout, objective) for horizon, layout in self._layouts.items()}
+        self.programs = {
+            horizon: Program(system, layout, objective) for horizon, layout in self._layouts.items()
+        }
 
     def solve(self, tube: Tube, request: Request) -> Proposal:
         """Propose inputs for one step."""
@@ -69,7 +71,9 @@ class SqpSolver:
         self.evaluations = 0
 
         def evaluate(program: Program, variables: Array) -> Point | None:
-            if self.evaluations >= self.allowance or (self.evaluations and time.monotonic() > self.deadline):
+            if self.evaluations >= self.allowance or (
+                self.evaluations and time.monotonic() > self.deadline
+            ):
                 return None
             self.evaluations += 1
             return program.evaluate(tube, request, variables)

@@ -29,7 +29,10 @@ class SymbolicModel:
     def __init__(self, system: System, capacity: int) -> None:
         self._system, self.capacity = system, capacity
         n, d = system.prior.outputs, len(system.learning.features)
-        self.points, self.weights = ca.MX.sym("points", capacity, d), ca.MX.sym("weights", capacity, n)
+        self.points, self.weights = (
+            ca.MX.sym("points", capacity, d),
+            ca.MX.sym("weights", capacity, n),
+        )
         triangle = ca.Sparsity.lower(capacity)
         entries = [ca.MX.sym(f"whitener{j}", triangle.nnz()) for j in range(n)]
         self.whiteners = [ca.sparsity_cast(entry, triangle) for entry in entries]
@@ -76,7 +79,9 @@ class SymbolicModel:
             prior = self.variance[j] + ca.dot(linear, feature**2)
             variances.append(ca.fmax(prior - ca.sumsqr(whitener @ value), 0))
             white = whitener @ slope
-            covariances.append(ca.diag(5 / 3 * self.variance[j] * inverse + linear) - white.T @ white)
+            covariances.append(
+                ca.diag(5 / 3 * self.variance[j] * inverse + linear) - white.T @ white
+            )
         following, transposed = system.prior.function(point)
         outputs = ca.DM.eye(system.prior.states)[:, : system.prior.outputs]
         return SymbolicStage(
@@ -106,7 +111,18 @@ def shape_function(system: System, first: bool) -> ca.Function:
     prior, gain, tube = system.prior, system.backup.gain, system.planner.tube
     n, s, m, features = prior.outputs, prior.states, prior.inputs, system.learning.features.tolist()
     d = len(features)
-    sizes = [(s, s), (s, s), (m, 1), (m, m), (s, s + m), (s, s + m), (n, 1), (d, d * n), (n, 4), (d, n)]
+    sizes = [
+        (s, s),
+        (s, s),
+        (m, 1),
+        (m, m),
+        (s, s + m),
+        (s, s + m),
+        (n, 1),
+        (d, d * n),
+        (n, 4),
+        (d, n),
+    ]
     symbols = [ca.SX.sym(f"a{k}", *size) for k, size in enumerate(sizes)]
     shape, noise, step, input_before, jacobian, prior_jacobian = symbols[:6]
     variance, covariances, bound, axes = symbols[6:]
@@ -114,7 +130,10 @@ def shape_function(system: System, first: bool) -> ca.Function:
     if first:
         point, reach = ca.diagcat(noise, ca.SX(m, m)), ca.SX(m, 1)
     else:
-        lift, fed_back = np.vstack([np.eye(s), gain]), ca.diagcat(ca.SX(s, s), gain @ noise @ gain.T)
+        lift, fed_back = (
+            np.vstack([np.eye(s), gain]),
+            ca.diagcat(ca.SX(s, s), gain @ noise @ gain.T),
+        )
         point = _minkowski_sum(lift @ shape @ lift.T, fed_back, system.point_metric)
         reach = ca.sqrt(ca.diag(point)[s:] + TINY) + ca.sqrt(ca.diag(input_before) + TINY)
     lower, upper = system.backup.input_bounds

@@ -39,7 +39,9 @@ class Planner:
     @property
     def horizons(self) -> range:
         """The safety horizons to try, in order."""
-        return range(self.safety_horizon, 0 if self.adaptive_horizon else self.safety_horizon - 1, -1)
+        return range(
+            self.safety_horizon, 0 if self.adaptive_horizon else self.safety_horizon - 1, -1
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,11 +148,17 @@ class System:
 
     def refusal(self, state: Array, previous_input: Array | None = None) -> str:
         """Why control may not begin in this physical state. Empty if it may."""
-        point = self.augment(state, self.backup.rest_input if previous_input is None else previous_input)
+        point = self.augment(
+            state, self.backup.rest_input if previous_input is None else previous_input
+        )
         if self.safe_set.contains(point):
             return ""
-        row = int(np.argmax(self.safe_set.excess(point) / np.linalg.norm(self.safe_set.normals, axis=1)))
-        values = ", ".join(f"{name} = {value:.3g}" for name, value in zip(self.state_names, state, strict=True))
+        row = int(
+            np.argmax(self.safe_set.excess(point) / np.linalg.norm(self.safe_set.normals, axis=1))
+        )
+        values = ", ".join(
+            f"{name} = {value:.3g}" for name, value in zip(self.state_names, state, strict=True)
+        )
         return (
             f"the state ({values}) is outside the safe set by a distance of "
             f"{self.safe_set.distance(point):.3g}, at '{self.safe_set.labels[row]}'"

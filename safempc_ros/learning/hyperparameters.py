@@ -35,19 +35,34 @@ def gpy_model(kernel: Kernel, output: int, noise: float, points: Array, targets:
     """One output as a GPy regression, with the kernel that the controller plans with."""
     gpy = import_gpy()
     size = points.shape[1]
-    matern = gpy.kern.Matern52(size, kernel.variance[output], kernel.length_scales[output], ARD=True)
+    matern = gpy.kern.Matern52(
+        size, kernel.variance[output], kernel.length_scales[output], ARD=True
+    )
     linear = gpy.kern.Linear(size, kernel.linear_variance[output], ARD=True)
     with np.errstate(over="ignore"):  # In the branch of GPy's softplus that is not taken.
-        return gpy.models.GPRegression(points, targets[:, None], matern + linear, noise_var=noise**2)
+        return gpy.models.GPRegression(
+            points, targets[:, None], matern + linear, noise_var=noise**2
+        )
 
 
-def fit_hyperparameters(prior: Kernel, floor: Array, points: Array, targets: Array) -> tuple[Kernel, Array]:
+def fit_hyperparameters(
+    prior: Kernel, floor: Array, points: Array, targets: Array
+) -> tuple[Kernel, Array]:
     """The kernel and the noise deviations, which are at least `floor`."""
     d = points.shape[1]
     # In units of the floor, GPy's fixed jitter of 1e-8 is negligible whatever the plant's units.
-    scaled = Kernel(prior.variance / floor**2, prior.length_scales, prior.linear_variance / floor[:, None] ** 2)
-    found = np.array([_fit(gpy_model(scaled, j, 1.0, points, targets[:, j] / floor[j]), d) for j in range(len(floor))])
-    kernel = Kernel(found[:, 0] * floor**2, found[:, 1 : 1 + d], found[:, 1 + d : -1] * floor[:, None] ** 2)
+    scaled = Kernel(
+        prior.variance / floor**2, prior.length_scales, prior.linear_variance / floor[:, None] ** 2
+    )
+    found = np.array(
+        [
+            _fit(gpy_model(scaled, j, 1.0, points, targets[:, j] / floor[j]), d)
+            for j in range(len(floor))
+        ]
+    )
+    kernel = Kernel(
+        found[:, 0] * floor**2, found[:, 1 : 1 + d], found[:, 1 + d : -1] * floor[:, None] ** 2
+    )
     return kernel, np.sqrt(found[:, -1]) * floor
 
 
@@ -64,5 +79,7 @@ def _fit(model: Any, d: int) -> Array:
         return penalty - float(model.log_likelihood()), precision * logs - model.gradient * values
 
     options = {"maxfun": _EVALUATIONS, "ftol": 1e-4}
-    result = minimize(loss, np.zeros(len(centre)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    result = minimize(
+        loss, np.zeros(len(centre)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     return np.asarray(centre * np.exp(result.x))

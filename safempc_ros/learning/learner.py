@@ -10,7 +10,9 @@ from .training import Verdict, train, update
 class Learner:
     """Holds the transitions so far and the last model that passed."""
 
-    def __init__(self, system: System, model: Model | None = None, past: Iterable[Transition] = ()) -> None:
+    def __init__(
+        self, system: System, model: Model | None = None, past: Iterable[Transition] = ()
+    ) -> None:
         self.system, self.model = system, model or system.initial_model()
         self.transitions = list(past)
         self._used = len(self.transitions)

@@ -18,7 +18,16 @@ from ..plants.schema import MAX_POINTS
 
 MODEL_FORMAT = 1
 _MAX_FILE_BYTES = 8_000_000
-ARRAYS = ("variance", "length_scales", "linear_variance", "noise", "scale", "disturbance", "points", "targets")
+ARRAYS = (
+    "variance",
+    "length_scales",
+    "linear_variance",
+    "noise",
+    "scale",
+    "disturbance",
+    "points",
+    "targets",
+)
 FIELDS = ("format", "plant", "version", "validation", "coverage", *ARRAYS)
 
 
@@ -49,17 +58,27 @@ def decode_model(system: System, fields: Mapping[str, Any], most_points: int = M
     def read(name: str, shape: tuple[int, ...], least: float = -1e12) -> Array:
         values = np.array(fields[name], dtype=float)
         if values.size != np.prod(shape):
-            raise InputError(f"the model's {name} has {values.size} entries, expected {np.prod(shape)}")
+            raise InputError(
+                f"the model's {name} has {values.size} entries, expected {np.prod(shape)}"
+            )
         if not ((values >= least) & (values <= 1e12)).all():
             raise InputError(f"the model's {name} is not finite, or is outside {least:g} to 1e12")
         return values.reshape(shape)
 
     kernel = Kernel(
-        read("variance", (n,), 1e-30), read("length_scales", (n, d), 1e-12), read("linear_variance", (n, d), 0)
+        read("variance", (n,), 1e-30),
+        read("length_scales", (n, d), 1e-12),
+        read("linear_variance", (n, d), 0),
     )
-    noise, scale, disturbance = read("noise", (n,), 1e-15), read("scale", (n,), 1), read("disturbance", (n,), 0)
+    noise, scale, disturbance = (
+        read("noise", (n,), 1e-15),
+        read("scale", (n,), 1),
+        read("disturbance", (n,), 0),
+    )
     try:
-        posterior = Posterior(kernel, noise, read("points", (count, d)), read("targets", (count, n)))
+        posterior = Posterior(
+            kernel, noise, read("points", (count, d)), read("targets", (count, n))
+        )
     except np.linalg.LinAlgError:
         raise InputError("the model's covariance cannot be factorised") from None
     return Model(
@@ -89,5 +108,13 @@ def load_model(system: System, path: str | Path) -> Model:
             return decode_model(system, {name: archive[name] for name in FIELDS if name in archive})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (OSError, ValueError, TypeError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        EOFError,
+        MemoryError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise InputError(f"{path}: not a readable model file ({error})") from None

@@ -39,8 +39,12 @@ def _rms(errors: Array) -> Array:
 def learn_offline(system: System, recordings: list[Transitions]) -> Assessment:
     """The model is None if it cannot be trusted."""
     cuts = [round((1 - TEST_SHARE) * len(recording)) for recording in recordings]
-    seen = Transitions.join([recording[:cut] for recording, cut in zip(recordings, cuts, strict=True)])
-    unseen = Transitions.join([recording[cut:] for recording, cut in zip(recordings, cuts, strict=True)])
+    seen = Transitions.join(
+        [recording[:cut] for recording, cut in zip(recordings, cuts, strict=True)]
+    )
+    unseen = Transitions.join(
+        [recording[cut:] for recording, cut in zip(recordings, cuts, strict=True)]
+    )
     held = np.isin(np.arange(len(seen)) // _BLOCK % 5, (1, 4))
     verdict = train(system, seen[~held], system.initial_model(), seen[held], headroom=_HEADROOM)
     if verdict.model is None or not len(unseen):
@@ -48,8 +52,15 @@ def learn_offline(system: System, recordings: list[Transitions]) -> Assessment:
     model, unseen = verdict.model, unseen[:: len(unseen) // (5 * MOST_TRANSITIONS) + 1]
     points, targets = regression_data(system, unseen)
     prior_error, model_error = _rms(targets), _rms(targets - model.posterior.predict(points)[0])
-    coverage = float((standard_errors(model, points, targets) <= confidence_scale(system, model)).all(axis=1).mean())
-    figures, ratio = (len(unseen), prior_error, model_error, coverage), model_error / np.maximum(prior_error, 1e-300)
+    coverage = float(
+        (standard_errors(model, points, targets) <= confidence_scale(system, model))
+        .all(axis=1)
+        .mean()
+    )
+    figures, ratio = (
+        (len(unseen), prior_error, model_error, coverage),
+        model_error / np.maximum(prior_error, 1e-300),
+    )
     if ratio.min() > _USEFUL:
         reason = "the data teaches nothing: the model predicts no better than the prior, and only says how wrong that is"
     else:

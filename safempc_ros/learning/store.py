@@ -34,16 +34,28 @@ class Store:
 
     def load(self) -> tuple[dict[Key, Transition], Model | None]:
         """What earlier runs stored, oldest first."""
-        path, model, prior = self.folder / "transitions.sqlite", self.folder / "model.npz", self._system.prior
+        path, model, prior = (
+            self.folder / "transitions.sqlite",
+            self.folder / "model.npz",
+            self._system.prior,
+        )
         transitions = {}
         try:
             if path.exists() and self._check(database := self._connect()):
-                for run, sequence, blob, *flags in database.execute("SELECT * FROM transitions ORDER BY rowid"):
+                for run, sequence, blob, *flags in database.execute(
+                    "SELECT * FROM transitions ORDER BY rowid"
+                ):
                     numbers = np.frombuffer(blob, "<f8", prior.size + prior.outputs + prior.inputs)
-                    point, following, slip = np.split(numbers, [prior.size, prior.size + prior.outputs])
-                    transitions[run, sequence] = Transition(point, following, slip, *map(bool, flags))
+                    point, following, slip = np.split(
+                        numbers, [prior.size, prior.size + prior.outputs]
+                    )
+                    transitions[run, sequence] = Transition(
+                        point, following, slip, *map(bool, flags)
+                    )
         except (sqlite3.Error, ValueError, TypeError) as error:
-            raise InputError(f"{path}: not a readable transition store ({error}); it is left as it is") from None
+            raise InputError(
+                f"{path}: not a readable transition store ({error}); it is left as it is"
+            ) from None
         return transitions, load_model(self._system, model) if model.exists() else None
 
     def _connect(self) -> sqlite3.Connection:
@@ -61,7 +73,9 @@ class Store:
             plant, self.episodes = database.execute("SELECT plant, episodes FROM about").fetchone()
             self._saved_episodes = self.episodes
             if plant != self._system.fingerprint:
-                raise InputError(f"{self.folder}: holds another plant's data; choose another folder")
+                raise InputError(
+                    f"{self.folder}: holds another plant's data; choose another folder"
+                )
         return bool(version)
 
     def add(self, key: Key, transition: Transition) -> None:
@@ -84,7 +98,9 @@ class Store:
                         f"PRAGMA user_version = {STORE_FORMAT}; COMMIT;"
                     )
                 with database:
-                    database.executemany("INSERT OR IGNORE INTO transitions VALUES (?, ?, ?, ?, ?)", self._rows)
+                    database.executemany(
+                        "INSERT OR IGNORE INTO transitions VALUES (?, ?, ?, ?, ?)", self._rows
+                    )
                     database.execute("UPDATE about SET episodes = ?", [self.episodes])
                 self._rows, self._saved_episodes = [], self.episodes
             if self._model is not None:

@@ -47,10 +47,14 @@ def relevant(transitions: Transitions, rng: np.random.Generator) -> Transitions:
     half, count = MOST_TRANSITIONS // 2, len(transitions)
     if count <= MOST_TRANSITIONS:
         return transitions
-    return transitions[np.r_[np.sort(rng.choice(count - half, half, replace=False)), count - half : count]]
+    return transitions[
+        np.r_[np.sort(rng.choice(count - half, half, replace=False)), count - half : count]
+    ]
 
 
-def _posterior(system: System, kernel: Kernel, noise: Array, points: Array, targets: Array) -> Posterior:
+def _posterior(
+    system: System, kernel: Kernel, noise: Array, points: Array, targets: Array
+) -> Posterior:
     if len(points) > system.learning.max_points:
         chosen = select_by_variance(kernel, noise, points, system.learning.max_points)[0]
         points, targets = points[chosen], targets[chosen]
@@ -60,7 +64,9 @@ def _posterior(system: System, kernel: Kernel, noise: Array, points: Array, targ
 def standard_errors(model: Model, points: Array, targets: Array) -> Array:
     """Prediction errors in units of the model's stated deviation, noise included."""
     mean, variance = model.posterior.predict(points)
-    return np.asarray(np.abs(targets - mean) / (model.scale * np.sqrt(variance + model.posterior.noise**2)))
+    return np.asarray(
+        np.abs(targets - mean) / (model.scale * np.sqrt(variance + model.posterior.noise**2))
+    )
 
 
 def train(
@@ -78,13 +84,18 @@ def train(
     rng = np.random.default_rng(len(transitions))
     data = relevant(transitions, rng)
     if len(data) < LEAST_TRANSITIONS:
-        return Verdict(None, f"too little data: {len(data)} usable transitions, {LEAST_TRANSITIONS} needed")
+        return Verdict(
+            None, f"too little data: {len(data)} usable transitions, {LEAST_TRANSITIONS} needed"
+        )
     if held_out is None:
         unseen = rng.permutation(len(data)) < HELD_OUT_SHARE * len(data)
         data, held_out = data[~unseen], data[unseen]
     points, targets = regression_data(system, data)
     if inherited is not None and not transitions.alarm.any():
-        points, targets = np.vstack([inherited.points, points]), np.vstack([inherited.targets, targets])
+        points, targets = (
+            np.vstack([inherited.points, points]),
+            np.vstack([inherited.targets, targets]),
+        )
     learning, floor = system.learning, system.noise_floor
     try:
         fitted = select_by_variance(learning.kernel, floor, points, _MOST_FITTED)[0]
@@ -94,12 +105,16 @@ def train(
         return Verdict(None, f"the fit failed: {error}")
 
     version = previous.version + 1
-    model = Model(posterior, np.ones(len(floor)), np.zeros(len(floor)), system.fingerprint, version, version)
+    model = Model(
+        posterior, np.ones(len(floor)), np.zeros(len(floor)), system.fingerprint, version, version
+    )
     held_out = held_out[:: len(held_out) // MOST_TRANSITIONS + 1]
     return calibrate(system, model, *regression_data(system, held_out), headroom)
 
 
-def calibrate(system: System, model: Model, points: Array, targets: Array, headroom: float = 1.0) -> Verdict:
+def calibrate(
+    system: System, model: Model, points: Array, targets: Array, headroom: float = 1.0
+) -> Verdict:
     """Widen a model until it covers data that it was not fitted to, with `headroom` to spare."""
     errors = standard_errors(model, points, targets) / confidence_scale(system, model)
     factor = np.maximum(headroom * np.quantile(errors, COVERAGE, axis=0, method="higher"), 1.0)
@@ -112,7 +127,9 @@ def calibrate(system: System, model: Model, points: Array, targets: Array, headr
             f"interval to cover held-out data, and the limit is {limit:g}",
         )
     coverage = float((errors <= factor).all(axis=1).mean())
-    disturbance = np.sqrt(np.maximum((scale * model.posterior.noise) ** 2 - system.noise_floor**2, 0.0))
+    disturbance = np.sqrt(
+        np.maximum((scale * model.posterior.noise) ** 2 - system.noise_floor**2, 0.0)
+    )
     return Verdict(
         replace(model, scale=scale, disturbance=disturbance, coverage=coverage),
         f"{len(model.posterior.points)} points, widened {scale.max():.2f} times, covers {coverage:.1%} "
@@ -132,7 +149,11 @@ def update(system: System, model: Model, new: Transitions) -> Verdict:
     old = model.posterior
     try:
         posterior = _posterior(
-            system, old.kernel, old.noise, np.vstack([old.points, points]), np.vstack([old.targets, targets])
+            system,
+            old.kernel,
+            old.noise,
+            np.vstack([old.points, points]),
+            np.vstack([old.targets, targets]),
         )
     except np.linalg.LinAlgError as error:
         return Verdict(None, f"online update failed: {error}")

@@ -11,7 +11,16 @@ from ..core.controller import PLANNED, STOP, Decision
 from ..core.monitor import Cadence
 from .baton import CONTROLLER, GUARD, NOBODY
 from .rig import Rig
-from .schedule import HOLDING, LEARNING, RESETTING, SAMPLES, STOPPING, Schedule, may_hand_over, may_stop
+from .schedule import (
+    HOLDING,
+    LEARNING,
+    RESETTING,
+    SAMPLES,
+    STOPPING,
+    Schedule,
+    may_hand_over,
+    may_stop,
+)
 from .ticker import Tick, Ticker
 from .wiring import message, nanoseconds, stamped
 
@@ -66,12 +75,18 @@ class Activation:
         self._ticker.cancel()
         port.on_emergency = lambda: None
         if port.baton and port.baton.holder == CONTROLLER:
-            if self._rig.wiring["hand_over"] and not self._stopped and port.baton.move(GUARD, CONTROLLER):
+            if (
+                self._rig.wiring["hand_over"]
+                and not self._stopped
+                and port.baton.move(GUARD, CONTROLLER)
+            ):
                 self._say("handed over to the guard", logging.INFO)
             else:
                 port.send(self._rig.system.stop_command)
                 port.baton.move(NOBODY, CONTROLLER)
                 self._say("sent the stop command", logging.INFO)
+        elif port.baton:
+            port.baton.move(GUARD)  # It has the baton already. This releases the active lock.
         self._on_end()
 
     def _ready_in_lockstep(self) -> bool:
@@ -94,12 +109,16 @@ class Activation:
             return
         began = time.monotonic()
         measured, age = rig.port.state_at(tick.stamp)
-        if measured is None and (rig.shadow or (controller.last is None and began < self._give_up_at)):
+        if measured is None and (
+            rig.shadow or (controller.last is None and began < self._give_up_at)
+        ):
             controller.reset()  # Nothing has been commanded yet, so there is nothing to stop.
             return
         filtering = rig.system.task.objective == "filter"
         desired = rig.desired() if filtering else None
-        hold = _HOLDS.get(schedule.phase, "no desired command" if filtering and desired is None else "")
+        hold = _HOLDS.get(
+            schedule.phase, "no desired command" if filtering and desired is None else ""
+        )
         controller.goal = rig.system.task.start if schedule.homeward else rig.goal
         allowed = rig.system.timing.jitter / tick.speed - _RESERVE if tick.speed else rig.patience
         rig.solver.deadline, rig.solver.missed = tick.began + allowed, False
@@ -109,7 +128,10 @@ class Activation:
         solved = time.monotonic()
         tick.wait()
         if not rig.port.send(decision.input):
-            self._say("this controller was silent for too long, and the guard has taken over", logging.ERROR)
+            self._say(
+                "this controller was silent for too long, and the guard has taken over",
+                logging.ERROR,
+            )
             self.end()
             return
         lateness = tick.lateness()
@@ -146,7 +168,11 @@ class Activation:
     def _resetting(self, tick: Tick) -> bool:
         """Whether this tick belongs to the simulator's reset, and so has no command."""
         client, states = self._rig.reset_client, self._rig.port.states
-        if client is None or self._stopped or (self._reset is None and not client.service_is_ready()):
+        if (
+            client is None
+            or self._stopped
+            or (self._reset is None and not client.service_is_ready())
+        ):
             return False
         if self._reset is None:
             self._reset = client.call_async(client.srv_type.Request())
@@ -177,10 +203,21 @@ class Activation:
         """Everything that can wait until the command is out."""
         rig, schedule, monitor = self._rig, self.schedule, self._controller.monitor
         if decision.breach:
-            response = "waiting on the backup policy for a validated model" if monitor.distrusted else "widening it"
-            self._say(f"the state left the certified tube ({decision.tube_norm:.2f} of its size): {response}", topic=response)
+            response = (
+                "waiting on the backup policy for a validated model"
+                if monitor.distrusted
+                else "widening it"
+            )
+            self._say(
+                f"the state left the certified tube ({decision.tube_norm:.2f} of its size): {response}",
+                topic=response,
+            )
         if decision.mode == STOP:
-            self._say(f"sending the stop command until the next activation: {decision.reason}", logging.ERROR, "stop")
+            self._say(
+                f"sending the stop command until the next activation: {decision.reason}",
+                logging.ERROR,
+                "stop",
+            )
         if rig.shadow:
             self._controller.interrupt()  # The plant is not following these commands.
         else:

@@ -40,9 +40,11 @@ class Baton:
         stem = memory / f"safempc-{os.getuid()}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
         self.role, self._files = role, []
         try:
-            for suffix in (NOBODY, role, CONTROLLER + GUARD - role):
-                self._files.append(os.open(f"{stem}.{suffix}", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600))
-            self._shared, self._own, self._peer = self._files
+            for suffix in (NOBODY, role, CONTROLLER + GUARD - role, "active"):
+                self._files.append(
+                    os.open(f"{stem}.{suffix}", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+                )
+            self._shared, self._own, self._peer, self._active = self._files
             os.posix_fallocate(self._shared, 0, 1)
             self._holder = mmap.mmap(self._shared, 1)
             if not _lock(self._own, fcntl.LOCK_EX, 0.2):
@@ -71,10 +73,19 @@ class Baton:
     def move(self, target: int, only_from: int | None = None) -> bool:
         """Change the holder. The baton goes to the peer only if that is alive."""
         with self.frozen():
-            if only_from not in (None, self.holder) or not (target in (NOBODY, self.role) or self.peer_alive()):
+            if only_from not in (None, self.holder) or not (
+                target in (NOBODY, self.role) or self.peer_alive()
+            ):
                 return False
             self._holder[0] = target
-            return True
+        if self.role == CONTROLLER:
+            _lock(self._active, fcntl.LOCK_EX if target == CONTROLLER else fcntl.LOCK_UN, 0.02)
+        return True
+
+    def wait_for_controller_to_end(self) -> None:
+        """Block while a controller is active. It returns the moment that one hands over or dies."""
+        fcntl.flock(self._active, fcntl.LOCK_SH)
+        fcntl.flock(self._active, fcntl.LOCK_UN)
 
     def peer_alive(self) -> bool:
         """Whether a process in the other role exists."""

@@ -46,7 +46,9 @@ class ControllerNode(LifecycleNode):
             if (label == asked.label if asked.label else number == asked.id)
         ]  # fmt: skip
         if not labels:
-            self.wiring.say(f"transition {asked.label or asked.id} refused: the node is {self._state}")
+            self.wiring.say(
+                f"transition {asked.label or asked.id} refused: the node is {self._state}"
+            )
             response.success = False
             return response
         if self._activation and not self._activation.ended:
@@ -111,9 +113,13 @@ class ControllerNode(LifecycleNode):
             return ""
         if rig.port.emergency:
             return "the emergency stop is pressed"
-        state, age = rig.port.state_at(rig.port.states.newest if rig.lockstep else self.wiring.now())
+        state, age = rig.port.state_at(
+            rig.port.states.newest if rig.lockstep else self.wiring.now()
+        )
         if state is None:
-            return "no fresh joint state" + (f"; the last is {age:.3g} s old" if age < float("inf") else "")
+            return "no fresh joint state" + (
+                f"; the last is {age:.3g} s old" if age < float("inf") else ""
+            )
         return rig.system.refusal(state)
 
     def _missing_peer(self, rig: Rig) -> str:
@@ -146,8 +152,13 @@ class ControllerNode(LifecycleNode):
         assert rig is not None
         idle = "" if self._activation else f"inactive: {self._refusal}".removesuffix(": ")
         learner = rig.learner.status
-        trouble = rig.learner.refusal or (learner.reason if learner and not learner.accepted else "")
-        extra: dict[str, object] = {"refused states": rig.port.refused, "solver restarts": rig.solver.restarts}
+        trouble = rig.learner.refusal or (
+            learner.reason if learner and not learner.accepted else ""
+        )
+        extra: dict[str, object] = {
+            "refused states": rig.port.refused,
+            "solver restarts": rig.solver.restarts,
+        }
         rig.diagnostics.publish(idle, trouble, extra)
 
     def wind_down(self) -> bool:

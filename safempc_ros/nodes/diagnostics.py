@@ -27,15 +27,29 @@ class Diagnostics:
     def publish(self, idle: str, trouble: str, extra: dict[str, object]) -> None:
         """`idle` says why there are no ticks, if so. `trouble` raises the level to a warning."""
         recent, self._recent = self._recent, []
-        monitor, model, system = self._controller.monitor, self._controller.model, self._controller.system
-        level, text, values = DiagnosticStatus.WARN, idle or "no tick in the last second", dict[str, object]()
+        monitor, model, system = (
+            self._controller.monitor,
+            self._controller.model,
+            self._controller.system,
+        )
+        level, text, values = (
+            DiagnosticStatus.WARN,
+            idle or "no tick in the last second",
+            dict[str, object](),
+        )
         if recent and not idle:
             last, late = recent[-1], max(status.lateness_ms for status in recent)
             concerns = [
-                last.reason if last.mode in (BACKUP, STOP) and not (last.hold and last.mode == BACKUP) else "",
+                last.reason
+                if last.mode in (BACKUP, STOP) and not (last.hold and last.mode == BACKUP)
+                else "",
                 "a state left the certified tube" if monitor.caution > 1 else "",
-                f"a command left {late:.1f} ms after its tick" if late > 1e3 * system.timing.jitter else "",
-                "the solver missed a deadline" if any(status.solver_missed for status in recent) else "",
+                f"a command left {late:.1f} ms after its tick"
+                if late > 1e3 * system.timing.jitter
+                else "",
+                "the solver missed a deadline"
+                if any(status.solver_missed for status in recent)
+                else "",
                 trouble,
             ]
             text = "; ".join(filter(None, concerns))
@@ -60,4 +74,6 @@ class Diagnostics:
             message=text or "OK", hardware_id=system.name,
             values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
         )  # fmt: skip
-        self._publisher.publish(stamped(message("/diagnostics", status=[entry]), self._wiring.now()))
+        self._publisher.publish(
+            stamped(message("/diagnostics", status=[entry]), self._wiring.now())
+        )

@@ -27,7 +27,9 @@ class GazeboBridge(SimulatedPlant):
         super().__init__("gazebo_bridge")
         steps, rest = divmod(self.period, STEP_NS)
         if rest:
-            raise InputError(f"period: Gazebo needs a whole number of milliseconds, got {self.period / 1e6:g}")
+            raise InputError(
+                f"period: Gazebo needs a whole number of milliseconds, got {self.period / 1e6:g}"
+            )
         self._interval = STEP_NS * next(count for count in range(10, 0, -1) if steps % count == 0)
         self._speed, self._anchor, self._due = self.wiring["speed"], (0, time.monotonic()), 0.0
         sdf = find_model(self.plant, self.wiring["sdf"])
@@ -53,7 +55,10 @@ class GazeboBridge(SimulatedPlant):
                 self._server.send("run", self.period if self.lockstep else self._interval)
             elif word == "state":
                 positions, velocities, efforts = np.reshape(numbers, (-1, 3)).T
-                state = np.column_stack([positions - self.joints.offsets, velocities]) * self.joints.signs[:, None]
+                state = (
+                    np.column_stack([positions - self.joints.offsets, velocities])
+                    * self.joints.signs[:, None]
+                )
                 self._anchor = stamp, time.monotonic()
                 self.publish(stamp, state.ravel(), self.joints.efforts(efforts[self.joints.driven]))
                 self._pace()
@@ -77,7 +82,9 @@ class GazeboBridge(SimulatedPlant):
         efforts[self.joints.driven] = self.joints.efforts(command)
         stamp, published = self._anchor
         since = 0.0 if self.lockstep else (time.monotonic() - sent_ago - published) * self._speed
-        acts_at = stamp + round(1e9 * self.system.prior.delay + min(1e9 * since, 2 * self._interval))
+        acts_at = stamp + round(
+            1e9 * self.system.prior.delay + min(1e9 * since, 2 * self._interval)
+        )
         self._server.send("effort", acts_at, *efforts.tolist())
         if self.lockstep:
             self._server.send("run", self.period)

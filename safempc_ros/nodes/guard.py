@@ -1,7 +1,9 @@
 """The guard: when the controller dies or goes silent, it follows the last plan, then the backup."""
 
+import contextlib
 import gc
 import logging
+import threading
 import time
 from typing import Any
 
@@ -31,8 +33,7 @@ class GuardNode(Node):
         settings = wiring.plant().settings
         self._system, self._controller = settings.system, Controller(settings.system, None)
         self._period = round(self._system.prior.period * 1e9)
-        self._silence = max(_SILENT_PERIODS * self._period, _SILENT_SECONDS * 1e9)
-        self._jitter = round(self._system.timing.jitter * 1e9)
+        self._silence = round(max(_SILENT_PERIODS * self._period, _SILENT_SECONDS * 1e9))
         self._port = Port(wiring, settings, GUARD)
         assert self._port.baton is not None
         self._baton = self._port.baton
@@ -43,11 +44,22 @@ class GuardNode(Node):
         self._latched_in: int | None = None
         self._give_up_at: float | None = None
         self._port.on_emergency = self._emergency
-        self._plans = wiring.subscribe("plan", self._on_plan, polled=True)
-        self._statuses = wiring.subscribe("status", self._on_status, polled=True)
+        self._plans = wiring.subscribe("plan", self._on_plan, polled=True, qos_profile=1)
+        self._statuses = wiring.subscribe("status", self._on_status, polled=True, qos_profile=1)
         self._alarm = wiring.timer(self._system.prior.period, self._watch, ros_time=True)
         wiring.timer(1.0, gc.collect)
+        self._wake = self.create_guard_condition(self._watch)
+        threading.Thread(target=self._wait_for_the_end, daemon=True).start()
         prepare_to_tick(wiring)
+
+    def _wait_for_the_end(self) -> None:
+        """Wakes the node as soon as the kernel knows, which no polling could match."""
+        with contextlib.suppress(Exception):  # The node is being destroyed.
+            while True:
+                self._baton.wait_for_controller_to_end()
+                if self._baton.holder != NOBODY and self._next_tick is None:
+                    self._wake.trigger()
+                time.sleep(0.005)
 
     def _on_status(self, status: Any, info: object) -> None:
         self._status, self._heard_at = status, self.wiring.now()
@@ -76,15 +88,17 @@ class GuardNode(Node):
         if holder == NOBODY:
             self._status = None
         if self._status is None:
-            return now + self._period // 2
+            return now + self._silence // 5
         self._heard_at = now if holder == GUARD else min(self._heard_at, now)
         if holder == CONTROLLER:
             dead = not self._baton.peer_alive()
-            if not (dead or now - self._heard_at > self._silence) or not self._baton.move(GUARD, CONTROLLER):
-                # Look at each tick, and again when its command is overdue.
-                since = (now - nanoseconds(self._status.header.stamp)) % self._period
-                return now - since + (self._jitter if since < self._jitter else self._period)
-            self.wiring.say(f"the controller {'died' if dead else 'is silent'}: taking over", logging.ERROR)
+            if not (dead or now - self._heard_at > self._silence) or not self._baton.move(
+                GUARD, CONTROLLER
+            ):
+                return now + self._silence // 5
+            self.wiring.say(
+                f"the controller {'died' if dead else 'is silent'}: taking over", logging.ERROR
+            )
         if self._next_tick is None:
             self._next_tick = self._take_over(now)
         if abs(now - self._next_tick) > 1.5 * self._period:
@@ -116,7 +130,9 @@ class GuardNode(Node):
 
     def _resume(self, command: Any, state: Any, plan: Plan | None, index: int) -> None:
         start = Start(state, self._system.noise_shape, command)
-        self._controller.reset(Decision(command, FALLBACK if plan else BACKUP, "", start, plan, index))
+        self._controller.reset(
+            Decision(command, FALLBACK if plan else BACKUP, "", start, plan, index)
+        )
 
     def _step(self, tick: int) -> None:
         self._controller.interrupt()  # Without the model there is no tube to check states against.

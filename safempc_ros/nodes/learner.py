@@ -28,8 +28,15 @@ class LearnerNode(Node):
         wiring = self.wiring = Wiring(self, "learner")
         system = self._system = wiring.plant().system
         os.nice(10)  # Control comes first on a shared processor.
-        home = Path(os.environ.get("ROS_HOME") or Path.home() / ".ros", "safempc", self.get_namespace().strip("/"))
-        self._store = Store(Path(wiring["store"] or home / f"{system.name}-{system.fingerprint}").expanduser(), system)
+        home = Path(
+            os.environ.get("ROS_HOME") or Path.home() / ".ros",
+            "safempc",
+            self.get_namespace().strip("/"),
+        )
+        self._store = Store(
+            Path(wiring["store"] or home / f"{system.name}-{system.fingerprint}").expanduser(),
+            system,
+        )
         stored, model = self._store.load()
         if wiring["model"]:
             given = load_model(system, wiring["model"])
@@ -85,7 +92,9 @@ class LearnerNode(Node):
             self.wiring.say(f"fitting {len(self._known)} transitions", logging.INFO)
         verdict = self._learner.retrain() if request.retrain else self._learner.update()
         if verdict.model is None:
-            self.wiring.say(f"model not deployed: {verdict.reason}", topic="" if request.retrain else "update")
+            self.wiring.say(
+                f"model not deployed: {verdict.reason}", topic="" if request.retrain else "update"
+            )
         else:
             self._store.keep_model(verdict.model)
             if request.retrain:

@@ -18,7 +18,10 @@ class LearnerLink:
 
     def __init__(self, wiring: Wiring, system: System, most_points: int) -> None:
         self._wiring, self._system, self._most_points = wiring, system, most_points
-        self._transitions, self._requests = wiring.publisher("transitions"), wiring.publisher("learn_request")
+        self._transitions, self._requests = (
+            wiring.publisher("transitions"),
+            wiring.publisher("learn_request"),
+        )
         self._thread = ThreadPoolExecutor(1)
         wiring.on_close(self._thread.shutdown)
         self._arrived: Any = None
@@ -85,7 +88,9 @@ class LearnerLink:
         )  # fmt: skip
 
     def _answered(self, request: int) -> bool:
-        return self.status is not None and self.status.run == self._run and self.status.id >= request
+        return (
+            self.status is not None and self.status.run == self._run and self.status.id >= request
+        )
 
     @property
     def in_step(self) -> bool:

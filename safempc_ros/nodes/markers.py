@@ -40,15 +40,28 @@ class MarkersNode(Node):
         if (plan := plan_from(self._system, received)) is None:
             return
         n = self._system.prior.outputs
-        path = Marker(ns="path", type=Marker.LINE_STRIP, color=ColorRGBA(r=0.1, g=0.4, b=0.9, a=1.0))
+        path = Marker(
+            ns="path", type=Marker.LINE_STRIP, color=ColorRGBA(r=0.1, g=0.4, b=0.9, a=1.0)
+        )
         path.scale.x, markers = 0.01, [Marker(action=Marker.DELETEALL), path]
-        for t, (centre, shape) in enumerate(zip(plan.centres[:, :n], plan.shapes[:, :n, :n], strict=True)):
+        for t, (centre, shape) in enumerate(
+            zip(plan.centres[:, :n], plan.shapes[:, :n, :n], strict=True)
+        ):
             position = self._position(centre)
-            slope = np.column_stack([self._position(centre + step) - position for step in 1e-6 * np.eye(n)]) / 1e-6
+            slope = (
+                np.column_stack(
+                    [self._position(centre + step) - position for step in 1e-6 * np.eye(n)]
+                )
+                / 1e-6
+            )
             values, axes = np.linalg.eigh(slope @ shape @ slope.T)
-            ball = Marker(ns="tube", id=t, type=Marker.SPHERE, color=ColorRGBA(r=0.1, g=0.7, b=0.4, a=0.4))
+            ball = Marker(
+                ns="tube", id=t, type=Marker.SPHERE, color=ColorRGBA(r=0.1, g=0.7, b=0.4, a=0.4)
+            )
             ball.pose.position = _xyz(Point, position)
-            ball.pose.orientation = _xyz(Quaternion, Rotation.from_matrix(axes * np.linalg.det(axes)).as_quat())
+            ball.pose.orientation = _xyz(
+                Quaternion, Rotation.from_matrix(axes * np.linalg.det(axes)).as_quat()
+            )
             ball.scale = _xyz(Vector3, 2 * np.sqrt(np.maximum(values, _THINNEST**2)))
             path.points.append(ball.pose.position)
             markers.append(ball)

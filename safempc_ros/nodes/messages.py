@@ -21,7 +21,9 @@ import safempc_ros
 from ..errors import SafeMpcError
 from ..files import cache_dir, data_path, write_text
 
-_WHEEL_BUILDER = re.compile(r"/opt/python/cp\d+-cp\d+\w*/(include/python[\d.]+|lib/[^\";]*numpy/_?core/include)")
+_WHEEL_BUILDER = re.compile(
+    r"/opt/python/cp\d+-cp\d+\w*/(include/python[\d.]+|lib/[^\";]*numpy/_?core/include)"
+)
 
 
 def repair_wheels() -> None:
@@ -29,7 +31,10 @@ def repair_wheels() -> None:
     for path in Path(sys.prefix, "share").glob("*/cmake/*generator_py*.cmake"):
         text = path.read_text()
         repaired = _WHEEL_BUILDER.sub(
-            lambda found: np.get_include() if "numpy" in found[1] else sysconfig.get_path("include"), text
+            lambda found: (
+                np.get_include() if "numpy" in found[1] else sysconfig.get_path("include")
+            ),
+            text,
         )
         if repaired != text:
             write_text(path, repaired)
@@ -54,7 +59,10 @@ def _build(prefix: Path) -> None:
             "-S", str(data_path()), "-B", build, *ninja, "-DINTERFACES_ONLY=ON", "-DBUILD_TESTING=OFF",
             f"-DCMAKE_INSTALL_PREFIX={prefix}", f"-DPython3_EXECUTABLE={sys.executable}",
         ]  # fmt: skip
-        for arguments in (configure, ["--build", build, "-j", str(os.cpu_count()), "-t", "install"]):
+        for arguments in (
+            configure,
+            ["--build", build, "-j", str(os.cpu_count()), "-t", "install"],
+        ):
             try:
                 subprocess.run(
                     ["cmake", *arguments], env=environment, check=True, timeout=1800, text=True,

@@ -32,7 +32,9 @@ class Observer(Probe):
         if status.mode == STOP:
             self.failure = f"the controller sent the stop command: {status.reason}"
         if status.phase == HOLDING and not self.episodes and not self.finished:
-            print(f"the store already holds {status.episode} episodes; ask for more with --episodes")
+            print(
+                f"the store already holds {status.episode} episodes; ask for more with --episodes"
+            )
         self.finished = self.finished or status.phase == HOLDING or status.mode == STOP
 
     def _report(self, episode: Episode | None) -> None:

@@ -1,5 +1,6 @@
 """The built-in plant as a node."""
 
+import threading
 import time
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from .simulated import SimulatedPlant
-from .wiring import run
+from .wiring import drain, run
 
 
 class PlantNode(SimulatedPlant):
@@ -17,12 +18,24 @@ class PlantNode(SimulatedPlant):
         super().__init__("plant")
         self._held, self._speed, self._began = True, self.wiring["speed"], time.monotonic()
         self._own_time, self._interval, self._slice = self.keeps_time, self.period / self.slices, 0
-        self._published = 0
+        self._published, self._lock = 0, threading.Lock()
         self.wiring.subscribe("push", self._on_push)
         if self.lockstep:
             self._next_slices(1)
         else:
-            self.wiring.timer(self._interval / 1e9 / self._speed, self._on_timer)
+            # A thread of its own costs a fraction of an rclpy timer.
+            self._running, thread = True, threading.Thread(target=self._run, daemon=True)
+            thread.start()
+            self.wiring.on_close(thread.join)
+            self.wiring.on_close(lambda: setattr(self, "_running", False))
+
+    def _run(self) -> None:
+        interval = self._interval / 1e9
+        while self._running:
+            time.sleep(min((interval - self._elapsed() % interval) / self._speed, 0.5))
+            with self._lock:
+                drain(self.commands)
+                self._advance()
 
     def _elapsed(self) -> float:
         return (time.monotonic() - self._began) * self._speed
@@ -44,12 +57,12 @@ class PlantNode(SimulatedPlant):
             self._run_until(stamp / 1e9)
             self._publish(stamp)
 
-    def _on_timer(self) -> None:
+    def _advance(self) -> None:
         if not self._own_time:
             stamp = self.wiring.now()
             self._run_until(self._elapsed())
             self._publish(stamp)
-        elif (due := int(self._elapsed() * 1e9 / self._interval + 0.5)) > self._slice:
+        elif (due := int(self._elapsed() * 1e9 / self._interval)) > self._slice:
             self._slice = due - 1
             self._next_slices(1)
 
@@ -65,8 +78,10 @@ class PlantNode(SimulatedPlant):
             self._next_slices(self.slices)
 
     def reset(self) -> int:
-        before, self._held = self._published, True
-        self.simulator.reset()
+        with self._lock:
+            drain(self.commands)
+            before, self._held = self._published, True
+            self.simulator.reset()
         if self.lockstep:
             self._next_slices(self.slices)
         return before
@@ -74,7 +89,8 @@ class PlantNode(SimulatedPlant):
     def _on_push(self, received: Any) -> None:
         change = np.array(received.data)
         if change.shape == self.simulator.state.shape and np.isfinite(change).all():
-            self.simulator.state = self.simulator.state + change
+            with self._lock:
+                self.simulator.state = self.simulator.state + change
         else:
             self.wiring.say(f"push refused: expected {len(self.simulator.state)} finite numbers")
 

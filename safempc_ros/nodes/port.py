@@ -28,7 +28,9 @@ _POLLED_DEPTH = 6
 def scalar_topics(settings: Settings) -> list[str]:
     """The command topic of each driven joint."""
     joints = settings.joints
-    return ["commands/" + re.sub(r"\W", "_", joints.names[k], flags=re.ASCII) for k in joints.driven]
+    return [
+        "commands/" + re.sub(r"\W", "_", joints.names[k], flags=re.ASCII) for k in joints.driven
+    ]
 
 
 def prepare_to_tick(wiring: Wiring, process: int = 0) -> None:
@@ -36,7 +38,9 @@ def prepare_to_tick(wiring: Wiring, process: int = 0) -> None:
     if not re.fullmatch(r"(\d+(,\d+)*)?", wiring["cpus"]):
         raise InputError(f"parameter cpus: expected numbers such as 2,3, got '{wiring['cpus']}'")
     try:
-        make_real_time(process, wiring["priority"], set(map(int, re.findall(r"\d+", wiring["cpus"]))))
+        make_real_time(
+            process, wiring["priority"], set(map(int, re.findall(r"\d+", wiring["cpus"])))
+        )
     except OSError as error:
         wiring.say(f"priority or cpus not applied: {error}", topic="priority")
     if process == 0:
@@ -50,7 +54,9 @@ def prepare_to_tick(wiring: Wiring, process: int = 0) -> None:
 class Port:
     """Joint states and the emergency stop in, commands out. With no `role` it commands nothing."""
 
-    def __init__(self, wiring: Wiring, settings: Settings, role: int | None, lockstep: bool = False) -> None:
+    def __init__(
+        self, wiring: Wiring, settings: Settings, role: int | None, lockstep: bool = False
+    ) -> None:
         self._wiring, self._joints, self._lockstep = wiring, settings.joints, lockstep
         self.states, self.emergency, self.refused = StateBuffer(settings), False, 0
         #: The stamp and the wall time of arrival of the latest states.
@@ -60,7 +66,9 @@ class Port:
         self.baton: Baton | None = None
         self._scalars, self._publishers = wiring["command_type"] == "scalars", []
         if role is not None:
-            topic, names = ("commands/JOINT", scalar_topics(settings)) if self._scalars else ("commands", [""])
+            topic, names = (
+                ("commands/JOINT", scalar_topics(settings)) if self._scalars else ("commands", [""])
+            )
             self._publishers = [wiring.publisher(topic, name) for name in names]
             network = os.stat("/proc/self/ns/net").st_ino
             key = f"{self._publishers[0].topic_name} (domain {wiring.node.context.get_domain_id()}, network {network})"
@@ -72,12 +80,16 @@ class Port:
         polled, profile = not (lockstep or self._joints.estimated.any()), qos("joint_states", True)
         profile.depth = _POLLED_DEPTH if polled else profile.depth
         self._draining, self._simulated = False, wiring.node.get_parameter("use_sim_time").value
-        self._subscription = wiring.subscribe("joint_states", self._receive, polled=polled, qos_profile=profile)
+        self._subscription = wiring.subscribe(
+            "joint_states", self._receive, polled=polled, qos_profile=profile
+        )
         wiring.subscribe("emergency_stop", self._stop_input)
         # A latched button that was pressed before this node started must count too.
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         silent = SubscriptionEventCallbacks(use_default_callbacks=False)
-        wiring.subscribe("emergency_stop", self._stop_input, qos_profile=latched, event_callbacks=silent)
+        wiring.subscribe(
+            "emergency_stop", self._stop_input, qos_profile=latched, event_callbacks=silent
+        )
 
     @property
     def heard(self) -> bool:
@@ -86,7 +98,13 @@ class Port:
 
     def _receive(self, state: Any, info: dict[str, int]) -> None:
         stamp, arrived = nanoseconds(state.header.stamp), info["received_timestamp"]
-        now = stamp if self._lockstep else self._wiring.now() if self._simulated or not arrived else arrived
+        now = (
+            stamp
+            if self._lockstep
+            else self._wiring.now()
+            if self._simulated or not arrived
+            else arrived
+        )
         self.arrivals.append((stamp, arrived))
         if refusal := self.states.add(state.name, state.position, state.velocity, stamp, now):
             self.refused += 1
@@ -118,7 +136,11 @@ class Port:
         if self.baton is None:
             return True
         efforts = self._joints.efforts(command).tolist()
-        outgoing = [message("commands/JOINT", data=each) for each in efforts] if self._scalars else [message("commands", data=efforts)]
+        outgoing = (
+            [message("commands/JOINT", data=each) for each in efforts]
+            if self._scalars
+            else [message("commands", data=efforts)]
+        )
         with self.baton.frozen():
             if self.baton.holder != self.baton.role:
                 return False

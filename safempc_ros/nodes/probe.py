@@ -54,8 +54,12 @@ class Probe:
     def echo(self, period: float) -> list[tuple[float, float]]:
         """Command zero on a timer. The list fills with each tick's delay and latency, in ms."""
         rows, stamps = list[tuple[float, float]](), [0]
-        publisher = self._node.create_publisher(interface(TOPICS["commands"].type), "commands", qos("commands"))
-        self.listen("joint_states", lambda state: stamps.__setitem__(0, nanoseconds(state.header.stamp)))
+        publisher = self._node.create_publisher(
+            interface(TOPICS["commands"].type), "commands", qos("commands")
+        )
+        self.listen(
+            "joint_states", lambda state: stamps.__setitem__(0, nanoseconds(state.header.stamp))
+        )
 
         def tick() -> None:
             delay = 1e3 * period - timer.time_until_next_call() / 1e6

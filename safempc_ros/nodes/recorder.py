@@ -31,10 +31,14 @@ class RecorderNode(Node):
         wiring.on_close(self._bag.close)
         # Status comes last: the controller takes its subscriber as the sign that all is ready.
         for name, topic in sorted(topics.items(), key=lambda pair: pair[0] == "status"):
-            channel = self._bag.add_topic(self.resolve_topic_name(name), TOPICS[topic].type, TOPICS[topic].latched)
+            channel = self._bag.add_topic(
+                self.resolve_topic_name(name), TOPICS[topic].type, TOPICS[topic].latched
+            )
             profile = qos(topic, subscribing=True)
             profile.depth = max(profile.depth, 1000)
-            wiring.subscribe(topic, partial(self._write, channel), name, qos_profile=profile, raw=True)
+            wiring.subscribe(
+                topic, partial(self._write, channel), name, qos_profile=profile, raw=True
+            )
         wiring.timer(_FLUSH_INTERVAL, self._flush)
 
     def _write(self, channel: int, data: bytes) -> None:

@@ -27,9 +27,14 @@ class SimulatedPlant(Node):
         self.slices = max(math.ceil(self.system.prior.period / _STATE_INTERVAL - 1e-9), 2)
         self._states = wiring.publisher("joint_states")
         self._truth = wiring.publisher("true_states") if wiring["publish_truth"] else None
-        self._clock_topic = wiring.publisher("/clock") if role != "plant" or self.keeps_time else None
+        self._clock_topic = (
+            wiring.publisher("/clock") if role != "plant" or self.keeps_time else None
+        )
         self._latest: Any = None
-        wiring.subscribe("commands", self._on_command)
+        polled = role == "plant" and not self.lockstep
+        self.commands = wiring.subscribe(
+            "commands", self._on_command, polled=polled, qos_profile=10
+        )
         self.create_service(interface("safempc_ros/srv/ResetPlant"), "reset_plant", self._on_reset)
         if self.lockstep:
             # The plant stands still, and a best-effort subscriber may have missed its state.
@@ -51,7 +56,10 @@ class SimulatedPlant(Node):
     def _on_command(self, received: Any, info: dict[str, int]) -> None:
         efforts = np.array(received.data)
         if len(efforts) == self.system.prior.inputs and np.isfinite(efforts).all():
-            self.apply(self.joints.efforts(efforts), max(time.time_ns() - info["source_timestamp"], 0) / 1e9)
+            self.apply(
+                self.joints.efforts(efforts),
+                max(time.time_ns() - info["source_timestamp"], 0) / 1e9,
+            )
         else:
             self.wiring.say(f"command refused: {efforts[:20]}", topic="command")
 
@@ -66,7 +74,11 @@ class SimulatedPlant(Node):
 
         def joint_state(values: Array, estimated: Array) -> Any:
             position, velocity = self.joints.readings(values)
-            fields = {"position": position, "velocity": np.where(estimated, np.nan, velocity), "effort": effort}
+            fields = {
+                "position": position,
+                "velocity": np.where(estimated, np.nan, velocity),
+                "effort": effort,
+            }
             return stamped(message("joint_states", name=self.joints.names, **fields), stamp)
 
         self._latest = joint_state(self.simulator.noisy(state), self.joints.estimated)

@@ -40,7 +40,9 @@ class SolverProcess:
     A worker that stays silent for `patience` seconds is replaced. `on_start` gets each process id.
     """
 
-    def __init__(self, settings: Settings, patience: float, on_start: Callable[[int], None]) -> None:
+    def __init__(
+        self, settings: Settings, patience: float, on_start: Callable[[int], None]
+    ) -> None:
         self._settings = os.fdopen(os.memfd_create("settings"), "w")
         self._settings.write(settings.to_json())
         self._settings.flush()
@@ -110,17 +112,26 @@ class SolverProcess:
         if self._asked is not None or time.monotonic() >= self.deadline:
             raise SolverUnavailableError("the solver missed its deadline")
         warm, wrap_up = request.warm.flat(), self.deadline - _WRAP_UP
-        numbers = np.concatenate([[tube.caution, wrap_up], *request.start, request.goal, request.desired, warm], axis=None)
+        numbers = np.concatenate(
+            [[tube.caution, wrap_up], *request.start, request.goal, request.desired, warm],
+            axis=None,
+        )
         self._asked = time.monotonic()
         try:
             self._channel.send(numbers.tobytes())
         except OSError:
             self._broken = True
         if (answer := self._receive(self.deadline)) is None:
-            raise SolverUnavailableError("the solver died" if self._broken else "the solver missed its deadline")
+            raise SolverUnavailableError(
+                "the solver died" if self._broken else "the solver missed its deadline"
+            )
         self.missed, self.evaluations = False, int(answer[1])
         inputs = answer[2 + len(warm) :].reshape(-1, len(request.desired))
-        return Proposal(inputs if len(inputs) else None, request.warm.refill(answer[2 : 2 + len(warm)]), answer[0])
+        return Proposal(
+            inputs if len(inputs) else None,
+            request.warm.refill(answer[2 : 2 + len(warm)]),
+            answer[0],
+        )
 
     def maintain(self) -> bool:
         """Between ticks: replace a worker that died or hangs. True if that happened."""
@@ -129,7 +140,9 @@ class SolverProcess:
         self._send_model()
         self._ended = [process for process in self._ended if process.poll() is None]
         now = time.monotonic()
-        hung = self._asked is not None and now - self._asked > (self._patience if self.ready else START_TIMEOUT)
+        hung = self._asked is not None and now - self._asked > (
+            self._patience if self.ready else START_TIMEOUT
+        )
         if not (hung or self._broken) or now < self._started + _RESTART_PAUSE:
             return False
         self._kill()

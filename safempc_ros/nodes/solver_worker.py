@@ -25,12 +25,21 @@ def main() -> None:
     end_with_parent(signal.SIGKILL)
     channel = socket.socket(fileno=int(sys.argv[1]))
     system = Settings.from_json(Path(f"/proc/self/fd/{sys.argv[2]}").read_text()).system
-    solver, tube, cold = make_solver(system), Tube(system, system.initial_model()), cold_start(system)
+    solver, tube, cold = (
+        make_solver(system),
+        Tube(system, system.initial_model()),
+        cold_start(system),
+    )
     n, s, m = system.prior.outputs, system.prior.states, system.prior.inputs
     ends = np.cumsum([2, s, s * s, m, n, m]).tolist()
     # A first solve takes longer than the later ones.
     rest = system.backup.rest_input
-    solver.solve(tube, Request(Start(system.backup.setpoint, system.noise_shape, rest), system.task.goal, rest, cold))
+    solver.solve(
+        tube,
+        Request(
+            Start(system.backup.setpoint, system.noise_shape, rest), system.task.goal, rest, cold
+        ),
+    )
     gc.freeze()
     gc.disable()
     channel.send(np.zeros(1).tobytes())
@@ -43,14 +52,27 @@ def main() -> None:
         if not data:
             return
         numbers = np.frombuffer(data)
-        state, noise, previous, goal, desired, warm = (numbers[a:b] for a, b in zip(ends, [*ends[1:], None], strict=True))
+        state, noise, previous, goal, desired, warm = (
+            numbers[a:b] for a, b in zip(ends, [*ends[1:], None], strict=True)
+        )
         if numbers[0] != tube.caution:
             tube = Tube(system, tube.model, numbers[0])
-        request = Request(Start(state, noise.reshape(s, s), previous), goal, desired, cold.refill(warm))
+        request = Request(
+            Start(state, noise.reshape(s, s), previous), goal, desired, cold.refill(warm)
+        )
         if isinstance(solver, SqpSolver):
             solver.deadline = numbers[1]
         inputs, following, cost = solver.solve(tube, request)
-        channel.send(np.concatenate([[cost, getattr(solver, "evaluations", 0)], following.flat(), [] if inputs is None else inputs], axis=None).tobytes())
+        channel.send(
+            np.concatenate(
+                [
+                    [cost, getattr(solver, "evaluations", 0)],
+                    following.flat(),
+                    [] if inputs is None else inputs,
+                ],
+                axis=None,
+            ).tobytes()
+        )
         gc.collect()
 
 

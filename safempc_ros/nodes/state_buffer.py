@@ -22,7 +22,12 @@ class StateBuffer:
         return self._samples[-1][0] if self._samples else -1
 
     def add(
-        self, names: Sequence[str], positions: Sequence[float], velocities: Sequence[float], stamp: int, now: int
+        self,
+        names: Sequence[str],
+        positions: Sequence[float],
+        velocities: Sequence[float],
+        stamp: int,
+        now: int,
     ) -> str:
         """Keep a state, or say why not. Another robot's message is ignored without a word."""
         if self._samples and not any(name in names for name in self._joints.names):

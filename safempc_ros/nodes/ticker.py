@@ -37,7 +37,9 @@ class Tick(NamedTuple):
 class Ticker:
     """Calls `on_tick` the lead time before each tick. In lockstep, only while `ready()` is true."""
 
-    def __init__(self, rig: Rig, on_tick: Callable[[Tick], None], ready: Callable[[], bool]) -> None:
+    def __init__(
+        self, rig: Rig, on_tick: Callable[[Tick], None], ready: Callable[[], bool]
+    ) -> None:
         self._rig, self._on_tick, self._ready = rig, on_tick, ready
         self._period = round(rig.system.prior.period * 1e9)
         self.lead = 0.0 if rig.lockstep else rig.system.timing.lead
@@ -48,7 +50,9 @@ class Ticker:
             self._timer = rig.wiring.timer(0.005, self._follow_states)
             rig.port.on_state = self._follow_states
         else:
-            self._timer = rig.wiring.timer(rig.system.prior.period, self._follow_timer, ros_time=True)
+            self._timer = rig.wiring.timer(
+                rig.system.prior.period, self._follow_timer, ros_time=True
+            )
 
     def cancel(self) -> None:
         """No more ticks."""
@@ -72,7 +76,9 @@ class Ticker:
         if self._simulated and self._last_began and periods > 0 and began > self._last_began:
             self._speeds.append(periods * self._period / 1e9 / (began - self._last_began))
         self._last_began = began
-        self._on_tick(Tick(now - behind + round(self.lead * 1e9), began + self.lead / speed, speed, periods))
+        self._on_tick(
+            Tick(now - behind + round(self.lead * 1e9), began + self.lead / speed, speed, periods)
+        )
 
     def _when_simulated(self, stamp: int, speed: float) -> float:
         """Simulated time comes in steps, and late. A state's arrival shows when `stamp` really was."""
@@ -87,5 +93,9 @@ class Ticker:
 
     def _follow_states(self) -> None:
         stamp = self._rig.port.states.newest
-        if stamp >= 0 and (self._last is None or not 0 <= stamp - self._last < self._period) and self._ready():
+        if (
+            stamp >= 0
+            and (self._last is None or not 0 <= stamp - self._last < self._period)
+            and self._ready()
+        ):
             self._on_tick(Tick(stamp, time.monotonic(), 0.0, self._periods(stamp)))

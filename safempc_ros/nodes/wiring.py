@@ -16,6 +16,7 @@ import rclpy
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.clock import Clock, ClockType
+from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -28,6 +29,8 @@ from ..plants.loader import Plant, load_plant, parse_overrides
 from .messages import require_messages
 
 _REPEAT_AFTER = 2.0
+# Each QoS warning handler slows every wake-up, so only the topics that others wire up have one.
+_WATCHED = ("commands", "goal", "emergency_stop")
 
 
 def interface(name: str) -> Any:
@@ -39,7 +42,10 @@ def interface(name: str) -> Any:
 
 def message(topic: str, **fields: Any) -> Any:
     """A message for a declared topic. NumPy arrays are flattened."""
-    flat = {name: value.ravel().tolist() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
+    flat = {
+        name: value.ravel().tolist() if isinstance(value, np.ndarray) else value
+        for name, value in fields.items()
+    }
     return _TYPES[topic](**flat)
 
 
@@ -56,8 +62,12 @@ def qos(topic: str, subscribing: bool = False) -> QoSProfile:
     declared = TOPICS[topic]
     return QoSProfile(
         depth=declared.depth,
-        reliability=ReliabilityPolicy.BEST_EFFORT if declared.best_effort and subscribing else ReliabilityPolicy.RELIABLE,
-        durability=DurabilityPolicy.TRANSIENT_LOCAL if declared.latched else DurabilityPolicy.VOLATILE,
+        reliability=ReliabilityPolicy.BEST_EFFORT
+        if declared.best_effort and subscribing
+        else ReliabilityPolicy.RELIABLE,
+        durability=DurabilityPolicy.TRANSIENT_LOCAL
+        if declared.latched
+        else DurabilityPolicy.VOLATILE,
     )
 
 
@@ -84,9 +94,13 @@ def _checked(name: str, value: Any, declared: Parameter) -> Any:
     if type(value) is not kind:
         raise InputError(f"parameter {name}: expected {kind.__name__}, got {value!r}")
     if declared.choices and value not in declared.choices:
-        raise InputError(f"parameter {name}: expected {' or '.join(declared.choices)}, got {value!r}")
+        raise InputError(
+            f"parameter {name}: expected {' or '.join(declared.choices)}, got {value!r}"
+        )
     if declared.limits and not declared.limits[0] <= value <= declared.limits[1]:
-        raise InputError(f"parameter {name}: expected {declared.limits[0]} to {declared.limits[1]}, got {value}")
+        raise InputError(
+            f"parameter {name}: expected {declared.limits[0]} to {declared.limits[1]}, got {value}"
+        )
     return value
 
 
@@ -119,7 +133,9 @@ class Wiring:
         self.steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         for name, declared in self._declared.items():
             descriptor = ParameterDescriptor(description=declared.description, dynamic_typing=True)
-            _checked(name, node.declare_parameter(name, declared.default, descriptor).value, declared)
+            _checked(
+                name, node.declare_parameter(name, declared.default, descriptor).value, declared
+            )
         node.add_on_set_parameters_callback(self._on_set)
 
     def __getitem__(self, name: str) -> Any:
@@ -131,7 +147,9 @@ class Wiring:
                 if declared := self._declared.get(change.name):
                     _checked(change.name, change.value, declared)
                     if self._running() and not declared.live:
-                        raise InputError(f"parameter {change.name} cannot change once the node is configured")
+                        raise InputError(
+                            f"parameter {change.name} cannot change once the node is configured"
+                        )
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
@@ -148,25 +166,42 @@ class Wiring:
 
     def publisher(self, topic: str, name: str = "") -> Any:
         """A publisher on a declared topic, under another name if one is given."""
-        publisher = self.node.create_publisher(_TYPES[topic], name or topic, qos(topic))
+        events = PublisherEventCallbacks(use_default_callbacks=topic in _WATCHED)
+        publisher = self.node.create_publisher(
+            _TYPES[topic], name or topic, qos(topic), event_callbacks=events
+        )
         self._undo.append(lambda: self.node.destroy_publisher(publisher))
         return publisher
 
-    def subscribe(self, topic: str, callback: Callable[..., object], name: str = "", polled: bool = False, **options: Any) -> Any:
+    def subscribe(
+        self,
+        topic: str,
+        callback: Callable[..., object],
+        name: str = "",
+        polled: bool = False,
+        **options: Any,
+    ) -> Any:
         """A subscription to a declared topic. A `polled` one is read only by `drain`."""
         if polled:
             options["callback_group"] = Polled()
         if topic == "joint_states":
             options["qos_overriding_options"] = QoSOverridingOptions.with_default_policies()
+        options.setdefault(
+            "event_callbacks", SubscriptionEventCallbacks(use_default_callbacks=topic in _WATCHED)
+        )
         options.setdefault("qos_profile", qos(topic, subscribing=True))
-        subscription = self.node.create_subscription(_TYPES[topic], name or topic, callback, **options)
+        subscription = self.node.create_subscription(
+            _TYPES[topic], name or topic, callback, **options
+        )
         self._undo.append(lambda: self.node.destroy_subscription(subscription))
         return subscription
 
     def timer(self, seconds: float, callback: Callable[[], object], ros_time: bool = False) -> Any:
         """A timer on the monotonic clock, or with `ros_time` on simulated time if that is in use."""
         simulated = ros_time and self.node.get_parameter("use_sim_time").value
-        timer = self.node.create_timer(seconds, callback, clock=None if simulated else self.steady_clock)
+        timer = self.node.create_timer(
+            seconds, callback, clock=None if simulated else self.steady_clock
+        )
         # rclpy truncates, and a nanosecond short per tick would drift off a simulator's grid.
         timer.timer_period_ns = round(seconds * 1e9)
         timer.reset()

@@ -20,11 +20,17 @@ from .variables import Document, Variables, index_of, matrix, polytope, require_
 class UnsafeSetError(SafeMpcError):
     """Verification found a start in the safe set from which the backup policy fails."""
 
-    def __init__(self, loop: BackupLoop, names: Variables, runs: int, failures: list[Failure]) -> None:
+    def __init__(
+        self, loop: BackupLoop, names: Variables, runs: int, failures: list[Failure]
+    ) -> None:
         worst = max(failures, key=lambda failure: (failure.row >= 0, -failure.step))
         self.start = dict(zip(names.augmented, worst.start.tolist(), strict=True))
         self.parameters = dict(zip(loop.family.names, worst.parameters.tolist(), strict=True))
-        outcome = f"breaks '{loop.constraints.labels[worst.row]}'" if worst.row >= 0 else "is not back in it"
+        outcome = (
+            f"breaks '{loop.constraints.labels[worst.row]}'"
+            if worst.row >= 0
+            else "is not back in it"
+        )
         start, parameters = (
             ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             for values in (self.start, self.parameters)
@@ -48,7 +54,9 @@ def backup_loop(document: Document, family: Family) -> BackupLoop:
         rest = vector(section["input"], names.inputs, "backup.input")
     require_inside(inputs, rest, "backup.input: the input that holds the setpoint")
     anchor = np.concatenate([setpoint, rest])
-    jacobian = Prior(typical, family.period, family.delay, anchor)(np.concatenate([anchor[:size], rest]))[1]
+    jacobian = Prior(typical, family.period, family.delay, anchor)(
+        np.concatenate([anchor[:size], rest])
+    )[1]
     a, b = jacobian[:, :size], jacobian[:, size:]
 
     weighted = [section[key] is not None for key in ("state_weights", "input_weights")]
@@ -58,7 +66,9 @@ def backup_loop(document: Document, family: Family) -> BackupLoop:
     elif section["gain"] is None and all(weighted):
         key = "backup.state_weights"
         weights = np.pad(vector(section["state_weights"], names.states, key), (0, size - n))
-        input_weights = vector(section["input_weights"], names.inputs, "backup.input_weights", np.nan)
+        input_weights = vector(
+            section["input_weights"], names.inputs, "backup.input_weights", np.nan
+        )
         try:
             gain = lqr_gain(a, b, weights, input_weights)
         except (np.linalg.LinAlgError, ValueError) as error:
@@ -72,7 +82,9 @@ def backup_loop(document: Document, family: Family) -> BackupLoop:
             "The convention is u = +gain (x - setpoint)"
         )
     noise = vector(document["noise"], names.states, "noise", 0.0)
-    return BackupLoop(family, Backup(anchor[:size], rest, gain, inputs), a + b @ gain, states, noise)
+    return BackupLoop(
+        family, Backup(anchor[:size], rest, gain, inputs), a + b @ gain, states, noise
+    )
 
 
 def _nonlinear_states(family: Family, size: int) -> Array:
@@ -112,7 +124,9 @@ def _features(document: Document, names: Variables, family: Family) -> Array:
         index_of(name, names.states + names.inputs, "learning.ignore")
     # An input that is a whole period late has no effect within the step.
     idle = names.inputs if family.delay >= family.period else ()
-    used = [name not in idle and name.removeprefix("previous ") not in ignored for name in names.point]
+    used = [
+        name not in idle and name.removeprefix("previous ") not in ignored for name in names.point
+    ]
     if not any(used):
         raise InputError("learning.ignore: nothing is left to learn from")
     return np.flatnonzero(used)
@@ -128,10 +142,15 @@ def design(document: Document, family: Family, values: Array) -> dict[str, Any]:
     with np.errstate(all="ignore"):
         if not np.isfinite(rate(anchor)).all():
             raise InputError("dynamics.parameters: the prior is not finite at the backup setpoint")
-    prior, safe_set = Prior(rate, family.period, family.delay, anchor), _safe_set(document, loop, names)
+    prior, safe_set = (
+        Prior(rate, family.period, family.delay, anchor),
+        _safe_set(document, loop, names),
+    )
 
     rng, origin = np.random.default_rng(0), np.concatenate([backup.setpoint, backup.rest_input])
-    lower, upper = (np.concatenate(ends) for ends in zip(safe_set.bounds(), backup.input_bounds, strict=True))
+    lower, upper = (
+        np.concatenate(ends) for ends in zip(safe_set.bounds(), backup.input_bounds, strict=True)
+    )
     reach = ((upper - lower) / 2)[features]
     corners = np.tile(vertices_of(safe_set, backup.setpoint, rng), (8, 1))
     inputs = backup.saturate(rng.uniform(*backup.input_bounds, (len(corners), prior.inputs)))

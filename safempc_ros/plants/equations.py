@@ -26,7 +26,9 @@ def _user_rate(name: str, folder: Path, x: ca.SX, u: ca.SX, p: dict[str, ca.SX])
         else:
             function = getattr(importlib.import_module(source), attribute)
         rate = function(x, u, p)
-        return ca.vec(ca.SX(ca.vertcat(*rate) if isinstance(rate, list | tuple | np.ndarray) else rate))
+        return ca.vec(
+            ca.SX(ca.vertcat(*rate) if isinstance(rate, list | tuple | np.ndarray) else rate)
+        )
     except Exception as error:  # The user's code can raise anything.
         raise InputError(f"dynamics.function: {name} failed with {error!r}") from None
 
@@ -55,7 +57,9 @@ def read_family(document: Document, folder: Path) -> tuple[Family, Array]:
         parameters = {"a_scale": scale, "b_scale": scale}
     x, u, p = ca.SX.sym("x", n), ca.SX.sym("u", m), ca.SX.sym("p", len(parameters))
     if section["function"]:
-        rate = _user_rate(section["function"], folder, x, u, {name: p[k] for k, name in enumerate(parameters)})
+        rate = _user_rate(
+            section["function"], folder, x, u, {name: p[k] for k, name in enumerate(parameters)}
+        )
     else:
         a, b = _continuous(section, n, m, period)
         free = a @ (x - vector(document["backup"]["setpoint"], names.states, "backup.setpoint"))
@@ -71,11 +75,15 @@ def read_family(document: Document, folder: Path) -> tuple[Family, Array]:
     if len(traced.steps) > MAX_OPERATIONS:
         raise InputError(f"dynamics.function: more than {MAX_OPERATIONS} operations")
 
-    ranges = np.reshape([entry["range"] or [entry["value"]] * 2 for entry in parameters.values()], (-1, 2))
+    ranges = np.reshape(
+        [entry["range"] or [entry["value"]] * 2 for entry in parameters.values()], (-1, 2)
+    )
     for name, (low, high) in zip(parameters, ranges, strict=True):
         if low > high:
             raise InputError(f"dynamics.parameters.{name}.range: {low:g} is above {high:g}")
-    family = Family(traced, tuple(parameters), ranges[:, 0], ranges[:, 1], period, document["timing"]["delay"])
+    family = Family(
+        traced, tuple(parameters), ranges[:, 0], ranges[:, 1], period, document["timing"]["delay"]
+    )
     return family, np.array([entry["value"] for entry in parameters.values()])
 
 

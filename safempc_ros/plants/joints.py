@@ -27,9 +27,13 @@ class JointMap:
 
     def pick(self, names: Sequence[str], values: Sequence[float]) -> Array:
         """One field of a joint state in this plant's order, NaN where it has no entry."""
-        return np.array([values[k] if (k := names.index(name)) < len(values) else np.nan for name in self.names])
+        return np.array(
+            [values[k] if (k := names.index(name)) < len(values) else np.nan for name in self.names]
+        )
 
-    def state(self, names: Sequence[str], positions: Sequence[float], velocities: Sequence[float]) -> Array:
+    def state(
+        self, names: Sequence[str], positions: Sequence[float], velocities: Sequence[float]
+    ) -> Array:
         """The state in a joint state message. Estimated velocities are left at 0."""
         if missing := [name for name in self.names if name not in names]:
             raise InputError(f"joint '{missing[0]}' is not among {list(names)}")
@@ -38,7 +42,9 @@ class JointMap:
         state[1::2] = np.where(self.estimated, 0.0, self.signs * self.pick(names, velocities))
         if not (np.abs(state) < 1e9).all():
             k = int(np.argmin(np.abs(state) < 1e9))
-            raise InputError(f"joint '{self.names[k // 2]}' has no finite {('position', 'velocity')[k % 2]}")
+            raise InputError(
+                f"joint '{self.names[k // 2]}' has no finite {('position', 'velocity')[k % 2]}"
+            )
         if self.wraps.any():
             state[::2] = self.nearest(state[::2], self._centres)
         return state
@@ -51,13 +57,17 @@ class JointMap:
     def with_velocities(self, state: Array, earlier: Array, seconds: float) -> Array:
         """The state, with estimated velocities from the positions `seconds` earlier."""
         result, now = state.copy(), state[::2]
-        result[1::2] = np.where(self.estimated, (now - self.nearest(earlier[::2], now)) / seconds, state[1::2])
+        result[1::2] = np.where(
+            self.estimated, (now - self.nearest(earlier[::2], now)) / seconds, state[1::2]
+        )
         return result
 
     def velocity_error(self, deviation: Array) -> tuple[Array, Array]:
         """Noise and bias per state, for differences over one to two windows."""
         deviation, bias = deviation.copy(), np.zeros_like(deviation)
-        deviation[1::2] = np.where(self.estimated, 2**0.5 * deviation[::2] / self.window, deviation[1::2])
+        deviation[1::2] = np.where(
+            self.estimated, 2**0.5 * deviation[::2] / self.window, deviation[1::2]
+        )
         bias[1::2] = self.accelerations * self.window
         return deviation, bias
 

@@ -13,7 +13,9 @@ def cartpole(x: ca.SX, u: ca.SX, p: dict[str, ca.SX]) -> ca.SX:
     pivot = -p["pivot_friction"] * omega / length
     force = u[0] - p["rail_friction"] * v + mass * sin * (GRAVITY * cos - length * omega**2)
     acceleration = (force + pivot * cos) / (p["cart_mass"] + mass * sin**2)
-    return ca.vertcat(v, acceleration, omega, (acceleration * cos + GRAVITY * sin + pivot / mass) / length)
+    return ca.vertcat(
+        v, acceleration, omega, (acceleration * cos + GRAVITY * sin + pivot / mass) / length
+    )
 
 
 def pendulum(x: ca.SX, u: ca.SX, p: dict[str, ca.SX]) -> ca.SX:
@@ -33,4 +35,6 @@ def two_link_arm(x: ca.SX, u: ca.SX, p: dict[str, ca.SX]) -> ca.SX:
     first = u[0] - p["friction"] * w1 + swing * w2 * (2 * w1 + w2) - upper - weight
     second = u[1] - p["friction"] * w2 - swing * w1**2 - weight
     determinant = a * outer - b * b
-    return ca.vertcat(w1, (outer * first - b * second) / determinant, w2, (a * second - b * first) / determinant)
+    return ca.vertcat(
+        w1, (outer * first - b * second) / determinant, w2, (a * second - b * first) / determinant
+    )

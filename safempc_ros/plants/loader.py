@@ -45,7 +45,9 @@ def find_plant(name: str | Path) -> Path:
     if name in SHIPPED:
         return data_path("config", f"{name}.yaml")
     if not Path(name).expanduser().exists():
-        raise InputError(f"'{name}' is neither a file nor a shipped plant; {suggest(name, SHIPPED)}")
+        raise InputError(
+            f"'{name}' is neither a file nor a shipped plant; {suggest(name, SHIPPED)}"
+        )
     return Path(name).expanduser().resolve()
 
 
@@ -74,7 +76,9 @@ def overridden(raw: Any, overrides: Mapping[str, Any]) -> Document:
         section[last] = value
     version = str(raw.get("format", "")) if isinstance(raw, dict) else ""
     if version.isdecimal() and float(version) > FORMAT:
-        raise InputError(f"format: version {version[:20]} needs a newer safempc_ros; this one reads {FORMAT}")
+        raise InputError(
+            f"format: version {version[:20]} needs a newer safempc_ros; this one reads {FORMAT}"
+        )
     return PLANT.parse(raw, "")
 
 
@@ -115,7 +119,11 @@ def load_plant(name: str | Path, overrides: Mapping[str, Any] | None = None) -> 
         document = overridden(read_yaml(path), overrides or {})
         timing(document)
         family, values = read_family(document, path.parent)
-        truth = vector(document["simulation"]["parameters"], family.names, "simulation.parameters", values)
-        return Plant(path, Settings.build(document, _derived(document, family, values)), family, truth)
+        truth = vector(
+            document["simulation"]["parameters"], family.names, "simulation.parameters", values
+        )
+        return Plant(
+            path, Settings.build(document, _derived(document, family, values)), family, truth
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -12,9 +12,18 @@ def plan_from(system: System, received: Any) -> Plan | None:
     """The plan in a `Plan` message, or None if it does not fit the system."""
     s, m = system.prior.states, system.prior.inputs
     steps = len(received.inputs) // m
-    shapes = {"inputs": (steps, m), "centres": (steps + 1, s), "shapes": (steps + 1, s, s), "input_shapes": (steps, m, m)}
+    shapes = {
+        "inputs": (steps, m),
+        "centres": (steps + 1, s),
+        "shapes": (steps + 1, s, s),
+        "input_shapes": (steps, m, m),
+    }
     try:
-        parts = {name: np.array(getattr(received, name)).reshape(shape) for name, shape in shapes.items()}
+        parts = {
+            name: np.array(getattr(received, name)).reshape(shape) for name, shape in shapes.items()
+        }
     except ValueError:
         return None
-    return Plan(**parts) if steps and all(np.isfinite(part).all() for part in parts.values()) else None
+    return (
+        Plan(**parts) if steps and all(np.isfinite(part).all() for part in parts.values()) else None
+    )

@@ -40,7 +40,9 @@ class Settings:
 
     def to_json(self) -> str:
         """The text that is published and recorded."""
-        return json.dumps({"format": SETTINGS_FORMAT, "document": self.document, "derived": self.derived})
+        return json.dumps(
+            {"format": SETTINGS_FORMAT, "document": self.document, "derived": self.derived}
+        )
 
     @classmethod
     def from_json(cls, text: str) -> "Settings":
@@ -50,7 +52,10 @@ class Settings:
             if data["format"] != SETTINGS_FORMAT:
                 raise InputError(f"settings format {data['format']} needs a newer safempc_ros")
             derived = data["derived"]
-            if len(derived["rate"]["steps"]) > MAX_OPERATIONS or len(derived["safe_set"][1]) > MAX_FACETS:
+            if (
+                len(derived["rate"]["steps"]) > MAX_OPERATIONS
+                or len(derived["safe_set"][1]) > MAX_FACETS
+            ):
                 raise InputError("the plant settings are past the size limits")
             return cls.build(PLANT.parse(data["document"], ""), derived)
         except (ValueError, TypeError, LookupError, RuntimeError) as error:
@@ -58,7 +63,9 @@ class Settings:
 
 
 def _polytope(parts: list[Any]) -> Polytope:
-    return Polytope(np.array(parts[0], dtype=float), np.array(parts[1], dtype=float), tuple(map(str, parts[2])))
+    return Polytope(
+        np.array(parts[0], dtype=float), np.array(parts[1], dtype=float), tuple(map(str, parts[2]))
+    )
 
 
 def timing(document: Document) -> Timing:
@@ -66,7 +73,9 @@ def timing(document: Document) -> Timing:
     section, period = document["timing"], document["period"]
     for key in ("delay", "lead", "jitter", "max_age", "velocity_window"):
         if (section[key] or 0) > period:
-            raise InputError(f"timing.{key}: {section[key]:g} s is more than the period of {period:g} s")
+            raise InputError(
+                f"timing.{key}: {section[key]:g} s is more than the period of {period:g} s"
+            )
     timeout = section["state_timeout"]
     return Timing(
         min(0.004, 0.08 * period) if section["lead"] is None else section["lead"],
@@ -81,7 +90,9 @@ def _task(section: Document, names: Variables, setpoint: Array, safe_set: Polyto
         return vector(section[key], names.states, f"task.{key}", default)
 
     lower, upper = (end[: len(setpoint)] for end in safe_set.bounds())
-    weights = states("weights", 0.0 if section["weights"] is not None else [1.0, 0.0] * (len(setpoint) // 2))
+    weights = states(
+        "weights", 0.0 if section["weights"] is not None else [1.0, 0.0] * (len(setpoint) // 2)
+    )
     if section["objective"] == "saturating" and not weights.any():
         raise InputError("task.weights: all zero")
     return Task(
@@ -99,7 +110,9 @@ def _task(section: Document, names: Variables, setpoint: Array, safe_set: Polyto
 
 def _learning(section: Document, derived: dict[str, Any], names: Variables) -> Learning:
     features, plain = np.array(derived["features"], dtype=int), names.states + names.inputs
-    kernel = Kernel(**{name: np.array(value, dtype=float) for name, value in derived["kernel"].items()})
+    kernel = Kernel(
+        **{name: np.array(value, dtype=float) for name, value in derived["kernel"].items()}
+    )
     columns = [plain.index(names.point[k].removeprefix("previous ")) for k in features]
 
     def overridden(value: Any, path: str, default: Array) -> Array:
@@ -111,7 +124,8 @@ def _learning(section: Document, derived: dict[str, Any], names: Variables) -> L
         row = index_of(name, names.states, "learning.slopes")
         linear[row] = overridden(slopes, f"learning.slopes.{name}", np.sqrt(linear[row])) ** 2
     kernel = Kernel(
-        vector(section["deviation"], names.states, "learning.deviation", np.sqrt(kernel.variance)) ** 2,
+        vector(section["deviation"], names.states, "learning.deviation", np.sqrt(kernel.variance))
+        ** 2,
         overridden(section["length_scales"], "learning.length_scales", kernel.length_scales),
         linear,
     )
@@ -123,11 +137,14 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
     names, safe_set = Variables(document), _polytope(derived["safe_set"])
     (states, inputs), n = names.constraints(document), len(names.states)
     setpoint, rest, gain, curvature = (
-        np.array(derived[key], dtype=float) for key in ("setpoint", "rest_input", "gain", "curvature")
+        np.array(derived[key], dtype=float)
+        for key in ("setpoint", "rest_input", "gain", "curvature")
     )
     anchor = np.concatenate([setpoint[:n], rest])
     planner = {
-        key: vector(value, names.states, f"planner.{key}", np.nan) if isinstance(value, list | dict) else value
+        key: vector(value, names.states, f"planner.{key}", np.nan)
+        if isinstance(value, list | dict)
+        else value
         for key, value in document["planner"].items()
     }
     stop_command = vector(document["stop_command"], names.inputs, "stop_command")
@@ -139,7 +156,13 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
         name=document["name"],
         state_names=names.states,
         input_names=names.inputs,
-        prior=Prior(Expression(**derived["rate"]), document["period"], document["timing"]["delay"], anchor, curvature),
+        prior=Prior(
+            Expression(**derived["rate"]),
+            document["period"],
+            document["timing"]["delay"],
+            anchor,
+            curvature,
+        ),
         state_constraints=states,
         region=_polytope(derived["region"]),
         input_constraints=inputs,

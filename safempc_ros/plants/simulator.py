@@ -25,7 +25,9 @@ class Simulator:
         prior = self.system.prior
         x, u = ca.SX.sym("x", prior.outputs), ca.SX.sym("u", prior.inputs)
         p, duration = ca.SX.sym("p", len(plant.truth)), ca.SX.sym("duration")
-        end = runge_kutta(lambda at: plant.family.rate.symbolic(ca.vertcat(at, u, p)), x, duration, 4)
+        end = runge_kutta(
+            lambda at: plant.family.rate.symbolic(ca.vertcat(at, u, p)), x, duration, 4
+        )
         self._flow = Buffered(ca.Function("flow", [x, ca.vertcat(u, p, duration)], [end]))
         self.time, self._resets = 0.0, 0
         self.reset()
@@ -70,7 +72,9 @@ class Simulator:
 
     def noisy(self, state: Array) -> Array:
         """A state with the sensors' noise."""
-        return np.asarray(state + self.system.noise.deviation * self.rng.standard_normal(len(state)))
+        return np.asarray(
+            state + self.system.noise.deviation * self.rng.standard_normal(len(state))
+        )
 
     def measure(self) -> Array:
         """The state as the controller gets it after `step`, with estimated velocities if declared."""
@@ -79,4 +83,6 @@ class Simulator:
         measured = self.noisy(self.state)
         if not self._joints.estimated.any():
             return measured
-        return self._joints.with_velocities(measured, self.noisy(self._earlier), self._joints.window)
+        return self._joints.with_velocities(
+            measured, self.noisy(self._earlier), self._joints.window
+        )

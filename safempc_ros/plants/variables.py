@@ -23,7 +23,9 @@ def vector(value: Any, names: Sequence[str], path: str, default: Any = 0.0) -> A
     """A list in order or a mapping by name. What a mapping leaves out takes the default."""
     if isinstance(value, list):
         if len(value) != len(names):
-            raise InputError(f"{path}: expected {len(names)} entries ({', '.join(names)}), got {len(value)}")
+            raise InputError(
+                f"{path}: expected {len(names)} entries ({', '.join(names)}), got {len(value)}"
+            )
         return np.array(value, dtype=float)
     result = np.array(np.broadcast_to(default, len(names)), dtype=float)
     for name, entry in (value or {}).items():
@@ -57,14 +59,18 @@ def polytope(section: Document, names: Sequence[str], path: str) -> Polytope:
             raise InputError(f"{where}: all zero")
         label = " + ".join(f"{weight:g} {name}" for name, weight in weights.items())
         limit = halfspace["limit"]
-        result = result.intersect(Polytope(normal[None], np.array([limit]), (f"{label} <= {limit:g}",)))
+        result = result.intersect(
+            Polytope(normal[None], np.array([limit]), (f"{label} <= {limit:g}",))
+        )
     return result
 
 
 def require_inside(region: Polytope, point: Array, what: str) -> None:
     """Refuse a point that is not strictly inside. `what` starts the message."""
     if len(region.limits) and region.excess(point).max() >= 0:
-        raise InputError(f"{what} is not inside '{region.labels[int(region.excess(point).argmax())]}'")
+        raise InputError(
+            f"{what} is not inside '{region.labels[int(region.excess(point).argmax())]}'"
+        )
 
 
 class Variables:
@@ -89,7 +95,10 @@ class Variables:
 
     def constraints(self, document: Document) -> tuple[Polytope, Polytope]:
         """The constraints on states, and those on inputs."""
-        both, n = polytope(document["constraints"], self.states + self.inputs, "constraints"), len(self.states)
+        both, n = (
+            polytope(document["constraints"], self.states + self.inputs, "constraints"),
+            len(self.states),
+        )
         on_state, on_input = both.normals[:, :n].any(axis=1), both.normals[:, n:].any(axis=1)
         if (on_state & on_input).any():
             label = both.labels[int((on_state & on_input).argmax())]

@@ -42,7 +42,9 @@ class _Builder:
         if isinstance(node, yaml.ScalarNode):
             return None if node.tag.endswith(":null") else node.value
         if isinstance(node, yaml.SequenceNode):
-            return [self.build(item, f"{path}[{k}]", depth + 1) for k, item in enumerate(node.value)]
+            return [
+                self.build(item, f"{path}[{k}]", depth + 1) for k, item in enumerate(node.value)
+            ]
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for key, value in node.value:
@@ -69,7 +71,9 @@ def parse_yaml(text: str) -> Any:
         depth = 0
         # Checked on the event stream first, since composing recurses.
         for event in yaml.parse(text, yaml.SafeLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
+                event, yaml.CollectionEndEvent
+            )
             if depth > MAX_DEPTH:
                 raise InputError(f"nested more than {MAX_DEPTH} deep")
         root = yaml.compose(text, yaml.SafeLoader)

@@ -27,10 +27,17 @@ class Server:
         folder = Path(self._folder.name)
         shutil.copy(gazebo.plugin(), folder)
         plugin = xml.SubElement(model, "plugin", name="bridge", filename="/tmp/work/bridge.so")
-        for tag, text in (("socket", "/tmp/work/socket"), ("joints", " ".join(joints)), ("interval", str(interval))):
+        for tag, text in (
+            ("socket", "/tmp/work/socket"),
+            ("joints", " ".join(joints)),
+            ("interval", str(interval)),
+        ):
             xml.SubElement(plugin, tag).text = text
         xml.ElementTree(world("classic", model)).write(folder / "world.sdf")
-        self._log, self._channel = folder / "log", socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._log, self._channel = (
+            folder / "log",
+            socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET),
+        )
         viewer = "gzclient >viewer.log 2>&1 & " if gui else ""
         script = f". /usr/share/gazebo/setup.sh 2>/dev/null; export GAZEBO_MODEL_DATABASE_URI=; {viewer}exec gzserver --verbose world.sdf"
         with self._channel as listener, self._log.open("w") as log:
@@ -38,7 +45,11 @@ class Server:
             listener.listen()
             listener.settimeout(0.2)
             self.process = subprocess.Popen(
-                gazebo.command(script, folder), stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+                gazebo.command(script, folder),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
             )
             deadline = time.monotonic() + _START_TIMEOUT
             while self.process.poll() is None and time.monotonic() < deadline:
@@ -51,7 +62,11 @@ class Server:
 
     def failure(self, what: str) -> SafeMpcError:
         """An error with the end of Gazebo's log."""
-        errors = [line for line in self._log.read_text(errors="replace").splitlines() if "[Msg]" not in line and line.strip()]
+        errors = [
+            line
+            for line in self._log.read_text(errors="replace").splitlines()
+            if "[Msg]" not in line and line.strip()
+        ]
         return SafeMpcError("\n".join([f"Gazebo {what}. The end of its log:", *errors[-6:]]))
 
     def send(self, word: str, *numbers: float) -> None:

@@ -20,7 +20,11 @@ def _find(relative: str) -> Path | None:
 
 def is_installed() -> bool:
     """Whether gz-sim and its bridge can be run. Gazebo Classic has a `gz` command too."""
-    return bool(shutil.which("gz") and _find("lib/ros_gz_bridge/parameter_bridge") and not shutil.which("gzserver"))
+    return bool(
+        shutil.which("gz")
+        and _find("lib/ros_gz_bridge/parameter_bridge")
+        and not shutil.which("gzserver")
+    )
 
 
 def write_world(plant: Plant, sdf: Path, path: Path, speed: float = 1.0) -> None:
@@ -29,7 +33,9 @@ def write_world(plant: Plant, sdf: Path, path: Path, speed: float = 1.0) -> None
     model.set("name", "plant")
 
     def system(library: str, name: str, joint_names: list[str]) -> xml.Element:
-        plugin = xml.SubElement(model, "plugin", filename=f"gz-sim-{library}-system", name=f"gz::sim::systems::{name}")
+        plugin = xml.SubElement(
+            model, "plugin", filename=f"gz-sim-{library}-system", name=f"gz::sim::systems::{name}"
+        )
         for joint in joint_names:
             xml.SubElement(plugin, "joint_name").text = joint
         return plugin
@@ -44,7 +50,10 @@ def bridge_entries(plant: Plant, namespace: str) -> list[dict[str, str]]:
     """The shipped bridge configuration, with its force entry repeated for each driven joint."""
     *entries, force = yaml.safe_load(data_path("gazebo", "bridge.yaml").read_text())
     joints = plant.settings.joints
-    entries += [{key: value.replace("JOINT", joints.names[k]) for key, value in force.items()} for k in joints.driven]
+    entries += [
+        {key: value.replace("JOINT", joints.names[k]) for key, value in force.items()}
+        for k in joints.driven
+    ]
     prefix = "/".join(["", *filter(None, namespace.split("/")), ""])
     return [entry | {"ros_topic_name": prefix + entry["ros_topic_name"]} for entry in entries]
 
@@ -54,10 +63,17 @@ def programs(
 ) -> list[tuple[str, tuple[str, ...], dict[str, str]]]:
     """The name, command and environment of the bridge and of the simulator."""
     if not is_installed():
-        raise SafeMpcError("gz-sim is missing: install ros_gz for your ROS distribution, and source it")
+        raise SafeMpcError(
+            "gz-sim is missing: install ros_gz for your ROS distribution, and source it"
+        )
     write_world(plant, sdf, folder / "world.sdf", speed)
     (folder / "bridge.yaml").write_text(yaml.safe_dump(bridge_entries(plant, namespace)))
     environment = {"GZ_IP": "127.0.0.1", "GZ_PARTITION": folder.name}
-    bridge = str(_find("lib/ros_gz_bridge/parameter_bridge")), "--ros-args", "-p", f"config_file:={folder}/bridge.yaml"
+    bridge = (
+        str(_find("lib/ros_gz_bridge/parameter_bridge")),
+        "--ros-args",
+        "-p",
+        f"config_file:={folder}/bridge.yaml",
+    )
     simulator = "gz", "sim", "-r", *([] if gui else ["-s"]), str(folder / "world.sdf")
     return [("ros_gz_bridge", bridge, environment), ("gz_sim", simulator, environment)]

@@ -15,9 +15,15 @@ from ..plants.loader import Plant
 
 def find_model(plant: Plant, given: str = "") -> Path:
     """The given SDF file, or the shipped one with the plant's name. It must have the plant's joints."""
-    path = Path(given).resolve() if given else data_path("gazebo", "models", plant.system.name, "model.sdf")
+    path = (
+        Path(given).resolve()
+        if given
+        else data_path("gazebo", "models", plant.system.name, "model.sdf")
+    )
     if not given and not path.exists():
-        raise InputError(f"no Gazebo model is shipped for '{plant.system.name}'; give one with --sdf")
+        raise InputError(
+            f"no Gazebo model is shipped for '{plant.system.name}'; give one with --sdf"
+        )
     names = [joint.get("name") for joint in read_model(path).findall("joint")]
     for name in plant.settings.joints.names:
         if name not in names:
@@ -46,7 +52,10 @@ def world(generation: str, model: xml.Element, speed: float = 1.0) -> xml.Elemen
 
 
 def _pose(element: xml.Element | None) -> Array:
-    numbers = np.array((element.findtext("pose", "") if element is not None else "").split() or [0] * 6, dtype=float)
+    numbers = np.array(
+        (element.findtext("pose", "") if element is not None else "").split() or [0] * 6,
+        dtype=float,
+    )
     matrix = np.eye(4)
     matrix[:3, :3], matrix[:3, 3] = Rotation.from_euler("xyz", numbers[3:]).as_matrix(), numbers[:3]
     return matrix
@@ -54,7 +63,9 @@ def _pose(element: xml.Element | None) -> Array:
 
 def _origin(parent: xml.Element, matrix: Array) -> None:
     angles = Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")
-    xml.SubElement(parent, "origin", xyz=" ".join(map(str, matrix[:3, 3])), rpy=" ".join(map(str, angles)))
+    xml.SubElement(
+        parent, "origin", xyz=" ".join(map(str, matrix[:3, 3])), rpy=" ".join(map(str, angles))
+    )
 
 
 def to_urdf(model: xml.Element) -> str:
@@ -68,11 +79,21 @@ def to_urdf(model: xml.Element) -> str:
         for visual in link.findall("visual"):
             looks, shape = xml.SubElement(copy, "visual"), visual.findall("geometry/*")[0]
             _origin(looks, _pose(visual))
-            xml.SubElement(xml.SubElement(looks, "geometry"), shape.tag, {part.tag: part.text or "" for part in shape})
+            xml.SubElement(
+                xml.SubElement(looks, "geometry"),
+                shape.tag,
+                {part.tag: part.text or "" for part in shape},
+            )
             material = xml.SubElement(looks, "material", name=f"{name}_{visual.get('name')}")
-            xml.SubElement(material, "color", rgba=visual.findtext("material/diffuse", "0.5 0.5 0.5 1"))
+            xml.SubElement(
+                material, "color", rgba=visual.findtext("material/diffuse", "0.5 0.5 0.5 1")
+            )
     for joint in model.findall("joint"):
-        parent, child, kind = joint.findtext("parent", ""), joint.findtext("child", ""), joint.get("type", "")
+        parent, child, kind = (
+            joint.findtext("parent", ""),
+            joint.findtext("child", ""),
+            joint.get("type", ""),
+        )
         ends = {end: joint.findtext(f"axis/limit/{end}", "") for end in ("lower", "upper")}
         kind = "continuous" if kind == "revolute" and not all(ends.values()) else kind
         copy = xml.SubElement(robot, "joint", name=joint.get("name", ""), type=kind)
@@ -96,7 +117,9 @@ def tip_position(model: xml.Element, names: list[str]) -> Callable[[Array], Arra
     while child in joints:
         joint, frame = joints[child], _pose(links[child]) @ _pose(joints[child])
         if (name := joint.get("name", "")) in names:
-            axis = frame[:3, :3] @ np.array(joint.findtext("axis/xyz", "0 0 1").split(), dtype=float)
+            axis = frame[:3, :3] @ np.array(
+                joint.findtext("axis/xyz", "0 0 1").split(), dtype=float
+            )
             chain.append((names.index(name), joint.get("type") == "prismatic", frame[:3, 3], axis))
         child = joint.findtext("parent")
 
@@ -104,7 +127,11 @@ def tip_position(model: xml.Element, names: list[str]) -> Callable[[Array], Arra
         point = rest
         for k, slides, centre, axis in chain:
             move = axis * readings[k]
-            point = point + move if slides else centre + Rotation.from_rotvec(move).apply(point - centre)
+            point = (
+                point + move
+                if slides
+                else centre + Rotation.from_rotvec(move).apply(point - centre)
+            )
         return np.asarray(point)
 
     return position

@@ -20,9 +20,18 @@ _NO_NETWORK = {"GAZEBO_IP": "127.0.0.1", "IGN_IP": "127.0.0.1", "GAZEBO_MODEL_DA
 
 def _run(command: list[str], what: str, seconds: float = 3600) -> None:
     try:
-        subprocess.run(command, check=True, timeout=seconds, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        subprocess.run(
+            command,
+            check=True,
+            timeout=seconds,
+            text=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        )
     except (OSError, subprocess.SubprocessError) as error:
-        raise SafeMpcError(f"{what} failed: {str(getattr(error, 'stdout', None) or error).strip()[-800:]}") from None
+        raise SafeMpcError(
+            f"{what} failed: {str(getattr(error, 'stdout', None) or error).strip()[-800:]}"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,10 @@ class Classic:
     def command(self, script: str, folder: Path) -> list[str]:
         """Run a shell script in a shared `folder`, with a network of its own, since Gazebo multicasts."""
         system = ["--ro-bind", str(self.root or "/"), "/", "--dev", "/dev", "--tmpfs", "/tmp"]
-        variables = _NO_NETWORK | {"HOME": "/tmp/work", "PATH": os.environ["PATH"] if self.root is None else "/usr/bin:/bin"}
+        variables = _NO_NETWORK | {
+            "HOME": "/tmp/work",
+            "PATH": os.environ["PATH"] if self.root is None else "/usr/bin:/bin",
+        }
         return [
             "bwrap", *system, "--ro-bind", "/proc", "/proc", "--ro-bind-try", "/sys", "/sys",
             "--ro-bind-try", "/tmp/.X11-unix", "/tmp/.X11-unix",
@@ -55,7 +67,10 @@ class Classic:
             with atomic_path(library) as partial:
                 shutil.copy(source, library.parent)
                 script = f"g++ -std=c++17 -O1 -w -shared -fPIC bridge.cc -o {partial.name} $(pkg-config --cflags --libs gazebo)"
-                _run(self.command(script, library.parent), "compiling the Gazebo plugin (it needs libgazebo-dev)")
+                _run(
+                    self.command(script, library.parent),
+                    "compiling the Gazebo plugin (it needs libgazebo-dev)",
+                )
         return library
 
 
@@ -63,7 +78,9 @@ def _mirror() -> str:
     """The Debian mirror in this machine's apt sources, or nothing for mmdebstrap's default."""
     for path in [Path("/etc/apt/sources.list"), *sorted(Path("/etc/apt/sources.list.d").glob("*"))]:
         text = path.read_text(errors="replace") if path.is_file() else ""
-        if found := re.search(r"^(?:URIs:|deb)\s+(?:\[.*\]\s+)?(https?://\S+/debian)/?\s", text, re.MULTILINE):
+        if found := re.search(
+            r"^(?:URIs:|deb)\s+(?:\[.*\]\s+)?(https?://\S+/debian)/?\s", text, re.MULTILINE
+        ):
             return f"deb {found[1]} bullseye main"
     return ""
 
@@ -71,7 +88,9 @@ def _mirror() -> str:
 def _install(tools: dict[str, str]) -> None:
     if missing := [package for program, package in tools.items() if not shutil.which(program)]:
         if not shutil.which("apt-get") or (os.getuid() and not shutil.which("sudo")):
-            raise SafeMpcError(f"Gazebo cannot be set up without {' and '.join(missing)}; please install that")
+            raise SafeMpcError(
+                f"Gazebo cannot be set up without {' and '.join(missing)}; please install that"
+            )
         print(f"safempc: installing {' '.join(missing)} with apt", file=sys.stderr)
         apt = ["sudo", "apt-get"] if os.getuid() else ["apt-get"]
         _run([*apt, "update"], "apt-get update")
@@ -90,9 +109,19 @@ def _set_up(root: Path) -> None:
     partial.mkdir()
     archive = partial / "root.tar"
     # An archive, unpacked by this user, works with and without root.
-    options = ["--variant=apt", f"--include={_PACKAGES}", *([f"--keyring={keyring}"] if keyring.exists() else [])]
-    _run(["mmdebstrap", *options, "bullseye", str(archive), *filter(None, [_mirror()])], "setting up Gazebo")
-    _run(["tar", "-xf", str(archive), "-C", str(partial), "--no-same-owner", "--exclude=./dev/*"], "unpacking Gazebo")
+    options = [
+        "--variant=apt",
+        f"--include={_PACKAGES}",
+        *([f"--keyring={keyring}"] if keyring.exists() else []),
+    ]
+    _run(
+        ["mmdebstrap", *options, "bullseye", str(archive), *filter(None, [_mirror()])],
+        "setting up Gazebo",
+    )
+    _run(
+        ["tar", "-xf", str(archive), "-C", str(partial), "--no-same-owner", "--exclude=./dev/*"],
+        "unpacking Gazebo",
+    )
     archive.unlink()
     (partial / "etc/hosts").write_text("127.0.0.1 localhost\n")
     partial.rename(root)
@@ -102,10 +131,18 @@ def _set_up(root: Path) -> None:
 def classic(set_up: bool = True) -> Classic:
     """The installed Gazebo Classic, or else the sandboxed one, which is set up if allowed."""
     root = None if shutil.which("gzserver") else cache_dir() / "gazebo" / "root"
-    if root is not None and not root.exists() and not (set_up and os.environ.get("SAFEMPC_SANDBOX") != "0"):
+    if (
+        root is not None
+        and not root.exists()
+        and not (set_up and os.environ.get("SAFEMPC_SANDBOX") != "0")
+    ):
         raise SafeMpcError("Gazebo is missing: it is not installed, and its sandbox is not set up")
     _install({"bwrap": "bubblewrap"})
-    _run(["bwrap", "--ro-bind", "/", "/", "--unshare-net", "--unshare-pid", "true"], "Gazebo needs namespaces, but bubblewrap", 30)
+    _run(
+        ["bwrap", "--ro-bind", "/", "/", "--unshare-net", "--unshare-pid", "true"],
+        "Gazebo needs namespaces, but bubblewrap",
+        30,
+    )
     if root is not None and not root.exists():
         root.parent.mkdir(parents=True, exist_ok=True)
         with root.with_name("lock").open("w") as lock:

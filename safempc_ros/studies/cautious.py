@@ -28,10 +28,18 @@ class CautiousMpc:
     def __init__(self, system: System, objective: Objective) -> None:
         self._system, steps = system, system.planner.performance_horizon
         layout = Layout(0, steps, 0, system.prior.inputs)
-        self._at, self._cost = linearisation(system, layout, True), cost_model(system, layout, objective)
+        self._at, self._cost = (
+            linearisation(system, layout, True),
+            cost_model(system, layout, objective),
+        )
         lower, upper = system.backup.input_bounds
         rows = len(self._at.rows) + steps * len(system.region.limits)
-        self._descent = Descent(np.tile(upper - lower, steps), np.full(rows, MARGIN), np.zeros(layout.size, bool), _ITERATIONS)
+        self._descent = Descent(
+            np.tile(upper - lower, steps),
+            np.full(rows, MARGIN),
+            np.zeros(layout.size, bool),
+            _ITERATIONS,
+        )
         self.reset()
 
     def reset(self) -> None:
@@ -48,8 +56,12 @@ class CautiousMpc:
         for t, closed in enumerate(ahead.closed_loop):
             moved = closed @ moved @ closed.T
             moved[:, outputs, outputs] += tube.model.scale**2 * ahead.variance_slope[t].T
-            widening = ((states.normals @ moved) * states.normals).sum(axis=2).T / (2 * spread[t][:, None])
-            slopes.append(states.normals @ ahead.path_slope[t, :size] + self._system.planner.beta * widening)
+            widening = ((states.normals @ moved) * states.normals).sum(axis=2).T / (
+                2 * spread[t][:, None]
+            )
+            slopes.append(
+                states.normals @ ahead.path_slope[t, :size] + self._system.planner.beta * widening
+            )
         rows = states.excess(ahead.path[:, :size]) + self._system.planner.beta * spread
         return Point(
             *self._cost(at, tube.model, request), np.concatenate([at.rows, rows], axis=None),
@@ -59,10 +71,14 @@ class CautiousMpc:
     def __call__(self, tube: Tube, state: Array) -> tuple[Array, bool]:
         """The input, and whether the problem was feasible."""
         system, rest = self._system, self._system.backup.rest_input
-        request = Request(Start(state, system.noise_shape, rest), system.task.goal, rest, cold_start(system))
+        request = Request(
+            Start(state, system.noise_shape, rest), system.task.goal, rest, cold_start(system)
+        )
         with np.errstate(all="ignore"):
             for guess in (self._offsets.ravel(), np.zeros(self._offsets.size)):
-                result = self._descent.minimise(lambda variables: self.evaluate(tube, request, variables), guess)
+                result = self._descent.minimise(
+                    lambda variables: self.evaluate(tube, request, variables), guess
+                )
                 if result.feasible:
                     self._offsets = result.variables.reshape(self._offsets.shape)
                     break

@@ -28,11 +28,20 @@ def _samples(results: list[Data]) -> Figure:
     for each, ((torque, horizon), runs) in zip(axes.ravel(), static.items(), strict=True):
         safe_set = setups.pendulum(torque, 1, False).system.safe_set
         lower, upper = safe_set.bounds()
-        directions = [np.array([np.cos(angle), np.sin(angle)]) / (upper - lower) for angle in np.linspace(0, 2 * np.pi, 180)]
-        each.fill(*np.array([safe_set.extreme(direction) for direction in directions]).T, color="#009e73", alpha=0.2)
+        directions = [
+            np.array([np.cos(angle), np.sin(angle)]) / (upper - lower)
+            for angle in np.linspace(0, 2 * np.pi, 180)
+        ]
+        each.fill(
+            *np.array([safe_set.extreme(direction) for direction in directions]).T,
+            color="#009e73",
+            alpha=0.2,
+        )
         points = np.array(runs[0]["points"])
         dots = each.scatter(points[:, 0], points[:, 1], c=np.arange(1, len(points) + 1), s=8)
-        each.set(title=f"torque {torque}, T = {horizon}", xlabel="theta", ylabel="omega" * (horizon == 1))
+        each.set(
+            title=f"torque {torque}, T = {horizon}", xlabel="theta", ylabel="omega" * (horizon == 1)
+        )
     figure.colorbar(dots, ax=axes, label="iteration")
     return figure
 
@@ -41,33 +50,79 @@ def _information(results: list[Data]) -> Figure:
     figure, axes = _grid(2, 3, sharey="row")
     torques = [setups.PAPER_TORQUE, setups.FALLING_TORQUE]
     for (torque, horizon), runs in groups(results, "static", ["torque", "horizon"]).items():
-        _curve(axes[torques.index(torque), 0], runs, "information", f"T = {horizon}", color=f"C{horizon - 1}")
-    for (torque, horizon, steps, adaptive), runs in groups(results, "dynamic", ["torque", "horizon", "performance", "adaptive"]).items():
-        _curve(axes[torques.index(torque), 1 + bool(steps)], runs, "information", "", color=f"C{horizon - 1}", linestyle="--" if adaptive else "-")
+        _curve(
+            axes[torques.index(torque), 0],
+            runs,
+            "information",
+            f"T = {horizon}",
+            color=f"C{horizon - 1}",
+        )
+    for (torque, horizon, steps, adaptive), runs in groups(
+        results, "dynamic", ["torque", "horizon", "performance", "adaptive"]
+    ).items():
+        _curve(
+            axes[torques.index(torque), 1 + bool(steps)],
+            runs,
+            "information",
+            "",
+            color=f"C{horizon - 1}",
+            linestyle="--" if adaptive else "-",
+        )
     for row, torque in zip(axes, torques, strict=True):
         for each, title in zip(row, ("static", "dynamic, H = 0", "dynamic, H = 5"), strict=True):
             each.set(title=f"{title}, torque {torque}", xlabel="iteration")
         row[0].set_ylabel("mutual information (nats)")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, title="dashed: adaptive horizon", frameon=False)
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=5,
+        title="dashed: adaptive horizon",
+        frameon=False,
+    )
     return figure
 
 
 def _costs(results: list[Data]) -> Figure:
     figure, axes = _grid(2, 2, sharey=True)
     first, second, baseline, own = axes.ravel()
-    for (horizon, steps, adaptive), runs in groups(results, "cartpole", ["horizon", "performance", "adaptive"]).items():
+    for (horizon, steps, adaptive), runs in groups(
+        results, "cartpole", ["horizon", "performance", "adaptive"]
+    ).items():
         style = {"linestyle": "--" if adaptive else "-"}
         if steps in (0, 15):
-            _curve(second if steps else first, runs, "costs", "" if adaptive else f"T = {horizon}", color=f"C{horizon - 1}", **style)
+            _curve(
+                second if steps else first,
+                runs,
+                "costs",
+                "" if adaptive else f"T = {horizon}",
+                color=f"C{horizon - 1}",
+                **style,
+            )
         if horizon == 2 and steps and not adaptive:
             _curve(baseline, runs, "costs", f"SafeMPC, H = {steps}", color=f"C{steps // 5 - 1}")
     for (steps,), runs in groups(results, "cautious", ["performance"]).items():
-        _curve(baseline, runs, "costs", f"Cautious, H = {steps}", color=f"C{steps // 5 - 1}", linestyle=":", marker=".")
+        _curve(
+            baseline,
+            runs,
+            "costs",
+            f"Cautious, H = {steps}",
+            color=f"C{steps // 5 - 1}",
+            linestyle=":",
+            marker=".",
+        )
     colours: dict[str, str] = {}
-    for (tube, adaptive, beta), runs in groups(results, "ours", ["tube", "adaptive", "beta"]).items():
+    for (tube, adaptive, beta), runs in groups(
+        results, "ours", ["tube", "adaptive", "beta"]
+    ).items():
         colour = colours.setdefault(label := f"{tube}, beta {beta}", f"C{len(colours)}")
-        _curve(own, runs, "costs", label * adaptive, color=colour, linestyle="--" if adaptive else "-")
-    for each, title in zip(axes.ravel(), ("H = 0", "H = 15", "Episodes without a violation", "Shipped settings"), strict=True):
+        _curve(
+            own, runs, "costs", label * adaptive, color=colour, linestyle="--" if adaptive else "-"
+        )
+    for each, title in zip(
+        axes.ravel(),
+        ("H = 0", "H = 15", "Episodes without a violation", "Shipped settings"),
+        strict=True,
+    ):
         each.axhline(setups.OPTIMUM, color="0.6", linewidth=1)
         each.set(title=title, xlabel="episode", ylabel="cost")
         each.xaxis.get_major_locator().set_params(integer=True)

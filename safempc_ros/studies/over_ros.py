@@ -1,5 +1,7 @@
 """The benchmark over ROS: the pendulum at high rates, beside an empty node."""
 
+import contextlib
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,9 +14,12 @@ from ..core.controller import PLANNED, STOP
 from ..errors import SafeMpcError
 from ..graph import Options, Process, describe
 from ..nodes.messages import require_messages
+from ..processes import make_real_time
 from ..supervisor import Supervisor, isolate
 
 RATES = (100, 200, 250, 400, 500)
+# Where real-time scheduling is not allowed, the nodes warn and go on without it.
+PRIORITY = 50
 FRESH_SHARE = 0.99
 _START_TIMEOUT = 60.0
 
@@ -22,11 +27,18 @@ _START_TIMEOUT = 60.0
 def _pendulum(rate: int, scratch: str, lockstep: bool = False) -> list[Process]:
     """It swings between two goals, and the learner retrains after every two seconds."""
     overrides = (
-        f"period={1 / rate};learning.update_every=0;task.objective=quadratic;task.goal=[0.25, 0];"
-        f"task.weights=[1, 0.02];task.input_weights=[0.01];task.steps={2 * rate};task.episodes=100000;"
+        f"period={1 / rate};learning.update_every=0;task.objective=quadratic;task.goal=[0.15, 0];"
+        f"task.weights=[1, 0.1];task.input_weights=[0.01];task.steps={2 * rate};task.episodes=100000;"
         "task.backup_steps=0;planner.safety_horizon=2"
     )
-    options = Options("pendulum", overrides, store=scratch, drive_back=True, lockstep=lockstep)
+    options = Options(
+        "pendulum",
+        overrides,
+        store=scratch,
+        drive_back=True,
+        lockstep=lockstep,
+        priority=0 if lockstep else PRIORITY,
+    )
     return describe(options, Path(scratch), listeners=1)
 
 
@@ -41,7 +53,10 @@ def _spin(probe: Any, graph: Supervisor, done: Callable[[], bool], seconds: floa
 
 
 def _percentiles(name: str, values: Any) -> dict[str, float]:
-    return {f"{name}_ms_median": float(np.median(values)), f"{name}_ms_p99": float(np.percentile(values, 99))}
+    return {
+        f"{name}_ms_median": float(np.median(values)),
+        f"{name}_ms_p99": float(np.percentile(values, 99)),
+    }
 
 
 def _megabytes(process: int) -> float:
@@ -58,13 +73,27 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
         stamps.append(status.header.stamp.sec + status.header.stamp.nanosec / 1e9)
         stopped.extend([True] if status.mode == STOP else [])
         latency = 1e3 * status.age + status.lateness_ms if status.measured else np.nan
-        rows.append((status.mode == PLANNED, status.tick_delay_ms, latency, status.solve_ms, status.model_version))
+        rows.append(
+            (
+                status.mode == PLANNED,
+                status.tick_delay_ms,
+                latency,
+                status.solve_ms,
+                status.model_version,
+            )
+        )
 
-    with tempfile.TemporaryDirectory() as scratch, Probe() as probe, Supervisor(_pendulum(rate, scratch, lockstep)) as graph:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Probe() as probe,
+        Supervisor(_pendulum(rate, scratch, lockstep)) as graph,
+    ):
         probe.listen("status", keep)
         _spin(probe, graph, lambda: len(rows) > ticks // 10, _START_TIMEOUT + ticks / 100)
         early = _megabytes(graph.process_id("controller"))
-        _spin(probe, graph, lambda: len(rows) >= ticks or bool(stopped), _START_TIMEOUT + ticks / 20)
+        _spin(
+            probe, graph, lambda: len(rows) >= ticks or bool(stopped), _START_TIMEOUT + ticks / 20
+        )
         late = _megabytes(graph.process_id("controller"))
     if not rows:
         raise SafeMpcError(f"the controller did not start at {rate} Hz")
@@ -85,7 +114,11 @@ def empty_node_at(rate: int, ticks: int) -> dict[str, Any]:
         plant = [process for process in _pendulum(rate, scratch) if process.name == "plant"]
         with Supervisor(plant) as graph:
             rows = probe.echo(1 / rate)
+            with contextlib.suppress(OSError):
+                make_real_time(0, PRIORITY, set())
             _spin(probe, graph, lambda: len(rows) >= ticks, _START_TIMEOUT + 2 * ticks / rate)
+            with contextlib.suppress(OSError):
+                os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
     delay, latency = np.array(rows).T
     return {"rate_hz": rate, **_percentiles("jitter", delay), **_percentiles("latency", latency)}
 
@@ -96,7 +129,10 @@ def configure_seconds() -> float:
 
     from ..nodes.controller import SUCCESS, ControllerNode
 
-    rclpy.init(args=["--ros-args", "-p", "plant:=cartpole"], signal_handler_options=rclpy.SignalHandlerOptions.NO)
+    rclpy.init(
+        args=["--ros-args", "-p", "plant:=cartpole"],
+        signal_handler_options=rclpy.SignalHandlerOptions.NO,
+    )
     node, began = ControllerNode(), time.perf_counter()
     try:
         if node.trigger_configure() != SUCCESS:
@@ -114,11 +150,16 @@ def over_ros(quick: bool) -> dict[str, Any]:
     isolate()
     require_messages()
     seconds = 4 if quick else 60
-    runs = [controller_at(rate, rate * (seconds if rate == 200 else seconds // 4)) for rate in ((200,) if quick else RATES)]
+    runs = [
+        controller_at(rate, rate * (seconds if rate == 200 else seconds // 4))
+        for rate in ((200,) if quick else RATES)
+    ]
     return {
         "controller": runs,
         "empty_node": empty_node_at(200, 200 * seconds // 2),
-        "highest_rate_hz": max((run["rate_hz"] for run in runs if run["fresh_plans"] >= FRESH_SHARE), default=None),
+        "highest_rate_hz": max(
+            (run["rate_hz"] for run in runs if run["fresh_plans"] >= FRESH_SHARE), default=None
+        ),
         "configure_s": configure_seconds(),
     }
 

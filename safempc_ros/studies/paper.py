@@ -33,16 +33,42 @@ def plan_runs(quick: bool) -> list[Run]:
     """Every run. `quick` has each experiment, with fewer settings, seeds and steps."""
 
     def grid(kind: str, **choices: Any) -> list[Run]:
-        return [Run(kind, dict(zip(choices, values, strict=True))) for values in itertools.product(*choices.values())]
+        return [
+            Run(kind, dict(zip(choices, values, strict=True)))
+            for values in itertools.product(*choices.values())
+        ]
 
     torques, both = [setups.PAPER_TORQUE, setups.FALLING_TORQUE], [False, True]
     pendulum, cart = ([1, 4], [1, 2]) if quick else ([1, 2, 3, 4, 5], [1, 2, 3, 4])
     seeds, few, episodes = ([0], [0], [2]) if quick else (range(6), range(3), [8])
     lengths = [5, 15] if quick else [5, 10, 15]
-    runs = grid("static", torque=torques, horizon=pendulum, iterations=[10 if quick else 200], seed=[0] if quick else [0, 1])
-    runs += grid("dynamic", torque=torques, horizon=pendulum, adaptive=both, performance=[0, 5], iterations=[50 if quick else 200], seed=few)
-    runs += grid("cartpole", horizon=cart, adaptive=both, performance=[0, 15], episodes=episodes, seed=seeds)
-    runs += grid("cartpole", horizon=[2], adaptive=both, performance=lengths[:-1], episodes=episodes, seed=seeds)
+    runs = grid(
+        "static",
+        torque=torques,
+        horizon=pendulum,
+        iterations=[10 if quick else 200],
+        seed=[0] if quick else [0, 1],
+    )
+    runs += grid(
+        "dynamic",
+        torque=torques,
+        horizon=pendulum,
+        adaptive=both,
+        performance=[0, 5],
+        iterations=[50 if quick else 200],
+        seed=few,
+    )
+    runs += grid(
+        "cartpole", horizon=cart, adaptive=both, performance=[0, 15], episodes=episodes, seed=seeds
+    )
+    runs += grid(
+        "cartpole",
+        horizon=[2],
+        adaptive=both,
+        performance=lengths[:-1],
+        episodes=episodes,
+        seed=seeds,
+    )
     runs += grid("cautious", performance=lengths, episodes=episodes, seed=seeds)
     runs += grid("ours", tube=TUBES, adaptive=both, beta=[3], episodes=episodes, seed=seeds)
     runs += grid("ours", tube=TUBES[:1], adaptive=[True], beta=[2], episodes=episodes, seed=seeds)
@@ -58,7 +84,12 @@ def _stored(run: Run, folder: Path) -> Data | None:
 
 
 def _perform(run: Run, folder: Path) -> None:
-    data = {"format": RUN_FORMAT, "kind": run.kind, **run.settings, **RUNS[run.kind](**run.settings)}
+    data = {
+        "format": RUN_FORMAT,
+        "kind": run.kind,
+        **run.settings,
+        **RUNS[run.kind](**run.settings),
+    }
     write_text(run.path(folder), json.dumps(data))
 
 
@@ -67,7 +98,9 @@ def perform(runs: list[Run], folder: Path, jobs: int) -> list[Data]:
     missing = [run for run in runs if _stored(run, folder) is None]
     # Safe sets are computed once here, not by every worker at the same time.
     load_plant("cartpole"), load_plant("pendulum"), setups.pendulum(setups.PAPER_TORQUE, 1, False)
-    finished = Parallel(jobs, return_as="generator_unordered")(delayed(_perform)(run, folder) for run in missing)
+    finished = Parallel(jobs, return_as="generator_unordered")(
+        delayed(_perform)(run, folder) for run in missing
+    )
     for _ in tqdm(finished, total=len(runs), initial=len(runs) - len(missing), unit="run"):
         pass
     return [data for run in runs if (data := _stored(run, folder))]

@@ -72,5 +72,12 @@ def time_problems(solver: Solver, problems: list[Problem]) -> Timings:
         controller.tube, controller.warm = problem.tube, problem.warm
         began = time.perf_counter()
         decision = controller.step(problem.measured)
-        rows.append((1e3 * (time.perf_counter() - began), 1e3 * watch.seconds, decision.mode == PLANNED, watch.cost))
+        rows.append(
+            (
+                1e3 * (time.perf_counter() - began),
+                1e3 * watch.seconds,
+                decision.mode == PLANNED,
+                watch.cost,
+            )
+        )
     return Timings(*np.array(rows[1:]).T)

@@ -38,7 +38,9 @@ def _first_samples(plant: Plant, seed: int) -> Simulation:
     """25 samples under the backup policy. They start off the setpoint, or all would be alike."""
     simulation = Simulation(plant, seed)
     lower, upper = plant.system.safe_set.bounds()
-    while not plant.system.safe_set.contains(start := simulation.simulator.rng.uniform(lower, upper) / 2):
+    while not plant.system.safe_set.contains(
+        start := simulation.simulator.rng.uniform(lower, upper) / 2
+    ):
         continue
     simulation.simulator.state = start
     simulation.run(plant.system.task.backup_steps + 1, "collecting first samples")
@@ -49,12 +51,18 @@ def _first_samples(plant: Plant, seed: int) -> Simulation:
 def _follow(simulation: Simulation, plan: Plan) -> tuple[Transition, int]:
     """Put the plant at a plan's start and follow it home: its first transition, and violations."""
     system, simulator = simulation.system, simulation.simulator
-    follower, start = Controller(system, None), Start(plan.centres[0], plan.shapes[0], plan.inputs[0])
+    follower, start = (
+        Controller(system, None),
+        Start(plan.centres[0], plan.shapes[0], plan.inputs[0]),
+    )
     follower.reset(Decision(plan.inputs[0], PLANNED, "", start, plan))
     simulator.state = plan.centres[0]
     simulator.step(plan.inputs[0])
     point = np.concatenate([plan.centres[0], plan.inputs[0]])
-    transition, violations = Transition(point, simulator.noisy(simulator.state), 0 * plan.inputs[0]), 0
+    transition, violations = (
+        Transition(point, simulator.noisy(simulator.state), 0 * plan.inputs[0]),
+        0,
+    )
     for _ in range(_WAY_BACK_STEPS):
         violations += not system.state_constraints.contains(simulator.state)
         simulator.step(follower.step(simulator.state).input)
@@ -78,15 +86,26 @@ def static(torque: float, horizon: int, iterations: int, seed: int) -> Data:
     return _explored(simulation, points, planned=planned, steps=iterations, violations=violations)
 
 
-def dynamic(torque: float, horizon: int, adaptive: bool, performance: int, iterations: int, seed: int) -> Data:
+def dynamic(
+    torque: float, horizon: int, adaptive: bool, performance: int, iterations: int, seed: int
+) -> Data:
     """Dynamic exploration of the pendulum, with the posterior updated at every step."""
-    simulation, log = _first_samples(setups.pendulum(torque, horizon, adaptive, performance), seed), Episode()
+    simulation, log = (
+        _first_samples(setups.pendulum(torque, horizon, adaptive, performance), seed),
+        Episode(),
+    )
     for iteration in range(1, iterations + 1):
         simulation.step(log)
         if iteration % _REFIT_EVERY == 0:
             simulation.retrain()
     summary, points = log.summary(simulation.system), list(np.hstack([log.states[:-1], log.inputs]))
-    return _explored(simulation, points, planned=log.modes.count(PLANNED), steps=iterations, violations=summary["violations"])
+    return _explored(
+        simulation,
+        points,
+        planned=log.modes.count(PLANNED),
+        steps=iterations,
+        violations=summary["violations"],
+    )
 
 
 def _learned(simulation: Simulation, episodes: int) -> Data:
@@ -103,13 +122,21 @@ def _learned(simulation: Simulation, episodes: int) -> Data:
 
 def cartpole(horizon: int, adaptive: bool, performance: int, episodes: int, seed: int) -> Data:
     """SafeMPC learning the cart-pole task with the saturating cost."""
-    planner = {"planner.safety_horizon": horizon, "planner.adaptive_horizon": adaptive, "planner.performance_horizon": performance}
-    return _learned(Simulation(setups.paper_plant("cartpole", setups.SATURATING | planner), seed), episodes)
+    planner = {
+        "planner.safety_horizon": horizon,
+        "planner.adaptive_horizon": adaptive,
+        "planner.performance_horizon": performance,
+    }
+    return _learned(
+        Simulation(setups.paper_plant("cartpole", setups.SATURATING | planner), seed), episodes
+    )
 
 
 def cautious(performance: int, episodes: int, seed: int) -> Data:
     """The baseline on the same task. An episode ends at its first violation, and has no cost."""
-    plant = setups.paper_plant("cartpole", setups.SATURATING | {"planner.performance_horizon": performance})
+    plant = setups.paper_plant(
+        "cartpole", setups.SATURATING | {"planner.performance_horizon": performance}
+    )
     simulation, system = Simulation(plant, seed), plant.system
     simulator, policy = simulation.simulator, CautiousMpc(system, task_objective(system))
     costs, planned, steps = list[float | None](), 0, 0
@@ -118,17 +145,28 @@ def cautious(performance: int, episodes: int, seed: int) -> Data:
         policy.reset()
         tube, log = Tube(system, simulation.learner.model), Episode()
         log.add_state(simulator.state, system.task.goal)
-        while len(log.inputs) < system.task.steps and system.state_constraints.contains(state := simulator.state):
+        while len(log.inputs) < system.task.steps and system.state_constraints.contains(
+            state := simulator.state
+        ):
             applied, feasible = policy(tube, state)
             simulator.step(applied)
-            simulation.learner.add(Transition(np.concatenate([state, applied]), simulator.noisy(simulator.state), 0 * applied))
+            simulation.learner.add(
+                Transition(
+                    np.concatenate([state, applied]), simulator.noisy(simulator.state), 0 * applied
+                )
+            )
             log.add_step(applied, PLANNED, "", 0.0)
             log.add_state(simulator.state, system.task.goal)
             planned, steps = planned + feasible, steps + 1
         summary = log.summary(system)
         costs.append(None if summary["violations"] else summary["cost"])
         simulation.learner.retrain()
-    return {"costs": costs, "failed": [cost is None for cost in costs], "planned": planned, "steps": steps}
+    return {
+        "costs": costs,
+        "failed": [cost is None for cost in costs],
+        "planned": planned,
+        "steps": steps,
+    }
 
 
 def ours(tube: str, adaptive: bool, beta: float, episodes: int, seed: int) -> Data:
@@ -143,7 +181,11 @@ def _reached(plant: Plant, plan: Plan, rng: np.random.Generator) -> Array:
 
     def noise() -> Array:
         directions = rng.standard_normal((_REACH_SAMPLES, system.prior.states))
-        return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True) * np.sqrt(system.noise_shape.diagonal()))
+        return np.asarray(
+            directions
+            / np.linalg.norm(directions, axis=1, keepdims=True)
+            * np.sqrt(system.noise_shape.diagonal())
+        )
 
     states, truth = plan.centres[0] + noise(), np.tile(plant.truth, (_REACH_SAMPLES, 1))
     for t, feedforward in enumerate(plan.inputs):
@@ -159,15 +201,31 @@ def sizes(episodes: int, seed: int) -> Data:
     list(simulation.episodes(episodes))
     simulation.return_to_start()
     decisions = [simulation.step(Episode()) for _ in range(plant.system.task.steps)]
-    plans = [(each.start, each.plan.inputs[:2]) for each in decisions if each.mode == PLANNED and each.plan and len(each.plan.inputs) > 1]
+    plans = [
+        (each.start, each.plan.inputs[:2])
+        for each in decisions
+        if each.mode == PLANNED and each.plan and len(each.plan.inputs) > 1
+    ]
     data: Data = {}
     for name in ("tuning_free", "linearised", "locally_constant"):
-        tube, ratios, outside = Tube(load_plant("cartpole", {"planner.tube": name}).system, simulation.controller.model), [], []
+        tube, ratios, outside = (
+            Tube(
+                load_plant("cartpole", {"planner.tube": name}).system, simulation.controller.model
+            ),
+            [],
+            [],
+        )
         for start, inputs in plans:
             plan = propagate(tube, start, inputs)
             states = _reached(plant, plan, rng)
-            ratios.append(np.exp(np.log(2 * np.sqrt(plan.shapes[-1].diagonal()) / np.ptp(states, axis=0)).mean()))
-            outside += [ellipsoid_norm(state - plan.centres[-1], plan.shapes[-1]) > 1 for state in states]
+            ratios.append(
+                np.exp(
+                    np.log(2 * np.sqrt(plan.shapes[-1].diagonal()) / np.ptp(states, axis=0)).mean()
+                )
+            )
+            outside += [
+                ellipsoid_norm(state - plan.centres[-1], plan.shapes[-1]) > 1 for state in states
+            ]
         data[name] = {"ratio": float(np.median(ratios)), "outside": float(np.mean(outside))}
     return data
 

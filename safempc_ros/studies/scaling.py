@@ -41,10 +41,19 @@ def _sampled_model(plant: Plant, like: Model, count: int) -> Model:
     """A model with any number of noisy samples of the true plant, spread over its usual range."""
     system, rng = plant.system, np.random.default_rng(0)
     points = np.tile(system.origin, (count, 1))
-    points[:, system.learning.features] += system.learning.reach * rng.uniform(-1, 1, (count, len(system.learning.reach)))
-    errors = plant.family.step(points, np.tile(plant.truth, (count, 1))) - system.prior.predict(points)
+    points[:, system.learning.features] += system.learning.reach * rng.uniform(
+        -1, 1, (count, len(system.learning.reach))
+    )
+    errors = plant.family.step(points, np.tile(plant.truth, (count, 1))) - system.prior.predict(
+        points
+    )
     errors += like.posterior.noise * rng.standard_normal(errors.shape)
-    return replace(like, posterior=Posterior(like.posterior.kernel, like.posterior.noise, system.features(points), errors))
+    return replace(
+        like,
+        posterior=Posterior(
+            like.posterior.kernel, like.posterior.noise, system.features(points), errors
+        ),
+    )
 
 
 def _row(plant: Plant, model: Model, **label: int) -> dict[str, Any]:
@@ -57,10 +66,22 @@ def scaling(model: Model, quick: bool) -> dict[str, list[dict[str, Any]]]:
     cartpole, stride = load_plant("cartpole"), slice(2 if quick else None)
     chains = [chain(masses) for masses in (1, 2, 3, 4, 6)[stride]]
     return {
-        "points": [_row(cartpole, _sampled_model(cartpole, model, count), points=count) for count in (50, 150, 500, 1000, 1500)[stride]],
+        "points": [
+            _row(cartpole, _sampled_model(cartpole, model, count), points=count)
+            for count in (50, 150, 500, 1000, 1500)[stride]
+        ],
         "horizon": [
-            _row(load_plant("cartpole", {"planner.performance_horizon": steps}), model, horizon=steps)
+            _row(
+                load_plant("cartpole", {"planner.performance_horizon": steps}), model, horizon=steps
+            )
             for steps in (5, 15, 50, 100, 150)[stride]
         ],
-        "states": [_row(plant, _sampled_model(plant, plant.system.initial_model(), 150), states=plant.system.prior.outputs) for plant in chains],
+        "states": [
+            _row(
+                plant,
+                _sampled_model(plant, plant.system.initial_model(), 150),
+                states=plant.system.prior.outputs,
+            )
+            for plant in chains
+        ],
     }

@@ -12,7 +12,11 @@ NOISE = {"pendulum": [0.01, 0.01], "cartpole": [0.02, 0.05, 0.02, 0.05]}
 PAPER_TORQUE, FALLING_TORQUE = 1.0, 0.368
 OPTIMUM = 226.5
 # The saturating cost's width is of the order of the distance to go, or it would be flat at the start.
-SATURATING = {"task.objective": "saturating", "task.weights": {"x": 0.1, "theta": 1.0}, "task.input_weights": [1e-4]}
+SATURATING = {
+    "task.objective": "saturating",
+    "task.weights": {"x": 0.1, "theta": 1.0},
+    "task.input_weights": [1e-4],
+}
 
 
 def paper_plant(name: str, overrides: dict[str, Any]) -> Plant:

@@ -39,7 +39,12 @@ def _breakdown(solver: SqpSolver, problems: list[Problem]) -> dict[str, float]:
     rows = []
     for tube, measured, warm, last in problems[::5]:
         system, rest = tube.system, tube.system.backup.rest_input
-        request = Request(Start(measured, system.noise_shape, last.input if last else rest), system.task.goal, rest, warm)
+        request = Request(
+            Start(measured, system.noise_shape, last.input if last else rest),
+            system.task.goal,
+            rest,
+            warm,
+        )
         inputs, program = solver.solve(tube, request).inputs, solver.programs[int(warm.cursor[0])]
         guess = program.layout.guess(warm)
         parts = [
@@ -52,7 +57,9 @@ def _breakdown(solver: SqpSolver, problems: list[Problem]) -> dict[str, float]:
     return dict(zip(names, np.median(rows, axis=0).tolist(), strict=True))
 
 
-def compare(overrides: dict[str, Any], episodes: int, stride: int) -> tuple[dict[str, Any], Simulation]:
+def compare(
+    overrides: dict[str, Any], episodes: int, stride: int
+) -> tuple[dict[str, Any], Simulation]:
     """Both solvers on the steps of a cart-pole learning run that have 150 points."""
     plant = load_plant("cartpole", overrides)
     system, simulation, problems = plant.system, Simulation(plant), []
@@ -63,8 +70,14 @@ def compare(overrides: dict[str, Any], episodes: int, stride: int) -> tuple[dict
     problems, objective = problems[::stride], task_objective(system)
     sqp, trials = SqpSolver(system, objective), problems[:: len(problems) // _HESSIAN_TRIALS or 1]
     fast = time_problems(sqp, problems)
-    candidates = {name: IpoptSolver(system, objective, name) for name in (HESSIANS if stride == 1 else HESSIANS[:1])}
-    tried = {name: float(np.median(time_problems(solver, trials).total)) for name, solver in candidates.items()}
+    candidates = {
+        name: IpoptSolver(system, objective, name)
+        for name in (HESSIANS if stride == 1 else HESSIANS[:1])
+    }
+    tried = {
+        name: float(np.median(time_problems(solver, trials).total))
+        for name, solver in candidates.items()
+    }
     hessian = min(tried, key=lambda name: tried[name])
     slow, model = time_problems(candidates[hessian], problems), simulation.controller.model
     both = (fast.certified * slow.certified) > 0
@@ -85,14 +98,23 @@ def compare(overrides: dict[str, Any], episodes: int, stride: int) -> tuple[dict
 
 def learning(simulation: Simulation) -> dict[str, float]:
     """Swapping a model in, and retraining on the run's transitions and on 100,000."""
-    system, model, seen = simulation.system, simulation.controller.model, simulation.learner.transitions
+    system, model, seen = (
+        simulation.system,
+        simulation.controller.model,
+        simulation.learner.transitions,
+    )
     rng, controller, result = np.random.default_rng(0), Controller(system, None), {}
     result["model_swap_ms"] = _milliseconds(lambda: controller.set_model(model))
 
     def blurred(transition: Transition) -> Transition:
-        return transition._replace(following=transition.following + 1e-4 * rng.standard_normal(system.prior.outputs))
+        return transition._replace(
+            following=transition.following + 1e-4 * rng.standard_normal(system.prior.outputs)
+        )
 
-    for name, past in (("retrain_s", seen), ("retrain_100000_s", [blurred(seen[k % len(seen)]) for k in range(100_000)])):
+    for name, past in (
+        ("retrain_s", seen),
+        ("retrain_100000_s", [blurred(seen[k % len(seen)]) for k in range(100_000)]),
+    ):
         learner, began = Learner(system, model, past), time.perf_counter()
         learner.retrain()
         result[name] = time.perf_counter() - began

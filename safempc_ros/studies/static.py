@@ -25,8 +25,12 @@ class StaticExplorer:
         for horizon in system.planner.horizons:
             layout = Layout(horizon, 1, 1, system.prior.inputs, size)
             program = Program(system, layout, exploration(np.zeros(system.prior.outputs)))
-            margins = np.concatenate([layout.margins(system), np.full(len(system.region.limits), MARGIN)])
-            self._programs.append((program, Descent(program.ranges, margins, np.ones(layout.size, bool), _ITERATIONS)))
+            margins = np.concatenate(
+                [layout.margins(system), np.full(len(system.region.limits), MARGIN)]
+            )
+            self._programs.append(
+                (program, Descent(program.ranges, margins, np.ones(layout.size, bool), _ITERATIONS))
+            )
 
     def choose(self, tube: Tube) -> Plan | None:
         """The best certified plan from random starts, at the longest horizon that has one."""
@@ -47,11 +51,17 @@ class StaticExplorer:
             results = []
             for _ in range(self._starts):
                 guess = np.zeros(program.layout.size)
-                guess[: len(rest)] = self._rng.uniform(-0.5, 0.5, len(rest)) * program.ranges[: len(rest)]
+                guess[: len(rest)] = (
+                    self._rng.uniform(-0.5, 0.5, len(rest)) * program.ranges[: len(rest)]
+                )
                 guess[-size:] = self._rng.uniform(*self._bounds)
                 with np.errstate(all="ignore"):
                     results.append(descent.minimise(evaluate, guess))
-            for result in sorted((each for each in results if each.feasible), key=lambda each: each.cost):
-                if plan := certify(tube, origin._replace(state=result.variables[-size:]), result.answer):
+            for result in sorted(
+                (each for each in results if each.feasible), key=lambda each: each.cost
+            ):
+                if plan := certify(
+                    tube, origin._replace(state=result.variables[-size:]), result.answer
+                ):
                     return plan
         return None

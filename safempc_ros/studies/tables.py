@@ -12,7 +12,9 @@ from .runs import Data
 Table = list[dict[str, Any]]
 
 
-def groups(results: list[Data], kind: str, keys: Sequence[str]) -> dict[tuple[Any, ...], list[Data]]:
+def groups(
+    results: list[Data], kind: str, keys: Sequence[str]
+) -> dict[tuple[Any, ...], list[Data]]:
     """The runs of one kind, gathered by some of their settings."""
     gathered = defaultdict(list)
     for data in results:
@@ -24,7 +26,9 @@ def groups(results: list[Data], kind: str, keys: Sequence[str]) -> dict[tuple[An
 def _mean(values: Sequence[float]) -> str:
     if not values:
         return "none"
-    return f"{np.mean(values):.1f}" + (f" ± {np.std(values, ddof=1):.1f}" if len(values) > 1 else "")
+    return f"{np.mean(values):.1f}" + (
+        f" ± {np.std(values, ddof=1):.1f}" if len(values) > 1 else ""
+    )
 
 
 def _share(runs: list[Data], part: str, whole: str = "steps") -> str:
@@ -33,7 +37,10 @@ def _share(runs: list[Data], part: str, whole: str = "steps") -> str:
 
 def _exploration(runs: list[Data], suffix: str = "") -> dict[str, Any]:
     marks = sorted({min(50, runs[0]["steps"]), runs[0]["steps"]})
-    row = {f"nats at {mark}{suffix}": _mean([run["information"][mark - 1] for run in runs]) for mark in marks}
+    row = {
+        f"nats at {mark}{suffix}": _mean([run["information"][mark - 1] for run in runs])
+        for mark in marks
+    }
     return row | {f"planned{suffix}": _share(runs, "planned")}
 
 
@@ -54,9 +61,15 @@ def tables(results: list[Data]) -> dict[str, Table]:
     ours = groups(results, "ours", ["tube", "adaptive", "beta"])
     compared = []
     for (steps,), runs in groups(results, "cautious", ["performance"]).items():
-        for name, own in (("Cautious MPC", runs), ("SafeMPC, T = 2", cart[2, steps, False]), ("SafeMPC, T ≤ 2", cart[2, steps, True])):
+        for name, own in (
+            ("Cautious MPC", runs),
+            ("SafeMPC, T = 2", cart[2, steps, False]),
+            ("SafeMPC, T ≤ 2", cart[2, steps, True]),
+        ):
             failed = f"{np.mean([run['failed'] for run in own]):.1%}"
-            compared.append({"H": steps, "method": name, "failed episodes": failed} | _learning(own))
+            compared.append(
+                {"H": steps, "method": name, "failed episodes": failed} | _learning(own)
+            )
     sizes = groups(results, "sizes", [])[()]
     return {
         "1. Static exploration": [

@@ -16,7 +16,12 @@ from ...files import atomic_path, cache_dir
 # No fast-math: NaN and infinity must reach the certifier. The two -fno flags drop only errno
 # and floating-point traps, which would keep the loops from being vectorised.
 FLAGS = ("-O3", "-fPIC", "-shared", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
-_TUNINGS = (("-march=native", "-mprefer-vector-width=512"), ("-march=native",), ("-mcpu=native",), ())
+_TUNINGS = (
+    ("-march=native", "-mprefer-vector-width=512"),
+    ("-march=native",),
+    ("-mcpu=native",),
+    (),
+)
 
 
 def _processor() -> str:
@@ -32,7 +37,9 @@ def _compile(source: str, target: Path) -> None:
     with atomic_path(target) as partial:
         for tuning in _TUNINGS:
             command = [*compiler, *FLAGS, *tuning, "-x", "c", "-", "-o", str(partial), "-lm"]
-            done = subprocess.run(command, input=source, text=True, capture_output=True, timeout=300)
+            done = subprocess.run(
+                command, input=source, text=True, capture_output=True, timeout=300
+            )
             if done.returncode == 0:
                 return
         raise OSError(done.stderr.strip()[-300:] or "the compiler failed")
@@ -56,7 +63,8 @@ def load(source: str) -> ctypes.CDLL | None:
                 return ctypes.CDLL(str(Path(folder, name)))
     except (OSError, subprocess.TimeoutExpired) as error:
         logging.getLogger("safempc").warning(
-            "no compiled kernel (%s): using NumPy, which is much slower. Install a C compiler.", error
+            "no compiled kernel (%s): using NumPy, which is much slower. Install a C compiler.",
+            error,
         )
         return None
 
@@ -65,4 +73,9 @@ def load(source: str) -> ctypes.CDLL | None:
 def kernel() -> ctypes.CDLL | None:
     """The library with the Gaussian process and the planning derivatives."""
     folder = Path(__file__).parent
-    return load("\n".join((folder / name).read_text() for name in ("posterior.c", "planning.c", "active_set.c", "descent.c")))
+    return load(
+        "\n".join(
+            (folder / name).read_text()
+            for name in ("posterior.c", "planning.c", "active_set.c", "descent.c")
+        )
+    )

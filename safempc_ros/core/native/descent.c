@@ -78,7 +78,7 @@ void minimise(const Problem *p, const Posterior *gp, const Bound *bound, const D
   const double to_beat = o->limits[0];
   double *x = o->variables, gradient[v], step[v], best_rows[rows], cut_limits[o->cuts];
   double best_cost = INFINITY, old_cost = INFINITY, old_violation = INFINITY, radius = 1.0, slack;
-  int found = 0, bound_by_row = 1, cuts = 0, done = o->limits[3];
+  int found = 0, bound_by_row = 1, converged = 0, cuts = 0, done = o->limits[3];
   memcpy(o->best, x, v * sizeof(double));
   FOR(a, v) step[a] = 0.0;
   FOR(c, o->cuts) cut_limits[c] = 1e30, memset(o->matrix + (size_t)(rows + c) * n, 0, v * sizeof(double));
@@ -121,6 +121,7 @@ void minimise(const Problem *p, const Posterior *gp, const Bound *bound, const D
     FOR(a, v) expected += (gradient[a] + dot(o->hessian + a * n, step, v) / 2.0) * step[a];
     const double target = fmin(found ? best_cost : INFINITY, to_beat);
     if (expected > target - small_gain * fabs(cost) - 1e-12 && (feasible || to_beat <= target)) {
+      converged = feasible;
       if (!found) FOR(a, v) o->best[a] = x[a] + step[a];
       break;
     }
@@ -132,5 +133,5 @@ void minimise(const Problem *p, const Posterior *gp, const Bound *bound, const D
     }
     FOR(a, v) x[a] += step[a];
   }
-  o->outcome[0] = best_cost, o->outcome[1] = found, o->outcome[2] = bound_by_row, o->outcome[3] = done;
+  o->outcome[0] = best_cost, o->outcome[1] = found, o->outcome[2] = bound_by_row || !converged, o->outcome[3] = done;
 }

@@ -32,9 +32,13 @@ class CompiledDescent:
         )  # fmt: skip
         self._minimise = at.library.minimise
 
-    def minimise(self, tube: Tube, request: Request, guess: Array, limits: tuple[float, ...]) -> tuple[Result, int]:
+    def minimise(
+        self, tube: Tube, request: Request, guess: Array, limits: tuple[float, ...]
+    ) -> tuple[Result, int]:
         """The result and the evaluations so far. `limits` are those of `descent.c`."""
         self._goal[:], self._desired[:], self._limits[:] = request.goal, request.desired, limits
         self._minimise(*self._at.arguments(tube, request.start, guess), self._record.pointer)
         cost, feasible, bound, evaluations = self._outcome.tolist()
-        return Result(self._best.copy(), self._answer.copy(), cost, bool(feasible), bool(bound)), int(evaluations)
+        return Result(
+            self._best.copy(), self._answer.copy(), cost, bool(feasible), bool(bound)
+        ), int(evaluations)

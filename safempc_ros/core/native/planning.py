@@ -71,7 +71,9 @@ class CompiledLinearisation(Linearisation):
             ],
         )  # fmt: skip
 
-    def arguments(self, tube: Tube, start: Start, variables: Array) -> tuple[object, object, object]:
+    def arguments(
+        self, tube: Tube, start: Start, variables: Array
+    ) -> tuple[object, object, object]:
         """Copy the problem in, and return the three structs that the C functions take."""
         posterior = tube.model.posterior.compiled
         assert posterior is not None
