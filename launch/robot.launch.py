@@ -1,7 +1,6 @@
 """A real robot behind a forward effort controller; see config/ros2_control.yaml."""
 
 from launch import LaunchDescription
-
 from safempc_ros.launching import launch_description
 
 

@@ -13,7 +13,7 @@ from .backup import Backup
 from .gp import Kernel, Posterior
 from .model import Model
 from .prior import Prior
-from .sets import Polytope, zonotope_shape, minkowski_sum
+from .sets import Polytope, minkowski_sum, zonotope_shape
 
 # The chance that one Gaussian measurement error leaves the noise ellipsoid.
 NOISE_RISK = 1e-4

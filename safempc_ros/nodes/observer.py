@@ -5,8 +5,8 @@ from typing import Any
 from ..core.controller import STOP
 from ..core.episode import Episode, EpisodeCutter, episode_line
 from ..core.system import System
-from .schedule import HOLDING
 from .probe import Probe
+from .schedule import HOLDING
 
 
 class Observer(Probe):

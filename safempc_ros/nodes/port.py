@@ -20,7 +20,7 @@ from ..plants.settings import Settings
 from ..processes import make_real_time
 from .baton import CONTROLLER, Baton
 from .state_buffer import StateBuffer
-from .wiring import Wiring, drain, message, qos, nanoseconds
+from .wiring import Wiring, drain, message, nanoseconds, qos
 
 _POLLED_DEPTH = 6
 

@@ -89,9 +89,9 @@ class Choice(Kind):
         return " or ".join(self.words)
 
     def parse(self, value: Any, path: str) -> str:
-        if value not in self.words:
+        if str(value).removeprefix("+").removesuffix(".0") not in self.words:
             self.refuse(value, path)
-        return str(value)
+        return str(value).removeprefix("+").removesuffix(".0")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,87 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+sys.path.insert(0, str(Path(__file__).parent))
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="add the full-length runs")
+    parser.addoption("--install", action="store_true", help="add the pip and colcon installations")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        for flag in ("slow", "install"):
+            if item.get_closest_marker(flag) and not config.getoption(flag):
+                item.add_marker(pytest.mark.skip(reason=f"takes minutes; add --{flag}"))
+
+
+@pytest.fixture(scope="session")
+def cartpole():
+    from safempc_ros import load_plant
+
+    return load_plant("cartpole")
+
+
+@pytest.fixture(scope="session")
+def learned(cartpole):
+    """A cart-pole simulation after four episodes. Tests must not change it."""
+    from safempc_ros import Simulation
+
+    simulation = Simulation(cartpole)
+    list(simulation.episodes(4))
+    simulation.return_to_start()
+    simulation.retrain()
+    return simulation
+
+
+@pytest.fixture(scope="session")
+def model_file(learned, tmp_path_factory):
+    from safempc_ros import save_model
+
+    path = tmp_path_factory.mktemp("model") / "cartpole.npz"
+    save_model(learned.controller.model, path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def ros():
+    """Real ROS 2, on loopback and a domain of its own."""
+    pytest.importorskip("rclpy", reason="ROS 2 is not installed")
+    from safempc_ros.nodes.messages import require_messages
+    from safempc_ros.supervisor import isolate
+
+    isolate()
+    require_messages()
+
+
+@pytest.fixture
+def graph(ros, tmp_path):
+    """Starts nodes as separate processes, and listens to them."""
+    from harness import Graph
+
+    graphs = []
+
+    def make(**options):
+        graphs.append(Graph(tmp_path / f"graph{len(graphs)}", **options))
+        return graphs[-1]
+
+    yield make
+    for each in graphs:
+        each.close()
+
+
+@pytest.fixture(scope="session")
+def recorded(ros, tmp_path_factory):
+    """A bag of three cart-pole episodes in real time, and what `up` printed."""
+    from helpers import safempc
+
+    bag = tmp_path_factory.mktemp("recorded") / "bag"
+    return bag, safempc("up", "cartpole", "--episodes", 3, "--record", bag)

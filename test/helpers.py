@@ -1,0 +1,56 @@
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+import pytest
+
+from safempc_ros.core.tube import Start
+
+ROOT = Path(__file__).parent.parent
+OPTIMUM = 226.5
+
+
+def safempc(*arguments, timeout=400, **options):
+    """Run a command with --json. No command may end in a traceback."""
+    command = [sys.executable, "-m", "safempc_ros", *map(str, arguments), "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    return SimpleNamespace(status=done.returncode, text=done.stderr, **json.loads(done.stdout))
+
+
+def shared_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the {name} recordings are not on this machine")
+    return path
+
+
+def total(episodes, key):
+    return sum(episode[key] for episode in episodes)
+
+
+def breach_rate(episodes):
+    return total(episodes, "tube_breaches") / sum(each["modes"].count("planned") for each in episodes)
+
+
+def start_at(system, state):
+    rest = system.backup.rest_input
+    return Start(system.augment(np.array(state, dtype=float), rest), system.noise_shape, rest)
+
+
+def wait_for(condition, seconds=60, what="a condition"):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.01)
+    return result
+
+
+def survivors(processes, seconds=10):
+    alive = psutil.wait_procs(processes, timeout=seconds)[1]
+    return [each for each in alive if each.status() != psutil.STATUS_ZOMBIE]

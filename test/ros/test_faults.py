@@ -1,0 +1,231 @@
+"""Each fault over real DDS. The plant's true state is the judge."""
+
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from helpers import wait_for
+
+from safempc_ros.learning.model_format import encode_model
+from safempc_ros.learning.store import Store
+
+
+def require(*command):
+    if subprocess.run(["env", *command], capture_output=True, timeout=30).returncode:
+        pytest.skip(f"`{' '.join(command)}` is not allowed here")
+
+
+def test_a_learner_killed_in_mid_fit_loses_no_transition(graph):
+    run = graph(overrides="task.steps=30", drive_back=True).start()
+    wait_for(lambda: "fitting" in run.log("learner"))
+    run.signal("learner")
+    assert "model 1" not in run.log("learner")
+    run.run_for(1)
+    run.start("learner").next("status", lambda status: status.model_version > 0)
+    sent = {(each.run, each.sequence) for each in run.heard["transitions"][:]}
+    wait_for(lambda: sent <= set(Store(run.folder / "store", run.plant.system).load()[0]))
+    assert len(sent) > 30
+    assert np.diff(run.sent_at).max() < 0.3
+    assert run.violations() == 0
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_killed_or_stopped_solver_is_replaced(graph, model_file, number):
+    run = graph(model=str(model_file), overrides="task.steps=500").start("plant", "controller")
+    run.at_full_speed()
+    solver = run.solver()
+    solver.send_signal(number)
+    run.status(mode="backup", solver_missed=True)
+    run.status(mode="planned")
+    assert run.solver().pid != solver.pid
+    assert np.diff(run.sent_at).max() < 0.19
+    assert run.violations() == 0
+
+
+@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
+def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills):
+    run, rng, speeds = graph(model=str(model_file)).start("plant", "guard"), random.Random(0), []
+    for kill in range(1, kills + 1):
+        run.start("controller").at_full_speed()
+        time.sleep(rng.uniform(0, 1.2))
+        run.signal("controller")
+        speeds.append(run.truth()[-1, 1])
+        wait_for(lambda kill=kill: run.log("guard").count("died: taking over") == kill)
+        first = len(run.sent_at)
+        run.run_for(2.5)
+        assert np.median(np.diff(run.sent_at[first:])) == pytest.approx(0.1, abs=0.01)
+    print(f"{kills} kills at {min(speeds):.1f} to {max(speeds):.1f} m/s, furthest {run.truth()[:, 0].max():.2f} m")
+    assert run.violations() == 0
+
+
+def test_a_frozen_controller_is_replaced_and_never_commands_again(graph):
+    run = graph().start("plant", "guard", "controller")
+    run.status(phase="episode", step=5)
+    run.signal("controller", signal.SIGSTOP)
+    wait_for(lambda: "is silent: taking over" in run.log("guard"))
+    run.run_for(1)
+    ticks, first = len(run.heard["status"]), len(run.sent_at)
+    run.signal("controller", signal.SIGCONT)
+    wait_for(lambda: run.state() == "inactive")
+    run.run_for(1)
+    assert len(run.heard["status"]) == ticks
+    assert len(run.sent_at[first:]) <= (run.sent_at[-1] - run.sent_at[first]) / 0.1 + 1.5
+    assert run.violations() == 0
+
+
+def spoiled(state, fault, history):
+    history.append(state)
+    if fault == "late":
+        return history[-16]
+    if fault == "repeated":
+        history[-1] = history[-2]
+    elif fault == "out of order":
+        state.header.stamp.sec -= 1
+    elif fault == "future":
+        state.header.stamp.sec += 100
+    elif fault == "nan":
+        state.velocity[1] = float("nan")
+    elif fault == "short":
+        state.velocity = []
+    elif fault == "missing joint":
+        state.name = ["slider", "other"]
+    elif fault == "reordered":
+        state.name, state.position, state.velocity = state.name[::-1], state.position[::-1], state.velocity[::-1]
+    elif fault == "zero stamp":
+        state.header.stamp.sec = state.header.stamp.nanosec = 0
+    return None if fault == "lost" else history[-1]
+
+
+def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, model_file):
+    run, fault, history = graph(model=str(model_file), overrides="task.steps=900;timing.state_timeout=0.5"), [""], []
+    run.remap("plant", joint_states="raw")
+    publisher = run.publisher("joint_states")
+    run.listen("joint_states", lambda state: (state := spoiled(state, fault[0], history)) and publisher.publish(state), "raw")
+    run.start("plant", "controller").at_full_speed()
+    for name in ("lost", "late", "repeated", "out of order", "future", "nan", "short", "missing joint"):
+        fault[0] = name
+        blind = run.status(reason="no fresh state", seconds=5)
+        fault[0] = ""
+        assert blind.mode in ("fallback", "backup"), name
+        run.run_for(0.8)
+        assert len(run.status().measured) == 4, name
+    for fault[0] in ("reordered", "zero stamp"):
+        run.run_for(0.6)
+        assert run.status().estimate[0] == pytest.approx(run.truth()[-1, 0], abs=0.3)
+    fresh = [len(status.measured) > 0 for status in run.heard["status"] if status.mode]
+    assert len(run.heard["transitions"]) <= np.logical_and(fresh[1:], fresh[:-1]).sum() + 1
+    assert run.violations() == 0
+    fault[0] = "lost"
+    assert run.status(mode="stop").reason == "states were lost"
+
+
+def test_the_clock_jumps(graph):
+    run, shift = graph(speed=0.5, overrides="task.steps=900"), [100]
+    run.remap("plant", **{"joint_states": "raw", "/clock": "unused"})
+    states = run.publisher("joint_states")
+    from rosgraph_msgs.msg import Clock
+
+    clock = run.node.create_publisher(Clock, "clock", 1)
+
+    def relay(state):
+        state.header.stamp.sec += shift[0]
+        states.publish(state)
+        clock.publish(Clock(clock=state.header.stamp))
+
+    run.listen("joint_states", relay, "raw")
+    run.start("plant", "guard", "controller").status(phase="episode", step=5)
+    for shift[0], said in ((50, "the clock went back"), (500, "ticks were skipped")):
+        wait_for(lambda said=said: said in run.log("controller"))
+        run.run_for(1)
+        run.status(mode="planned")
+    assert run.violations() == 0
+    assert not any(status.tube_norm > 2 for status in run.heard["status"])
+
+
+def test_a_bad_model_is_refused(graph, learned):
+    run, good = graph(overrides="task.steps=900").start("plant", "controller"), encode_model(learned.controller.model)
+    run.status(phase="episode")
+    for change, expected in [
+        ({"points": good["points"][:-1]}, "points has"),
+        ({"targets": good["targets"] * np.nan}, "not finite"),
+        ({"targets": np.zeros(4 * 900), "points": np.zeros(4 * 900)}, "more than the limit"),
+        ({"plant": "0123456789abcdef"}, "another plant"),
+    ]:
+        run.publish("model", **good | change)
+        wait_for(lambda expected=expected: expected in run.log("controller"))
+        assert run.status().model_version == 0
+    run.publish("model", **good)
+    run.status(model_version=good["version"], mode="planned")
+    assert run.violations() == 0
+
+
+@pytest.mark.parametrize("options", ["size=4k", "ro"])
+def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, options):
+    require("unshare", "--mount", "mount", "-t", "tmpfs", "none", "/mnt")
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    run = graph(overrides="task.steps=25", record=str(disk / "bag"))
+    run.set("learner", store=str(disk / "store"))
+    for name in ("learner", "recorder"):
+        run.prefix(name, "unshare", "--mount", "sh", "-c", f'mount -t tmpfs -o {options} none {disk} && exec "$@"', "sh")
+    run.set("controller", listeners=2)
+    run.start().status(episode=2, model_version=1)
+    assert "cannot write" in run.log("learner")
+    assert ("No space left" if options != "ro" else "Read-only") in run.log("recorder")
+    assert run.violations() == 0
+
+
+def test_busy_processors_cause_no_violation(graph, model_file):
+    run = graph(model=str(model_file)).start()
+    run.status(phase="episode")
+    spin = [sys.executable, "-c", "import time\nend = time.time() + 60\nwhile time.time() < end: pass"]
+    hogs = [subprocess.Popen(spin) for _ in range(2 * len(os.sched_getaffinity(0)))]
+    try:
+        run.run_for(8)
+    finally:
+        for hog in hogs:
+            hog.kill()
+            hog.wait()
+    assert run.violations() == 0
+    assert run.truth()[:, 0].max() > -1
+
+
+def test_the_learner_on_another_host_survives_a_cut_link(request, monkeypatch):
+    if not os.environ.get("SAFEMPC_TEST_NETWORK"):
+        # The whole test runs again in a network namespace of its own.
+        require("unshare", "--net", "ip", "link", "add", "a", "type", "veth", "peer", "name", "b")
+        again = ["unshare", "--net", sys.executable, "-m", "pytest", "-q", f"{__file__}::{request.node.name}"]
+        done = subprocess.run(again, env=os.environ | {"SAFEMPC_TEST_NETWORK": "1"}, capture_output=True, text=True, timeout=300)
+        assert "1 passed" in done.stdout, done.stdout
+        return
+
+    def shell(script, *prefix):
+        subprocess.run([*prefix, "sh", "-ec", script], check=True, timeout=30)
+
+    host = subprocess.Popen(["unshare", "--net", "sleep", "280"])
+    request.addfinalizer(host.kill)
+    wait_for(lambda: os.readlink(f"/proc/{host.pid}/ns/net") != os.readlink("/proc/self/ns/net"))
+    enter = "nsenter", "--net", "--target", str(host.pid)
+    address = "ip link set lo up; ip address add 192.0.2.{}/24 dev {name}; ip link set {name} up"
+    shell(f"ip link add near type veth peer name far netns {host.pid};" + address.format(1, name="near"))
+    shell(address.format(2, name="far"), *enter)
+    make = request.getfixturevalue("graph")
+    monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "SUBNET")
+    monkeypatch.setenv("FASTDDS_BUILTIN_TRANSPORTS", "UDPv4")  # Shared memory would bypass the link.
+    run = make(overrides="task.steps=25;task.episodes=99")
+    run.set("controller", learner_timeout=3.0)
+    run.prefix("learner", *enter)
+    run.start().status(model_version=1)
+    shell("ip link set far down", *enter)
+    wait_for(lambda: "no answer from the learner" in run.log("controller"))
+    version = run.status(phase="episode").model_version
+    sent = {(each.run, each.sequence) for each in run.heard["transitions"][:]}
+    shell("ip link set far up", *enter)
+    run.next("status", lambda status: status.model_version > version, seconds=120)
+    wait_for(lambda: sent <= set(Store(run.folder / "store", run.plant.system).load()[0]))
+    assert run.violations() == 0

@@ -1,0 +1,72 @@
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+from helpers import OPTIMUM, breach_rate, safempc, survivors, total
+
+pytestmark = pytest.mark.usefixtures("ros")
+
+
+def test_the_whole_graph_learns_in_real_time(recorded):
+    result = recorded[1]
+    assert (result.status, len(result.episodes), total(result.episodes, "violations")) == (0, 3, 0)
+    for episode in result.episodes:
+        assert [len(episode[key]) for key in ("states", "inputs", "modes", "solve_ms")] == [51, 50, 50, 50]
+    assert "model 2:" in result.text
+
+
+def test_in_lockstep_it_reaches_the_target_and_repeats_exactly():
+    full, short = (safempc("up", "cartpole", "--lockstep", "--episodes", count).episodes for count in (8, 2))
+    assert total(full, "violations") == 0
+    assert breach_rate(full) <= 0.01
+    assert full[7]["cost"] <= 1.3 * OPTIMUM
+    assert short[1]["inputs"] == full[1]["inputs"]
+
+
+@pytest.mark.slow
+def test_in_real_time_it_reaches_the_target():
+    episodes = safempc("up", "cartpole").episodes
+    assert total(episodes, "violations") == 0
+    assert episodes[7]["cost"] <= 1.3 * OPTIMUM
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("pendulum", "--episodes", 1),
+        ("arm", "--episodes", 2, "--drive-back", "--lockstep"),
+        ("cartpole", "--episodes", 1, "--solver", "ipopt", "--set", "task.steps=5"),
+        ("cartpole", "--episodes", 2, "--lockstep", "--set", "timing.delay=0.02"),
+    ],
+    ids=str,
+)
+def test_other_plants_and_settings_run(arguments):
+    result = safempc("up", *arguments)
+    assert result.status == 0
+    assert len(result.episodes) == arguments[2]
+    assert "planned" in result.episodes[-1]["modes"]
+
+
+def test_a_second_run_resumes_from_the_store(tmp_path):
+    first, second = (safempc("up", "cartpole", "--lockstep", "--store", tmp_path, "--episodes", count) for count in (2, 3))
+    assert "resuming after 2 episodes with 100 transitions" in second.text
+    assert len(second.episodes) == 1
+    assert second.episodes[0]["cost"] < 0.8 * first.episodes[0]["cost"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_ending_it_leaves_no_process(number):
+    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--set", "task.steps=10"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as up:
+        next(line for line in up.stdout if line.startswith("episode 1"))
+        family = psutil.Process(up.pid).children(recursive=True)
+        up.send_signal(number)
+        up.send_signal(number)
+        errors = up.communicate(timeout=60)[1]
+    assert len(family) == 5
+    assert survivors(family) == []
+    assert "Traceback" not in errors
+    assert "sent the stop command" in errors or "handed over" in errors
+    assert up.returncode == (0 if number == signal.SIGINT else -9)
