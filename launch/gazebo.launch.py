@@ -1,6 +1,7 @@
 """A plant in Gazebo: gz-sim where it is installed, else Gazebo Classic."""
 
 from launch import LaunchDescription
+
 from safempc_ros.launching import launch_description
 
 

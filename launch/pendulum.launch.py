@@ -1,6 +1,7 @@
 """The pendulum, on the built-in simulator."""
 
 from launch import LaunchDescription
+
 from safempc_ros.launching import launch_description
 
 

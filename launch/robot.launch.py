@@ -1,6 +1,7 @@
 """A real robot behind a forward effort controller; see config/ros2_control.yaml."""
 
 from launch import LaunchDescription
+
 from safempc_ros.launching import launch_description
 
 

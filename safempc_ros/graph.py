@@ -105,7 +105,7 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
     if sim != "none" and options.namespace.strip("/"):
         remappings["/clock"] = "clock"  # Each simulator has a time of its own.
 
-    def node(name: str, essential: bool = True, **parameters: Any) -> Process:
+    def node(name: str, essential: bool = True, /, **parameters: Any) -> Process:
         common = {"plant": str(plant.path), "overrides": options.overrides}
         return Process(
             name, options.namespace, common | parameters, remappings, essential=essential
@@ -117,11 +117,16 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
     processes = [node("guard", False, **driving)] if guarded else []
     processes.append(
         node(
-            "controller", **driving, model=options.model, autostart=options.autostart,
-            shadow=options.shadow, lockstep=lockstep, reset_plant=own_simulator and not options.drive_back,
+            "controller",
+            **driving,
+            model=options.model,
+            autostart=options.autostart,
+            shadow=options.shadow,
+            lockstep=lockstep,
+            reset_plant=own_simulator and not options.drive_back,
             listeners=listeners + guarded + bool(options.record),
         )
-    )  # fmt: skip
+    )
     if not options.shadow:
         processes.append(node("learner", False, model=options.model, store=options.store))
     if options.markers:

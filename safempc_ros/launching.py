@@ -1,19 +1,18 @@
-"""Turns the graph's description into a launch description. Every launch file is one call of this."""
+"""Turns the graph's description into a launch description. Each launch file is one call."""
 
 import atexit
 import os
 import shutil
 import tempfile
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction, Shutdown
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
-
-from launch import LaunchDescription
 
 from .errors import InputError
 from .files import data_path
@@ -60,10 +59,15 @@ def _action(process: Process, environment: dict[str, str], guarded: bool) -> Any
         for name, value in process.parameters.items()
     }
     return Node(
-        package="safempc_ros", executable=process.name, namespace=process.namespace, parameters=[parameters],
-        remappings=list(process.remappings.items()), respawn=process.name in ("learner", "guard"),
-        respawn_delay=2.0, **common,
-    )  # fmt: skip
+        package="safempc_ros",
+        executable=process.name,
+        namespace=process.namespace,
+        parameters=[parameters],
+        remappings=list(process.remappings.items()),
+        respawn=process.name in ("learner", "guard"),
+        respawn_delay=2.0,
+        **common,
+    )
 
 
 def _viewer(options: Options, environment: dict[str, str]) -> list[Any]:
@@ -72,11 +76,19 @@ def _viewer(options: Options, environment: dict[str, str]) -> list[Any]:
     common = {"namespace": options.namespace, "additional_env": environment}
     return [
         Node(
-            package="robot_state_publisher", executable="robot_state_publisher",
-            parameters=[{"robot_description": urdf}], remappings=[("joint_states", options.joint_states)], **common,
+            package="robot_state_publisher",
+            executable="robot_state_publisher",
+            parameters=[{"robot_description": urdf}],
+            remappings=[("joint_states", options.joint_states)],
+            **common,
         ),
-        Node(package="rviz2", executable="rviz2", arguments=["-d", str(data_path("config", "view.rviz"))], **common),
-    ]  # fmt: skip
+        Node(
+            package="rviz2",
+            executable="rviz2",
+            arguments=["-d", str(data_path("config", "view.rviz"))],
+            **common,
+        ),
+    ]
 
 
 def _expand(context: Any) -> list[Any]:
@@ -98,12 +110,12 @@ def _expand(context: Any) -> list[Any]:
             "ROS_STATIC_PEERS": "",
             "ROS_DOMAIN_ID": domain,
         }
-        options = Options(**vars(options) | {"store": options.store or str(scratch)})
+        options = replace(options, store=options.store or str(scratch))
         if domain != os.environ.get("ROS_DOMAIN_ID", "0"):
             actions.append(
                 LogInfo(msg=f"simulating on loopback; to look, export ROS_DOMAIN_ID={domain}")
             )
-    processes = describe(Options(**vars(options) | {"markers": options.markers or rviz}), scratch)
+    processes = describe(replace(options, markers=options.markers or rviz), scratch)
     guarded = options.sim == "none" and any(process.name == "guard" for process in processes)
     actions += [_action(process, environment, guarded) for process in processes]
     return actions + (_viewer(options, environment) if rviz else [])
@@ -113,11 +125,12 @@ def launch_description(**defaults: str) -> LaunchDescription:
     """Every field of `Options` as an argument, with these defaults."""
     arguments = [
         DeclareLaunchArgument(
-            field.name, default_value=defaults.get(field.name, str(field.default)),
+            field.name,
+            default_value=defaults.get(field.name, str(field.default)),
             description=field.metadata["description"],
         )
         for field in fields(Options)
-    ]  # fmt: skip
+    ]
     arguments += [
         DeclareLaunchArgument(
             "rviz", default_value="False", description="Show the model and the plan in RViz."

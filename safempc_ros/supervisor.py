@@ -38,9 +38,13 @@ def isolate(domain: int | None = None) -> int:
     """Keep this process and its children off the network, so no real robot can hear them."""
     domain = claim_domain() if domain is None else domain
     for name in (
-        "ROS_STATIC_PEERS", "ROS_DISCOVERY_SERVER", "ROS_LOCALHOST_ONLY", "CYCLONEDDS_URI",
-        "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE",
-    ):  # fmt: skip
+        "ROS_STATIC_PEERS",
+        "ROS_DISCOVERY_SERVER",
+        "ROS_LOCALHOST_ONLY",
+        "CYCLONEDDS_URI",
+        "FASTRTPS_DEFAULT_PROFILES_FILE",
+        "FASTDDS_DEFAULT_PROFILES_FILE",
+    ):
         os.environ.pop(name, None)
     os.environ.update(ROS_DOMAIN_ID=str(domain), ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST")
     return domain
@@ -69,9 +73,13 @@ def start(process: Process, **popen: Any) -> "subprocess.Popen[bytes]":
         **process.environment,
     }
     return subprocess.Popen(
-        command_line(process), env=environment, stdin=subprocess.DEVNULL, start_new_session=True,
-        preexec_fn=lambda: end_with_parent(signal.SIGINT), **popen,
-    )  # fmt: skip
+        command_line(process),
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        start_new_session=True,
+        preexec_fn=lambda: end_with_parent(signal.SIGINT),
+        **popen,
+    )
 
 
 def stop(child: "subprocess.Popen[bytes]") -> None:

@@ -57,11 +57,15 @@ class Graph:
         profile, kept = qos(topic), self.heard[topic]
         profile.depth = max(profile.depth, 500)
         callback = callback or (lambda received: kept.append(received))
-        self.node.create_subscription(interface(TOPICS[topic].type), name or topic, callback, profile)
+        self.node.create_subscription(
+            interface(TOPICS[topic].type), name or topic, callback, profile
+        )
 
     def publisher(self, topic):
         if topic not in self._publishers:
-            self._publishers[topic] = self.node.create_publisher(interface(TOPICS[topic].type), topic, qos(topic))
+            self._publishers[topic] = self.node.create_publisher(
+                interface(TOPICS[topic].type), topic, qos(topic)
+            )
         return self._publishers[topic]
 
     def publish(self, topic, **fields):
@@ -69,22 +73,33 @@ class Graph:
         self.publisher(topic).publish(message(topic, **fields))
 
     def set(self, name, **parameters):
-        self.processes[name] = replace(self.processes[name], parameters=self.processes[name].parameters | parameters)
+        self.processes[name] = replace(
+            self.processes[name], parameters=self.processes[name].parameters | parameters
+        )
 
     def remap(self, name, **topics):
-        self.processes[name] = replace(self.processes[name], remappings=self.processes[name].remappings | topics)
+        self.processes[name] = replace(
+            self.processes[name], remappings=self.processes[name].remappings | topics
+        )
 
     def prefix(self, name, *words):
-        self.processes[name] = replace(self.processes[name], command=(*words, *command_line(self.processes[name])))
+        self.processes[name] = replace(
+            self.processes[name], command=(*words, *command_line(self.processes[name]))
+        )
 
     def start(self, *names):
         names = names or tuple(self.processes)
-        if "controller" in names and not ({"learner", "guard"} & set(self.processes)) <= {*names, *self.children}:
+        if "controller" in names and not ({"learner", "guard"} & set(self.processes)) <= {
+            *names,
+            *self.children,
+        }:
             listeners = 1 + ("guard" in names or "guard" in self.children)
             self.set("controller", listeners=listeners, learner_timeout=1.5)
         for name in names:
             with (self.folder / f"{name}.log").open("a") as log:
-                self.children[name] = start(self.processes[name], stdout=log, stderr=subprocess.STDOUT)
+                self.children[name] = start(
+                    self.processes[name], stdout=log, stderr=subprocess.STDOUT
+                )
         return self
 
     def log(self, name):
@@ -103,10 +118,14 @@ class Graph:
         try:
             return wait_for(lambda: next(filter(condition, heard[first:]), None), seconds, topic)
         except AssertionError as error:
-            raise AssertionError("\n".join([str(error), *map(self.log, self.children), str(heard[-1:])])) from None
+            raise AssertionError(
+                "\n".join([str(error), *map(self.log, self.children), str(heard[-1:])])
+            ) from None
 
     def status(self, seconds=60, **wanted):
-        return self.next("status", lambda each: all(getattr(each, k) == v for k, v in wanted.items()), seconds)
+        return self.next(
+            "status", lambda each: all(getattr(each, k) == v for k, v in wanted.items()), seconds
+        )
 
     def at_full_speed(self):
         return self.next("status", lambda each: each.phase == "episode" and each.estimate[1] > 1.5)
@@ -114,11 +133,18 @@ class Graph:
     def run_for(self, seconds):
         """Wait for this much of the plant's own time."""
         end = nanoseconds(self.next("true_states").header.stamp) + seconds * 1e9
-        self.next("true_states", lambda each: nanoseconds(each.header.stamp) > end, 60 + 10 * seconds)
+        self.next(
+            "true_states", lambda each: nanoseconds(each.header.stamp) > end, 60 + 10 * seconds
+        )
 
     def truth(self):
         joints = self.plant.settings.joints
-        return np.array([joints.state(each.name, each.position, each.velocity) for each in self.heard["true_states"][:]])
+        return np.array(
+            [
+                joints.state(each.name, each.position, each.velocity)
+                for each in self.heard["true_states"][:]
+            ]
+        )
 
     def violations(self):
         return int((self.plant.system.state_constraints.excess(self.truth()) > 0).any(axis=1).sum())
@@ -135,7 +161,11 @@ class Graph:
         assert client.wait_for_service(60), name
         for _ in range(3):  # A first answer can be lost while discovery is still under way.
             future, deadline = client.call_async(request), time.monotonic() + 20
-            wait_for(lambda future=future, deadline=deadline: future.done() or time.monotonic() > deadline)
+            wait_for(
+                lambda future=future, deadline=deadline: (
+                    future.done() or time.monotonic() > deadline
+                )
+            )
             if future.done():
                 return future.result()
         raise AssertionError(f"no answer from {name}")

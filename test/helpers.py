@@ -35,7 +35,9 @@ def total(episodes, key):
 
 
 def breach_rate(episodes):
-    return total(episodes, "tube_breaches") / sum(each["modes"].count("planned") for each in episodes)
+    return total(episodes, "tube_breaches") / sum(
+        each["modes"].count("planned") for each in episodes
+    )
 
 
 def start_at(system, state):

@@ -65,7 +65,8 @@ class Bag:
             ]
         except (OSError, yaml.YAMLError, LookupError, TypeError, ValueError, RecursionError):
             self.notes.append(
-                "metadata.yaml is missing or unreadable, so the recording may not have ended cleanly"
+                "metadata.yaml is missing or unreadable, so the recording may not have ended "
+                "cleanly"
             )
         return files
 

@@ -35,9 +35,16 @@ class BagWriter:
         durability = QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE
         never = QosTime(0, 0)
         offered = Qos(
-            QosHistory.KEEP_LAST, 10, QosReliability.RELIABLE, durability, never, never,
-            QosLiveliness.AUTOMATIC, never, False,
-        )  # fmt: skip
+            QosHistory.KEEP_LAST,
+            10,
+            QosReliability.RELIABLE,
+            durability,
+            never,
+            never,
+            QosLiveliness.AUTOMATIC,
+            never,
+            False,
+        )
         self._writer.add_connection(
             name, message_type, typestore=typestore(), offered_qos_profiles=[offered]
         )

@@ -90,6 +90,7 @@ def check_commands(
             notes.append(f"{name} lacks {missing} of the controller's commands")
         if others > 1:  # The last command of a run has no status.
             notes.append(
-                f"{others} commands on {name} came while the controller was silent, and are not audited"
+                f"{others} commands on {name} came while the controller was silent, and are not "
+                "audited"
             )
     return problems, notes

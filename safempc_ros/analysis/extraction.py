@@ -82,7 +82,8 @@ def extract(
     transitions = resample(settings, rows, commands)
     if not len(transitions):
         raise bag.unusable(
-            f"{topic} gives no transition of {period:g} s: its states are {np.median(np.diff(rows[:, 0])):.3g} s "
+            f"{topic} gives no transition of {period:g} s: its states are "
+            f"{np.median(np.diff(rows[:, 0])):.3g} s "
             "apart, and need finite velocities unless the plant file has them estimated"
         )
     lower, upper = system.safe_set.bounds()

@@ -66,7 +66,8 @@ class Recording:
             elif status := self._bag.decode(raw):
                 if self.status_topic not in ("", raw.topic):
                     raise InputError(
-                        f"{self._bag.path}: has two controllers, {self.status_topic} and {raw.topic}; choose with --namespace"
+                        f"{self._bag.path}: has two controllers, {self.status_topic} and "
+                        f"{raw.topic}; choose with --namespace"
                     )
                 self.status_topic = raw.topic
                 waiting.append((status, raw.time))
@@ -111,7 +112,8 @@ class Recording:
                 values
             ).all():
                 raise InputError(
-                    f"{self._bag.path}: the {name} of tick {status.tick} does not fit the recorded plant"
+                    f"{self._bag.path}: the {name} of tick {status.tick} does not fit the "
+                    "recorded plant"
                 )
         if (received := self._models.get(status.model_version)) is not self._model[0]:
             self._model = received, decode_model(system, vars(received)) if received else None

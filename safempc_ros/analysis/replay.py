@@ -47,7 +47,7 @@ class Step(NamedTuple):
 
 @dataclass
 class Replay:
-    """What an audit found. `standard_errors` are one-step errors in the model's stated deviations."""
+    """What an audit found. `standard_errors` are in units of the model's stated deviation."""
 
     system: System
     steps: list[Step] = field(default_factory=list)
@@ -108,7 +108,7 @@ class Replay:
     def add_episode(self, episode: Episode, end: int) -> None:
         """Sum up an episode whose steps end before index `end`."""
         summary, steps = episode.summary(self.system), self.steps[end - len(episode.inputs) : end]
-        approach = {}
+        approach: dict[str, float] = {}
         for region, points in (
             (self.system.state_constraints, episode.states),
             (self.system.input_constraints, episode.inputs),

@@ -18,7 +18,8 @@ from .replay import Replay, Step
 
 _MOST_LISTED = 10
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <meta name="viewport" content="width=device-width, initial-scale=1"><style>
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1000px; margin: 2em auto; padding: 0 1em; }
 img { width: 100%; } table { border-collapse: collapse; display: block; overflow-x: auto; }
@@ -58,14 +59,17 @@ def findings(replay: Replay) -> list[str]:
         lines.append(f"{changed} of {counts['solved']} steps would have been decided otherwise.")
     else:
         lines.append(
-            f"{counts['solved'] - changed} of {counts['solved']} steps were reproduced (largest difference "
+            f"{counts['solved'] - changed} of {counts['solved']} steps were reproduced (largest "
+            "difference "
             f"{replay.largest_difference:.1e}); {counts['missed_deadlines']} missed their deadline."
         )
-    lines += _capped([
-        f"At {_where(entry)}: {entry['mode']} {np.round(entry['input'], 3)} in place of "
-        f"{entry['recorded_mode']} {np.round(entry['recorded_input'], 3)}"
-        for entry in replay.differences
-    ])  # fmt: skip
+    lines += _capped(
+        [
+            f"At {_where(entry)}: {entry['mode']} {np.round(entry['input'], 3)} in place of "
+            f"{entry['recorded_mode']} {np.round(entry['recorded_input'], 3)}"
+            for entry in replay.differences
+        ]
+    )
     lines += _capped(
         [f"PROBLEM at {_where(entry)}: {entry['problem']}" for entry in replay.problems]
     )
@@ -86,7 +90,8 @@ def as_text(replay: Replay) -> str:
             )
         )
         lines.append(
-            f"  solve ms: {_spread(episode['solve_ms'])}; tick jitter ms: {_spread(episode['tick_delay_ms'])}"
+            f"  solve ms: {_spread(episode['solve_ms'])}; tick jitter ms: "
+            f"{_spread(episode['tick_delay_ms'])}"
         )
         lines += [f"  {count} x {reason}" for reason, count in _reasons(episode)]
     return "\n".join(
@@ -108,23 +113,45 @@ def write_html(replay: Replay, title: str, path: Path) -> None:
     verdict, episodes = "passed" if replay.passed else "failed", replay.episodes
     heading = escape(f"{replay.system.name}: {title}")
     parts = [
-        _HEAD, f"<title>{heading}</title><h1>{heading}</h1><h2 class={verdict}>The audit {verdict}</h2>",
-        "<ul>", *(f"<li>{escape(line)}</li>" for line in findings(replay)), "</ul><h2>Episodes</h2>",
+        _HEAD,
+        f"<title>{heading}</title><h1>{heading}</h1><h2 class={verdict}>The audit {verdict}</h2>",
+        "<ul>",
+        *(f"<li>{escape(line)}</li>" for line in findings(replay)),
+        "</ul><h2>Episodes</h2>",
         _table(
-            ["episode", "cost", "violations", "breaches", "planned", "solve (ms)", "tick jitter (ms)", "why no plan"],
+            [
+                "episode",
+                "cost",
+                "violations",
+                "breaches",
+                "planned",
+                "solve (ms)",
+                "tick jitter (ms)",
+                "why no plan",
+            ],
             (
-                [each["number"], f"{each['cost']:.1f}", each["violations"], each["tube_breaches"],
-                 f"{each['modes'].count('planned')} of {len(each['modes'])}", _spread(each["solve_ms"]),
-                 _spread(each["tick_delay_ms"]), "; ".join(f"{count} x {why}" for why, count in _reasons(each))]
+                [
+                    each["number"],
+                    f"{each['cost']:.1f}",
+                    each["violations"],
+                    each["tube_breaches"],
+                    f"{each['modes'].count('planned')} of {len(each['modes'])}",
+                    _spread(each["solve_ms"]),
+                    _spread(each["tick_delay_ms"]),
+                    "; ".join(f"{count} x {why}" for why, count in _reasons(each)),
+                ]
                 for each in episodes
             ),
         ),
         "<h2>Closest approach to each constraint</h2>",
         _table(
             ["episode", *(episodes[0]["closest_approach"] if episodes else [])],
-            ([each["number"], *(f"{gap:.3g}" for gap in each["closest_approach"].values())] for each in episodes),
+            (
+                [each["number"], *(f"{gap:.3g}" for gap in each["closest_approach"].values())]
+                for each in episodes
+            ),
         ),
-    ]  # fmt: skip
+    ]
     for name, draw in FIGURES.items():
         image, caption = io.BytesIO(), escape(draw.__doc__ or name)
         draw(replay).savefig(image, format="png", dpi=130)

@@ -20,7 +20,7 @@ _SAMPLES_PER_PERIOD = 20
 
 @dataclass
 class Track:
-    """One topic's rows: stamp and recording time in seconds, then positions, velocities, efforts."""
+    """Rows of stamp and recording time in seconds, then positions, velocities, efforts."""
 
     numbers: "array[float]" = field(default_factory=lambda: array("d"))
     first: int | None = None

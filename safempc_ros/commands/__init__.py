@@ -29,9 +29,12 @@ def add_plant(parser: ArgumentParser) -> None:
 def add_set(parser: ArgumentParser) -> None:
     """Changes to plant keys."""
     parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE",
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
         help="change a key of the plant file, such as planner.beta=2",
-    )  # fmt: skip
+    )
 
 
 def add_run_options(parser: ArgumentParser) -> None:
@@ -55,9 +58,11 @@ def add_run_options(parser: ArgumentParser) -> None:
 def assignments(arguments: Namespace) -> list[str]:
     """The `--set` values, with the flags that stand for plant keys."""
     flags = {
-        "episodes": "task.episodes", "solver": "planner.solver", "beta": "planner.beta",
+        "episodes": "task.episodes",
+        "solver": "planner.solver",
+        "beta": "planner.beta",
         "horizon": "planner.safety_horizon",
-    }  # fmt: skip
+    }
     given = {key: getattr(arguments, flag, None) for flag, key in flags.items()}
     return [
         *arguments.set,

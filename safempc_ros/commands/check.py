@@ -62,18 +62,25 @@ def run(arguments: Namespace) -> Outcome:
         )
 
     print(
-        f"{system.name}: states {', '.join(system.state_names)}; inputs {', '.join(system.input_names)}"
+        f"{system.name}: states {', '.join(system.state_names)}; inputs "
+        f"{', '.join(system.input_names)}"
     )
     print(f"backup gain: {system.backup.gain.round(3).tolist()}")
     print(f"safe set: {len(system.safe_set.limits)} facets; {listed(extent)}")
     print(
-        f"{runs - len(failures)} of {runs} simulated runs were safe, for {listed(ranges) or 'the declared plant'}"
+        f"{runs - len(failures)} of {runs} simulated runs were safe, for "
+        f"{listed(ranges) or 'the declared plant'}"
     )
     print("This is evidence, not proof.")
     for warning in warnings:
         print(f"warning: {warning}")
     document = {
-        "safe": not failures, "runs": runs, "facets": len(system.safe_set.limits), "extent": extent,
-        "parameter_ranges": ranges, "gain": system.backup.gain.tolist(), "warnings": warnings,
-    }  # fmt: skip
+        "safe": not failures,
+        "runs": runs,
+        "facets": len(system.safe_set.limits),
+        "extent": extent,
+        "parameter_ranges": ranges,
+        "gain": system.backup.gain.tolist(),
+        "warnings": warnings,
+    }
     return document, not failures

@@ -48,12 +48,17 @@ def run(arguments: Namespace) -> Outcome:
         print(f"warning: {note}")
     result = learn_offline(system, recordings)
     document: dict[str, Any] = {
-        "transitions": sum(map(len, recordings)), "held_out": result.tested, "coverage": result.coverage,
-        "verdict": result.verdict, "notes": notes, "model": str(arguments.output) if result.model else None,
-    }  # fmt: skip
+        "transitions": sum(map(len, recordings)),
+        "held_out": result.tested,
+        "coverage": result.coverage,
+        "verdict": result.verdict,
+        "notes": notes,
+        "model": str(arguments.output) if result.model else None,
+    }
     if result.prior_error is not None and result.model_error is not None:
         print(
-            f"On the last 30% of each bag, {result.tested} unseen transitions:\n{'RMS error':>16} {'prior':>10} {'model':>10}"
+            f"On the last 30% of each bag, {result.tested} unseen transitions:\n{'RMS error':>16} "
+            f"{'prior':>10} {'model':>10}"
         )
         for name, prior, model in zip(
             system.state_names, result.prior_error, result.model_error, strict=True

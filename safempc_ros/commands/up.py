@@ -59,13 +59,22 @@ def run(arguments: Namespace) -> Outcome:
         raise InputError(f"--domain: expected at most 232, got {arguments.domain}")
     with tempfile.TemporaryDirectory(prefix="safempc-") as scratch:
         options = Options(
-            plant=str(plant.path), overrides=";".join(overrides), sim=arguments.sim,
-            namespace=arguments.namespace, model=str(arguments.model or ""),
-            record=str(arguments.record or ""), store=str(arguments.store or (scratch if simulated else "")),
-            seed=arguments.seed, drive_back=arguments.drive_back, lockstep=arguments.lockstep,
-            speed=arguments.speed, gui=arguments.gui, sdf=str(arguments.sdf or ""),
-            priority=arguments.priority, cpus=arguments.cpus,
-        )  # fmt: skip
+            plant=str(plant.path),
+            overrides=";".join(overrides),
+            sim=arguments.sim,
+            namespace=arguments.namespace,
+            model=str(arguments.model or ""),
+            record=str(arguments.record or ""),
+            store=str(arguments.store or (scratch if simulated else "")),
+            seed=arguments.seed,
+            drive_back=arguments.drive_back,
+            lockstep=arguments.lockstep,
+            speed=arguments.speed,
+            gui=arguments.gui,
+            sdf=str(arguments.sdf or ""),
+            priority=arguments.priority,
+            cpus=arguments.cpus,
+        )
         processes = describe(options, Path(scratch), listeners=1)
         if simulated:
             print(

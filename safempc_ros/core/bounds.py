@@ -47,9 +47,11 @@ def confidence_scale(system: System, model: Model) -> Array:
         return np.full(len(posterior.noise), planner.beta)
     candidates = reach * np.random.default_rng(0).uniform(-1, 1, (_CAPACITY_CANDIDATES, len(reach)))
     capacity = information_capacity(
-        posterior.kernel, posterior.noise, np.vstack([candidates, posterior.points]),
+        posterior.kernel,
+        posterior.noise,
+        np.vstack([candidates, posterior.points]),
         len(posterior.points),
-    )  # fmt: skip
+    )
     return lemma_beta(planner.norm_bound, posterior.noise, capacity, planner.delta)
 
 

@@ -61,7 +61,7 @@ class Descent:
     ) -> Result:
         """Descend from a first guess.
 
-        It ends early once the local model promises nothing below `to_beat`, or `evaluate` gives None.
+        It ends early if nothing is promised below `to_beat`, or `evaluate` gives None.
         """
         best, best_rows = Result(variables, variables, np.inf, False), self.margins
         step, radius, cuts = np.zeros_like(variables), 1.0, 0

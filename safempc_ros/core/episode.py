@@ -38,7 +38,7 @@ class Episode:
         """The episode's JSON document."""
         states = np.array(self.states)
         inputs = np.reshape(self.inputs, (-1, system.prior.inputs))
-        outside = (system.state_constraints.excess(states) > 0).any(axis=1)
+        outside = ~(system.state_constraints.excess(states).max(axis=1) <= 0)
         outside[: len(inputs)] |= (system.input_constraints.excess(inputs) > 0).any(axis=1)
         return {
             "cost": float(((states - self.goals) ** 2 @ system.task.cost_weights).sum()),

@@ -4,7 +4,7 @@ A recording carries its plant's equations in this form, so opening one imports n
 CasADi's own serialisation is not used because it can name shared libraries to load.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,7 +71,7 @@ class Expression:
                 values.append(apply(_CODES[name], *(values[i] for i in operands)))
         return ca.vertcat(*(values[i] for i in self.results))
 
-    def __call__(self, arguments: Sequence[Any]) -> Array:
+    def __call__(self, arguments: Iterable[Any]) -> Array:
         """The function of many points at once: one row per argument, one row per result."""
         values = list(arguments)
         for name, *operands in self.steps:

@@ -80,9 +80,13 @@ class Posterior:
             self.weights[j] = self.whitener[j].T @ (self.whitener[j] @ targets[:, j])
             self.mean_norm[j] = np.sqrt(max(self.weights[j] @ matern @ self.weights[j], 0.0))
         self.compiled = compile_posterior(
-            points, kernel.variance, kernel.length_scales, kernel.linear_variance,
-            self.weights, self.whitener,
-        )  # fmt: skip
+            points,
+            kernel.variance,
+            kernel.length_scales,
+            kernel.linear_variance,
+            self.weights,
+            self.whitener,
+        )
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and the variance without noise, each (points, outputs)."""

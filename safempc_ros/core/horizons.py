@@ -20,8 +20,8 @@ def search_horizons(
     """Try the last horizon, then shorter and longer ones until one is feasible.
 
     The longest feasible horizon is often not the best, since its tube is the widest. So if the
-    first is feasible but held back by its tube, one neighbour gets a chance to beat it, or all do if `exhaustive`.
-    `solve(layout, guess, cost_to_beat)` may give up once it cannot beat that cost.
+    first is feasible but held back by its tube, one neighbour gets a chance to beat it, or all do
+    if `exhaustive`. `solve(layout, guess, cost_to_beat)` may give up early.
     """
     first, side = (int(entry) for entry in warm.cursor)
     warm = Warm(*(part.copy() for part in warm))

@@ -16,11 +16,20 @@ from .tube import Tube
 
 HESSIANS = ("limited-memory", "exact")
 _OPTIONS = {
-    "print_level": 0, "sb": "yes", "max_iter": 60, "tol": 1e-3, "constr_viol_tol": 1e-4,
-    "acceptable_tol": 1e-2, "acceptable_iter": 3, "acceptable_constr_viol_tol": 1e-4,
-    "mu_strategy": "adaptive", "mu_init": 1e-2, "bound_relax_factor": 0.0,
-    "limited_memory_max_history": 20, "expect_infeasible_problem": "yes",
-}  # fmt: skip
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 60,
+    "tol": 1e-3,
+    "constr_viol_tol": 1e-4,
+    "acceptable_tol": 1e-2,
+    "acceptable_iter": 3,
+    "acceptable_constr_viol_tol": 1e-4,
+    "mu_strategy": "adaptive",
+    "mu_init": 1e-2,
+    "bound_relax_factor": 0.0,
+    "limited_memory_max_history": 20,
+    "expect_infeasible_problem": "yes",
+}
 
 
 def _rows(polytope: Polytope, centre: ca.MX, shape: ca.MX | None = None) -> ca.MX:
@@ -90,7 +99,7 @@ def formulate(
 
 
 class IpoptSolver:
-    """Solves each horizon that it tries to convergence, warm-started and with exact first derivatives."""
+    """Solves each horizon to convergence, warm-started and with exact first derivatives."""
 
     def __init__(self, system: System, objective: Objective, hessian: str = HESSIANS[0]) -> None:
         self._system, self._objective, self._hessian = system, objective, hessian
@@ -104,8 +113,11 @@ class IpoptSolver:
         self._programs = {}
         options = {
             "ipopt": _OPTIONS | {"hessian_approximation": self._hessian},
-            "print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True,
-        }  # fmt: skip
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+        }
         for horizon, layout in self._layouts.items():
             problem = formulate(system, layout, self._objective, self._model)
             x, p = ca.MX.sym("x", layout.size), ca.MX.sym("p", problem.size1_in(1))

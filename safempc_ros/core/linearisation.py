@@ -58,7 +58,7 @@ class Linearisation:
             )
             moves = np.vstack([*(each.normals @ slope), terminal.normals @ slope[-1, :size]])
             spread = self._spreads(tube, start, stages, None)
-            for j in np.flatnonzero(slope.any(axis=(0, 1))):
+            for j in np.flatnonzero(slope.any(axis=(0, 1))).tolist():
                 moves[:, j] += (self._spreads(tube, start, stages, j) - spread) / _DIFFERENCE
             rows.insert(0, centre + spread)
             slopes.insert(0, moves)

@@ -38,7 +38,7 @@ class Warm(NamedTuple):
         return np.concatenate(self, axis=None)
 
     def cautious(self, shortest: int) -> "Warm":
-        """The start that is quickest to make feasible: the backup policy, at the shortest horizon."""
+        """The quickest start to make feasible: the backup policy, at the shortest horizon."""
         return Warm(
             np.zeros_like(self.safety), np.zeros_like(self.ahead), np.array([shortest, 1.0])
         )
@@ -73,7 +73,8 @@ class Proposal(NamedTuple):
 class Result(NamedTuple):
     """One horizon's best feasible point, or its last attempt if none was feasible.
 
-    `constrained` is false at an optimum whose tube is well clear of its limits, so no other horizon does better.
+    `constrained` is false at an optimum whose tube is well clear of its limits, so that no
+    other horizon does better.
     """
 
     variables: Array
@@ -91,7 +92,7 @@ class Solver(Protocol):
 
 
 def is_constrained(rows: Array, margins: Array) -> bool:
-    """Whether a row of the tube is near its limit. The first input's rows are alike for all horizons."""
+    """Whether the tube is near a limit, leaving out the first input's, which all horizons share."""
     return bool((rows[margins >= MARGIN] > -NEAR).any())
 
 

@@ -1,4 +1,4 @@
-"""Computes a set from which the backup policy keeps the constraints, and checks it by simulation."""
+"""Computes a set from which the backup policy keeps the constraints, and verifies it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BackupLoop:
-    """The backup policy on a family of plants. `closed_loop` is a typical member's linearisation."""
+    """The backup policy on a family of plants. `closed_loop` is a typical one's linearisation."""
 
     family: Family
     backup: Backup
@@ -90,13 +90,18 @@ class BackupLoop:
                 measured = states.copy()
                 measured[:, :n] += self.noise * rng.standard_normal((len(states), n))
                 states = self._step(states, measured, parameters)
-            lost = ~(safe_set.excess(states) <= 0).all(axis=1)
+            lost = ~(safe_set.excess(states).max(axis=1) <= 0)
         broke = worst > 1e-9
         return len(starts), [
-            Failure(starts[k], parameters[k], worst_row[k] if broke[k] else -1,
-                    np.inf if lost[k] else worst[k], worst_step[k] if broke[k] else self.settling_steps)
+            Failure(
+                starts[k],
+                parameters[k],
+                worst_row[k] if broke[k] else -1,
+                np.inf if lost[k] else worst[k],
+                worst_step[k] if broke[k] else self.settling_steps,
+            )
             for k in runs[broke | lost]
-        ]  # fmt: skip
+        ]
 
     def compute(self, extra: Polytope, names: Sequence[str], nonlinear: Array) -> Polytope:
         """Shrink the admissible set until `verify` passes.

@@ -40,9 +40,16 @@ class SymbolicModel:
         self.variance, self.widening = ca.MX.sym("variance", n), ca.MX.sym("widening", n)
         self.bound, self.axes = ca.MX.sym("bound", n, 4), ca.MX.sym("axes", d, n)
         self.parameters = ca.veccat(
-            self.points, self.weights, *entries, self.scales, self.linear, self.variance,
-            self.widening, self.bound, self.axes,
-        )  # fmt: skip
+            self.points,
+            self.weights,
+            *entries,
+            self.scales,
+            self.linear,
+            self.variance,
+            self.widening,
+            self.bound,
+            self.axes,
+        )
 
     def values(self, tube: Tube) -> Array:
         """The numbers for `parameters`, column by column."""
@@ -54,11 +61,18 @@ class SymbolicModel:
                 np.pad(posterior.points.T, ((0, 0), (0, extra))),
                 np.pad(posterior.weights, ((0, 0), (0, extra))),
                 np.pad(posterior.whitener, ((0, 0), (0, extra), (0, extra)))[:, rows, columns],
-                kernel.length_scales, kernel.linear_variance, kernel.variance, tube.model.scale,
-                bound.beta, bound.constant, bound.linear, bound.quadratic, bound.axes,
+                kernel.length_scales,
+                kernel.linear_variance,
+                kernel.variance,
+                tube.model.scale,
+                bound.beta,
+                bound.constant,
+                bound.linear,
+                bound.quadratic,
+                bound.axes,
             ],
             axis=None,
-        )  # fmt: skip
+        )
 
     def stage(self, state: ca.MX, applied: ca.MX) -> SymbolicStage:
         """`Tube.stage`."""

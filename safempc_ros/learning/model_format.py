@@ -82,9 +82,14 @@ def decode_model(system: System, fields: Mapping[str, Any], most_points: int = M
     except np.linalg.LinAlgError:
         raise InputError("the model's covariance cannot be factorised") from None
     return Model(
-        posterior, scale, disturbance, system.fingerprint,
-        int(fields["version"]), int(fields["validation"]), float(fields["coverage"]),
-    )  # fmt: skip
+        posterior,
+        scale,
+        disturbance,
+        system.fingerprint,
+        int(fields["version"]),
+        int(fields["validation"]),
+        float(fields["coverage"]),
+    )
 
 
 def write_model(model: Model, file: BinaryIO) -> None:

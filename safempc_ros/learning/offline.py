@@ -62,14 +62,23 @@ def learn_offline(system: System, recordings: list[Transitions]) -> Assessment:
         model_error / np.maximum(prior_error, 1e-300),
     )
     if ratio.min() > _USEFUL:
-        reason = "the data teaches nothing: the model predicts no better than the prior, and only says how wrong that is"
+        reason = (
+            "the data teaches nothing: the model predicts no better than the prior, and only "
+            "says how wrong that is"
+        )
     else:
-        reason = f"the model cuts the error in {system.state_names[int(ratio.argmin())]} to {ratio.min():.0%} of the prior's"
+        reason = (
+            f"the model cuts the error in {system.state_names[int(ratio.argmin())]} to "
+            f"{ratio.min():.0%} of the prior's"
+        )
     if coverage >= LEAST_COVERAGE:
         return Assessment(replace(model, coverage=coverage), reason, *figures)
     widened = calibrate(system, model, points, targets)
     if widened.model is None:
         return Assessment(None, widened.reason, *figures)
     more = (widened.model.scale / model.scale).max()
-    reason += f". Its interval was too narrow, so it was widened a further {more:.2f} times, which no unseen data confirms"
+    reason += (
+        f". Its interval was too narrow, so it was widened a further {more:.2f} times, which no "
+        "unseen data confirms"
+    )
     return Assessment(widened.model, reason, *figures)

@@ -94,7 +94,8 @@ class Store:
                 database = self._connect()
                 if not database.execute("PRAGMA user_version").fetchone()[0]:
                     database.executescript(
-                        f"BEGIN; {_SCHEMA} INSERT INTO about VALUES ('{self._system.fingerprint}', 0);"
+                        f"BEGIN; {_SCHEMA} INSERT INTO about VALUES "
+                        f"('{self._system.fingerprint}', 0);"
                         f"PRAGMA user_version = {STORE_FORMAT}; COMMIT;"
                     )
                 with database:

@@ -132,7 +132,8 @@ def calibrate(
     )
     return Verdict(
         replace(model, scale=scale, disturbance=disturbance, coverage=coverage),
-        f"{len(model.posterior.points)} points, widened {scale.max():.2f} times, covers {coverage:.1%} "
+        f"{len(model.posterior.points)} points, widened {scale.max():.2f} times, covers "
+        f"{coverage:.1%} "
         f"of {len(errors)} held-out transitions",
     )
 

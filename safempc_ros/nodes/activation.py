@@ -47,8 +47,7 @@ class Activation:
         self.ended = False
         self._controller.reset()
         rig.learner.begin(self._run)
-        if rig.port.baton:
-            rig.port.baton.move(CONTROLLER)
+        self._has_baton = False
         rig.port.on_emergency = self._emergency
         self._ticker = Ticker(rig, self._tick, self._ready_in_lockstep)
 
@@ -74,7 +73,7 @@ class Activation:
         self.ended, port = True, self._rig.port
         self._ticker.cancel()
         port.on_emergency = lambda: None
-        if port.baton and port.baton.holder == CONTROLLER:
+        if port.baton and self._has_baton and port.baton.holder == CONTROLLER:
             if (
                 self._rig.wiring["hand_over"]
                 and not self._stopped
@@ -85,8 +84,8 @@ class Activation:
                 port.send(self._rig.system.stop_command)
                 port.baton.move(NOBODY, CONTROLLER)
                 self._say("sent the stop command", logging.INFO)
-        elif port.baton:
-            port.baton.move(GUARD)  # It has the baton already. This releases the active lock.
+        if port.baton:
+            port.baton.release()
         self._on_end()
 
     def _ready_in_lockstep(self) -> bool:
@@ -102,6 +101,9 @@ class Activation:
     def _tick(self, tick: Tick) -> None:
         rig, controller, schedule = self._rig, self._controller, self.schedule
         woke = tick.lateness() + self._ticker.lead
+        if rig.port.baton and not self._has_baton:
+            # Not at activation, or the guard's last command would be held for up to two periods.
+            self._has_baton = rig.port.baton.move(CONTROLLER)
         if tick.periods != 1:
             self._break_in_time(tick)
         if schedule.phase == RESETTING and self._resetting(tick):
@@ -140,13 +142,26 @@ class Activation:
         if decision.plan is not None and decision.mode == PLANNED:
             rig.plan.publish(stamped(message("plan", **vars(decision.plan)), tick.stamp))
         status = self._status(
-            tick, mode=decision.mode, reason=controller.describe(decision), input=decision.input,
-            plan_index=decision.index, estimate=decision.start.state, tube_norm=decision.tube_norm,
-            solve_ms=1e3 * (solved - began), tick_delay_ms=1e3 * woke, lateness_ms=1e3 * lateness,
-            solver_missed=rig.solver.missed, measured=[] if measured is None else measured, age=age,
-            goal=controller.goal, desired=[] if desired is None else desired, hold=hold,
-            restarted=restarted, evaluations=rig.solver.evaluations, warm=warm.flat(),
-        )  # fmt: skip
+            tick,
+            mode=decision.mode,
+            reason=controller.describe(decision),
+            input=decision.input,
+            plan_index=decision.index,
+            estimate=decision.start.state,
+            tube_norm=decision.tube_norm,
+            solve_ms=1e3 * (solved - began),
+            tick_delay_ms=1e3 * woke,
+            lateness_ms=1e3 * lateness,
+            solver_missed=rig.solver.missed,
+            measured=[] if measured is None else measured,
+            age=age,
+            goal=controller.goal,
+            desired=[] if desired is None else desired,
+            hold=hold,
+            restarted=restarted,
+            evaluations=rig.solver.evaluations,
+            warm=warm.flat(),
+        )
         self._publish(status)
         rig.diagnostics.add(status)
         self._after(decision)
@@ -190,9 +205,16 @@ class Activation:
     def _status(self, tick: Tick, **fields: Any) -> Any:
         schedule, controller = self.schedule, self._controller
         status = message(
-            "status", run=self._run, tick=self._ticks, phase=schedule.phase, episode=schedule.episode,
-            step=schedule.step, caution=controller.tube.caution, model_version=controller.model.version, **fields,
-        )  # fmt: skip
+            "status",
+            run=self._run,
+            tick=self._ticks,
+            phase=schedule.phase,
+            episode=schedule.episode,
+            step=schedule.step,
+            caution=controller.tube.caution,
+            model_version=controller.model.version,
+            **fields,
+        )
         return stamped(status, tick.stamp)
 
     def _publish(self, status: Any) -> None:
@@ -209,7 +231,8 @@ class Activation:
                 else "widening it"
             )
             self._say(
-                f"the state left the certified tube ({decision.tube_norm:.2f} of its size): {response}",
+                f"the state left the certified tube ({decision.tube_norm:.2f} of its size): "
+                f"{response}",
                 topic=response,
             )
         if decision.mode == STOP:

@@ -78,9 +78,13 @@ class Baton:
             ):
                 return False
             self._holder[0] = target
-        if self.role == CONTROLLER:
-            _lock(self._active, fcntl.LOCK_EX if target == CONTROLLER else fcntl.LOCK_UN, 0.02)
+        if target == self.role == CONTROLLER:
+            _lock(self._active, fcntl.LOCK_EX, 0.02)
         return True
+
+    def release(self) -> None:
+        """End a controller's activity, which wakes the guard."""
+        fcntl.flock(self._active, fcntl.LOCK_UN)
 
     def wait_for_controller_to_end(self) -> None:
         """Block while a controller is active. It returns the moment that one hands over or dies."""

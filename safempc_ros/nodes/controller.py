@@ -42,9 +42,10 @@ class ControllerNode(LifecycleNode):
         """rclpy's own handler raises on an invalid transition, which would end the process."""
         asked, self._autostart = request.transition, False
         labels = [
-            label for number, label, *_ in self._state_machine.available_transitions
+            label
+            for number, label, *_ in self._state_machine.available_transitions
             if (label == asked.label if asked.label else number == asked.id)
-        ]  # fmt: skip
+        ]
         if not labels:
             self.wiring.say(
                 f"transition {asked.label or asked.id} refused: the node is {self._state}"

@@ -57,10 +57,12 @@ class Diagnostics:
             if last.mode == STOP or monitor.distrusted:
                 level = DiagnosticStatus.ERROR
             values = {
-                "mode": last.mode, "phase": last.phase, "episode": last.episode,
+                "mode": last.mode,
+                "phase": last.phase,
+                "episode": last.episode,
                 "state age (ms)": f"{1e3 * max(status.age for status in recent):.2f}",
                 "solve time (ms)": f"{max(status.solve_ms for status in recent):.2f}",
-            }  # fmt: skip
+            }
         values |= {
             "missed deadlines": self.missed_deadlines,
             "late commands": self.late_commands,
@@ -70,10 +72,12 @@ class Diagnostics:
             **extra,
         }
         entry = DiagnosticStatus(
-            level=level, name=f"{self._wiring.node.get_fully_qualified_name()}: control",
-            message=text or "OK", hardware_id=system.name,
+            level=level,
+            name=f"{self._wiring.node.get_fully_qualified_name()}: control",
+            message=text or "OK",
+            hardware_id=system.name,
             values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
-        )  # fmt: skip
+        )
         self._publisher.publish(
             stamped(message("/diagnostics", status=[entry]), self._wiring.now())
         )

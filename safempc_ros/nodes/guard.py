@@ -39,7 +39,7 @@ class GuardNode(Node):
         self._baton = self._port.baton
         self._status: Any = None
         self._plan: Any = None
-        self._heard_at = 0
+        self._heard_at = 0, 0
         self._next_tick: int | None = None
         self._latched_in: int | None = None
         self._give_up_at: float | None = None
@@ -62,7 +62,7 @@ class GuardNode(Node):
                 time.sleep(0.005)
 
     def _on_status(self, status: Any, info: object) -> None:
-        self._status, self._heard_at = status, self.wiring.now()
+        self._status, self._heard_at = status, (self.wiring.now(), time.monotonic_ns())
         if status.run != self._latched_in and not self._port.emergency:
             self._latched_in = None  # A new activation clears the latch.
 
@@ -83,18 +83,15 @@ class GuardNode(Node):
     def _act(self, now: int) -> int:
         """Command if it is this node's turn, and return when to look again."""
         holder = self._baton.holder
-        if holder != GUARD:
-            self._next_tick = None
+        if holder != GUARD and self._next_tick is not None:
+            self._next_tick, self._heard_at = None, (now, time.monotonic_ns())
         if holder == NOBODY:
             self._status = None
         if self._status is None:
             return now + self._silence // 5
-        self._heard_at = now if holder == GUARD else min(self._heard_at, now)
         if holder == CONTROLLER:
             dead = not self._baton.peer_alive()
-            if not (dead or now - self._heard_at > self._silence) or not self._baton.move(
-                GUARD, CONTROLLER
-            ):
+            if not (dead or self._silent(now)) or not self._baton.move(GUARD, CONTROLLER):
                 return now + self._silence // 5
             self.wiring.say(
                 f"the controller {'died' if dead else 'is silent'}: taking over", logging.ERROR
@@ -107,6 +104,11 @@ class GuardNode(Node):
             self._step(self._next_tick)
             self._next_tick += self._period
         return self._next_tick
+
+    def _silent(self, now: int) -> bool:
+        """On both clocks, so that neither a pause nor a jump of ROS time counts."""
+        ros_time, monotonic = self._heard_at
+        return min(abs(now - ros_time), time.monotonic_ns() - monotonic) > self._silence
 
     def _take_over(self, now: int) -> int:
         """Carry on from the controller's last word, and return the next tick."""

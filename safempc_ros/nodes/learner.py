@@ -43,9 +43,11 @@ class LearnerNode(Node):
             model = given if model is None or given.version >= model.version else model
         if stored:
             wiring.say(
-                f"resuming after {self._store.episodes} episodes with {len(stored)} transitions from "
-                f"{self._store.folder}", logging.INFO,
-            )  # fmt: skip
+                f"resuming after {self._store.episodes} episodes with {len(stored)} transitions "
+                "from "
+                f"{self._store.folder}",
+                logging.INFO,
+            )
         self._known, self._learner = set(stored), Learner(system, model, stored.values())
         self._request: Any = None
         self._requested_at = 0.0
@@ -107,9 +109,16 @@ class LearnerNode(Node):
         if accepted:
             self._model.publish(message("model", **encode_model(model)))
         self._status.publish(
-            message("learner_status", accepted=accepted, reason=reason, model_version=model.version,
-                    transitions=len(self._known), episodes=self._store.episodes, **request)
-        )  # fmt: skip
+            message(
+                "learner_status",
+                accepted=accepted,
+                reason=reason,
+                model_version=model.version,
+                transitions=len(self._known),
+                episodes=self._store.episodes,
+                **request,
+            )
+        )
 
     def _flush(self) -> None:
         if trouble := self._store.flush():

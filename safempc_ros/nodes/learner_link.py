@@ -72,9 +72,14 @@ class LearnerLink:
         """Publish a transition."""
         self._sequence += 1
         self._transitions.publish(
-            message("transitions", plant=self._system.fingerprint, run=self._run, sequence=self._sequence,
-                    **transition._asdict())
-        )  # fmt: skip
+            message(
+                "transitions",
+                plant=self._system.fingerprint,
+                run=self._run,
+                sequence=self._sequence,
+                **transition._asdict(),
+            )
+        )
 
     def request(self, retrain: bool, episodes: int) -> None:
         """Ask for a model. An update never replaces a request to retrain that is still open."""
@@ -83,9 +88,15 @@ class LearnerLink:
         self._request += 1
         self._asked_at, self._retraining = time.monotonic(), self._request if retrain else 0
         self._requests.publish(
-            message("learn_request", run=self._run, id=self._request, sequence=self._sequence,
-                    retrain=retrain, episodes=episodes)
-        )  # fmt: skip
+            message(
+                "learn_request",
+                run=self._run,
+                id=self._request,
+                sequence=self._sequence,
+                retrain=retrain,
+                episodes=episodes,
+            )
+        )
 
     def _answered(self, request: int) -> bool:
         return (

@@ -56,18 +56,30 @@ def _build(prefix: Path) -> None:
     ninja = ["-GNinja"] if shutil.which("ninja", path=environment["PATH"]) else []
     with tempfile.TemporaryDirectory() as build:
         configure = [
-            "-S", str(data_path()), "-B", build, *ninja, "-DINTERFACES_ONLY=ON", "-DBUILD_TESTING=OFF",
-            f"-DCMAKE_INSTALL_PREFIX={prefix}", f"-DPython3_EXECUTABLE={sys.executable}",
-        ]  # fmt: skip
+            "-S",
+            str(data_path()),
+            "-B",
+            build,
+            *ninja,
+            "-DINTERFACES_ONLY=ON",
+            "-DBUILD_TESTING=OFF",
+            f"-DCMAKE_INSTALL_PREFIX={prefix}",
+            f"-DPython3_EXECUTABLE={sys.executable}",
+        ]
         for arguments in (
             configure,
             ["--build", build, "-j", str(os.cpu_count()), "-t", "install"],
         ):
             try:
                 subprocess.run(
-                    ["cmake", *arguments], env=environment, check=True, timeout=1800, text=True,
-                    stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
-                )  # fmt: skip
+                    ["cmake", *arguments],
+                    env=environment,
+                    check=True,
+                    timeout=1800,
+                    text=True,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.STDOUT,
+                )
             except (OSError, subprocess.SubprocessError) as error:
                 raise SafeMpcError(
                     "building the messages needs CMake, a C++ compiler and Python's headers, and "

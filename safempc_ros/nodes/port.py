@@ -71,7 +71,10 @@ class Port:
             )
             self._publishers = [wiring.publisher(topic, name) for name in names]
             network = os.stat("/proc/self/ns/net").st_ino
-            key = f"{self._publishers[0].topic_name} (domain {wiring.node.context.get_domain_id()}, network {network})"
+            key = (
+                f"{self._publishers[0].topic_name} (domain {wiring.node.context.get_domain_id()}, "
+                f"network {network})"
+            )
             self.baton = Baton(key, role)
             wiring.on_close(self.baton.close)
             wiring.on_close(self._deliver)

@@ -9,7 +9,9 @@ from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
+from ..errors import SafeMpcError
 from ..interfaces import TOPICS
+from .controller import SUCCESS, ControllerNode
 from .wiring import Polled, drain, interface, message, nanoseconds, qos
 
 _Self = TypeVar("_Self")
@@ -37,10 +39,13 @@ class Probe:
         """Subscribe to a declared topic. Messages come in batches, which spares the processor."""
         self._subscriptions.append(
             self._node.create_subscription(
-                interface(TOPICS[topic].type), topic, lambda received, info: callback(received),
-                qos(topic, True), callback_group=Polled(),
+                interface(TOPICS[topic].type),
+                topic,
+                lambda received, info: callback(received),
+                qos(topic, True),
+                callback_group=Polled(),
             )
-        )  # fmt: skip
+        )
 
     def spin(self) -> None:
         """Wait a moment, and handle what has arrived."""
@@ -70,3 +75,20 @@ class Probe:
 
         timer = self._node.create_timer(period, tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
         return rows
+
+
+def configure_seconds(plant: str) -> float:
+    """How long a controller's `configure` takes, which includes starting the solver's process."""
+    rclpy.init(
+        args=["--ros-args", "-p", f"plant:={plant}"], signal_handler_options=SignalHandlerOptions.NO
+    )
+    node, began = ControllerNode(), time.perf_counter()
+    try:
+        if node.trigger_configure() != SUCCESS:
+            raise SafeMpcError("the controller did not configure")
+        return time.perf_counter() - began
+    finally:
+        node.trigger_shutdown()
+        node.wiring.finish()
+        node.destroy_node()
+        rclpy.try_shutdown()

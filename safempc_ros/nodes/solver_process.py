@@ -60,8 +60,10 @@ class SolverProcess:
             # In its own session, so that Ctrl-C leaves it to the controller to end it.
             self._process = subprocess.Popen(
                 [sys.executable, "-m", "safempc_ros.nodes.solver_worker", *map(str, files)],
-                pass_fds=files, stdin=subprocess.DEVNULL, start_new_session=True,
-            )  # fmt: skip
+                pass_fds=files,
+                stdin=subprocess.DEVNULL,
+                start_new_session=True,
+            )
         self.ready, self._broken, self._model_sent = False, False, self._model is None
         self._started = time.monotonic()
         self._asked: float | None = self._started

@@ -81,7 +81,7 @@ class Ticker:
         )
 
     def _when_simulated(self, stamp: int, speed: float) -> float:
-        """Simulated time comes in steps, and late. A state's arrival shows when `stamp` really was."""
+        """Simulated time comes in steps, and late. A state's arrival shows when `stamp` was."""
         self._rig.port.catch_up()
         wall_to_monotonic = time.monotonic() - time.time()
         near = [

@@ -1,4 +1,4 @@
-"""Creates a node's parameters, publishers and subscriptions from their declarations, and runs it."""
+"""Creates a node's parameters, publishers and subscriptions as declared, and runs it."""
 
 import logging
 import os
@@ -197,7 +197,7 @@ class Wiring:
         return subscription
 
     def timer(self, seconds: float, callback: Callable[[], object], ros_time: bool = False) -> Any:
-        """A timer on the monotonic clock, or with `ros_time` on simulated time if that is in use."""
+        """A timer on the monotonic clock, or with `ros_time` on simulated time, if in use."""
         simulated = ros_time and self.node.get_parameter("use_sim_time").value
         timer = self.node.create_timer(
             seconds, callback, clock=None if simulated else self.steady_clock

@@ -37,7 +37,8 @@ class UnsafeSetError(SafeMpcError):
         )
         super().__init__(
             f"safe_set: not safe in {len(failures)} of {runs} runs. From {start}, with "
-            f"{parameters or 'the declared plant'}, the backup policy {outcome} after {worst.step * loop.family.period:.3g} s"
+            f"{parameters or 'the declared plant'}, the backup policy {outcome} after "
+            f"{worst.step * loop.family.period:.3g} s"
         )
 
 
@@ -107,7 +108,8 @@ def _safe_set(document: Document, loop: BackupLoop, names: Variables) -> Polytop
             return loop.compute(limits, names.augmented, _nonlinear_states(loop.family, size))
         except SafeMpcError as error:
             raise InputError(
-                f"safe_set: {error}. Check constraints, backup and the ranges of dynamics.parameters"
+                f"safe_set: {error}. Check constraints, backup and the ranges of "
+                "dynamics.parameters"
             ) from None
     for name, low, high in zip(names.augmented, *limits.bounds(), strict=True):
         if not np.isfinite(high - low):
@@ -157,13 +159,15 @@ def design(document: Document, family: Family, values: Array) -> dict[str, Any]:
     kernel = default_kernel(family, prior, np.hstack([corners, inputs]), origin, features, reach)
     constraints, curvature = loop.constraints, prior.curvature
     if not prior.is_linear:
-        # The bound holds in a box, so plans must stay in it: twice the safe set where no limit is given.
+        # The bound holds in a box, so plans must stay in it: twice the safe set where no limit is
+        # given.
         low, high = constraints.bounds()
         wide = 2 * lower - origin, 2 * upper - origin
         extra = Polytope.box(
-            np.where(np.isinf(low), wide[0][:n], -np.inf), np.where(np.isinf(high), wide[1][:n], np.inf),
+            np.where(np.isinf(low), wide[0][:n], -np.inf),
+            np.where(np.isinf(high), wide[1][:n], np.inf),
             names.states,
-        )  # fmt: skip
+        )
         constraints = constraints.intersect(extra)
         lower[:n], upper[:n] = constraints.bounds()
         curvature = prior.bound_curvature(lower, upper)

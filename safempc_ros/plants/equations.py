@@ -1,4 +1,4 @@
-"""Turns a plant file's `dynamics` into a family of plants. Only here is a user's module imported."""
+"""Turns a plant file's `dynamics` into a family of plants. Only this imports user code."""
 
 import importlib
 import runpy

@@ -103,8 +103,10 @@ def _task(section: Document, names: Variables, setpoint: Array, safe_set: Polyto
         weights,
         vector(section["input_weights"], names.inputs, "task.input_weights"),
         states("cost_weights", weights if section["cost_weights"] is None else 0.0),
-        *(section[key] for key in ("discount", "episodes", "steps", "backup_steps")),
-        3 * section["steps"] if section["return_steps"] is None else section["return_steps"],
+        return_steps=3 * section["steps"]
+        if section["return_steps"] is None
+        else section["return_steps"],
+        **{key: section[key] for key in ("discount", "episodes", "steps", "backup_steps")},
     )
 
 
@@ -141,7 +143,7 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
         for key in ("setpoint", "rest_input", "gain", "curvature")
     )
     anchor = np.concatenate([setpoint[:n], rest])
-    planner = {
+    planner: dict[str, Any] = {
         key: vector(value, names.states, f"planner.{key}", np.nan)
         if isinstance(value, list | dict)
         else value

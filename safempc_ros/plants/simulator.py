@@ -77,7 +77,7 @@ class Simulator:
         )
 
     def measure(self) -> Array:
-        """The state as the controller gets it after `step`, with estimated velocities if declared."""
+        """The measured state after `step`, with estimated velocities if declared."""
         if self.system.noise.exact_states:
             return self.state
         measured = self.noisy(self.state)

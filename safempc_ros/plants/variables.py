@@ -107,8 +107,12 @@ class Variables:
             raise InputError("constraints: no state is constrained")
         if both.is_empty():
             raise InputError("constraints: empty, since no point meets them all")
-        states = Polytope(both.normals[:, :n], both.limits, both.labels).select(on_state)
-        inputs = Polytope(both.normals[:, n:], both.limits, both.labels).select(on_input)
+        states = Polytope(both.normals[:, :n], both.limits, both.labels).select(
+            np.asarray(on_state)
+        )
+        inputs = Polytope(both.normals[:, n:], both.limits, both.labels).select(
+            np.asarray(on_input)
+        )
         for name, low, high in zip(self.inputs, *inputs.bounds(), strict=True):
             if not np.isfinite(high - low):
                 raise InputError(f"constraints.bounds.{name}: every input needs both bounds")

@@ -1,4 +1,4 @@
-"""Runs Gazebo Classic and talks to the bridge's plugin. `gazebo/plugin/bridge.cc` has the protocol."""
+"""Runs Gazebo Classic and talks to its plugin. `gazebo/plugin/bridge.cc` has the protocol."""
 
 import contextlib
 import shutil
@@ -39,7 +39,10 @@ class Server:
             socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET),
         )
         viewer = "gzclient >viewer.log 2>&1 & " if gui else ""
-        script = f". /usr/share/gazebo/setup.sh 2>/dev/null; export GAZEBO_MODEL_DATABASE_URI=; {viewer}exec gzserver --verbose world.sdf"
+        script = (
+            ". /usr/share/gazebo/setup.sh 2>/dev/null; export GAZEBO_MODEL_DATABASE_URI=; "
+            f"{viewer}exec gzserver --verbose world.sdf"
+        )
         with self._channel as listener, self._log.open("w") as log:
             listener.bind(str(folder / "socket"))
             listener.listen()

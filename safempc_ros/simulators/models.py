@@ -14,7 +14,7 @@ from ..plants.loader import Plant
 
 
 def find_model(plant: Plant, given: str = "") -> Path:
-    """The given SDF file, or the shipped one with the plant's name. It must have the plant's joints."""
+    """The given SDF file, or the shipped one of the plant's name. It must have its joints."""
     path = (
         Path(given).resolve()
         if given
@@ -53,7 +53,7 @@ def world(generation: str, model: xml.Element, speed: float = 1.0) -> xml.Elemen
 
 def _pose(element: xml.Element | None) -> Array:
     numbers = np.array(
-        (element.findtext("pose", "") if element is not None else "").split() or [0] * 6,
+        (element.findtext("pose", "") if element is not None else "").split() or ["0"] * 6,
         dtype=float,
     )
     matrix = np.eye(4)

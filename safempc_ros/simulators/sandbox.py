@@ -41,21 +41,48 @@ class Classic:
     root: Path | None
 
     def command(self, script: str, folder: Path) -> list[str]:
-        """Run a shell script in a shared `folder`, with a network of its own, since Gazebo multicasts."""
+        """Run a shell script in a shared `folder`, off the network, since Gazebo multicasts."""
         system = ["--ro-bind", str(self.root or "/"), "/", "--dev", "/dev", "--tmpfs", "/tmp"]
         variables = _NO_NETWORK | {
             "HOME": "/tmp/work",
             "PATH": os.environ["PATH"] if self.root is None else "/usr/bin:/bin",
         }
         return [
-            "bwrap", *system, "--ro-bind", "/proc", "/proc", "--ro-bind-try", "/sys", "/sys",
-            "--ro-bind-try", "/tmp/.X11-unix", "/tmp/.X11-unix",
-            "--ro-bind-try", os.environ.get("XAUTHORITY") or str(Path.home() / ".Xauthority"), "/tmp/xauthority",
-            "--bind", str(folder), "/tmp/work", "--chdir", "/tmp/work", "--unshare-net", "--unshare-pid",
-            "--die-with-parent", "--unsetenv", "LD_LIBRARY_PATH" if self.root else "PYTHONPATH",
-            "--setenv", "XAUTHORITY", "/tmp/xauthority", "--setenv", "TMPDIR", "/tmp",
-            *(word for pair in variables.items() for word in ("--setenv", *pair)), "sh", "-c", script,
-        ]  # fmt: skip
+            "bwrap",
+            *system,
+            "--ro-bind",
+            "/proc",
+            "/proc",
+            "--ro-bind-try",
+            "/sys",
+            "/sys",
+            "--ro-bind-try",
+            "/tmp/.X11-unix",
+            "/tmp/.X11-unix",
+            "--ro-bind-try",
+            os.environ.get("XAUTHORITY") or str(Path.home() / ".Xauthority"),
+            "/tmp/xauthority",
+            "--bind",
+            str(folder),
+            "/tmp/work",
+            "--chdir",
+            "/tmp/work",
+            "--unshare-net",
+            "--unshare-pid",
+            "--die-with-parent",
+            "--unsetenv",
+            "LD_LIBRARY_PATH" if self.root else "PYTHONPATH",
+            "--setenv",
+            "XAUTHORITY",
+            "/tmp/xauthority",
+            "--setenv",
+            "TMPDIR",
+            "/tmp",
+            *(word for pair in variables.items() for word in ("--setenv", *pair)),
+            "sh",
+            "-c",
+            script,
+        ]
 
     def plugin(self) -> Path:
         """The bridge's plugin, compiled for this Gazebo on first use."""
@@ -66,7 +93,10 @@ class Classic:
             print("safempc: compiling the Gazebo plugin (under a minute, once)", file=sys.stderr)
             with atomic_path(library) as partial:
                 shutil.copy(source, library.parent)
-                script = f"g++ -std=c++17 -O1 -w -shared -fPIC bridge.cc -o {partial.name} $(pkg-config --cflags --libs gazebo)"
+                script = (
+                    f"g++ -std=c++17 -O1 -w -shared -fPIC bridge.cc -o {partial.name} "
+                    "$(pkg-config --cflags --libs gazebo)"
+                )
                 _run(
                     self.command(script, library.parent),
                     "compiling the Gazebo plugin (it needs libgazebo-dev)",
@@ -100,8 +130,9 @@ def _install(tools: dict[str, str]) -> None:
 def _set_up(root: Path) -> None:
     print(
         f"safempc: Gazebo is not installed. Setting up Debian's Gazebo Classic 11 in {root}: "
-        "about 2.2 GB on disk, a few minutes, once", file=sys.stderr,
-    )  # fmt: skip
+        "about 2.2 GB on disk, a few minutes, once",
+        file=sys.stderr,
+    )
     _install({"mmdebstrap": "mmdebstrap"})
     keyring = Path("/usr/share/keyrings/debian-archive-keyring.gpg")
     partial = root.with_name("partial")

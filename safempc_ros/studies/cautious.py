@@ -64,9 +64,11 @@ class CautiousMpc:
             )
         rows = states.excess(ahead.path[:, :size]) + self._system.planner.beta * spread
         return Point(
-            *self._cost(at, tube.model, request), np.concatenate([at.rows, rows], axis=None),
-            np.vstack([at.row_slope, *slopes]), variables,
-        )  # fmt: skip
+            *self._cost(at, tube.model, request),
+            np.concatenate([at.rows, rows], axis=None),
+            np.vstack([at.row_slope, *slopes]),
+            variables,
+        )
 
     def __call__(self, tube: Tube, state: Array) -> tuple[Array, bool]:
         """The input, and whether the problem was feasible."""

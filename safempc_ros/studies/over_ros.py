@@ -28,7 +28,8 @@ def _pendulum(rate: int, scratch: str, lockstep: bool = False) -> list[Process]:
     """It swings between two goals, and the learner retrains after every two seconds."""
     overrides = (
         f"period={1 / rate};learning.update_every=0;task.objective=quadratic;task.goal=[0.15, 0];"
-        f"task.weights=[1, 0.1];task.input_weights=[0.01];task.steps={2 * rate};task.episodes=100000;"
+        "task.weights=[1, "
+        f"0.1];task.input_weights=[0.01];task.steps={2 * rate};task.episodes=100000;"
         "task.backup_steps=0;planner.safety_horizon=2"
     )
     options = Options(
@@ -100,10 +101,16 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
     planned, delay, latency, solve, version = np.array(rows).T
     expected = max(round((stamps[-1] - stamps[0]) * rate) + 1, ticks)
     return {
-        "rate_hz": rate, "ticks": expected, "fresh_plans": float(planned.sum() / expected), "models": int(version.max()),
-        **_percentiles("jitter", delay), **_percentiles("latency", latency[np.isfinite(latency)]), **_percentiles("solve", solve),
-        "megabytes_early": early, "megabytes_late": late,
-    }  # fmt: skip
+        "rate_hz": rate,
+        "ticks": expected,
+        "fresh_plans": float(planned.sum() / expected),
+        "models": int(version.max()),
+        **_percentiles("jitter", delay),
+        **_percentiles("latency", latency[np.isfinite(latency)]),
+        **_percentiles("solve", solve),
+        "megabytes_early": early,
+        "megabytes_late": late,
+    }
 
 
 def empty_node_at(rate: int, ticks: int) -> dict[str, Any]:
@@ -123,32 +130,12 @@ def empty_node_at(rate: int, ticks: int) -> dict[str, Any]:
     return {"rate_hz": rate, **_percentiles("jitter", delay), **_percentiles("latency", latency)}
 
 
-def configure_seconds() -> float:
-    """The `configure` transition of the cart-pole's controller, which starts the solver's process."""
-    import rclpy
-
-    from ..nodes.controller import SUCCESS, ControllerNode
-
-    rclpy.init(
-        args=["--ros-args", "-p", "plant:=cartpole"],
-        signal_handler_options=rclpy.SignalHandlerOptions.NO,
-    )
-    node, began = ControllerNode(), time.perf_counter()
-    try:
-        if node.trigger_configure() != SUCCESS:
-            raise SafeMpcError("the controller did not configure")
-        return time.perf_counter() - began
-    finally:
-        node.trigger_shutdown()
-        node.wiring.finish()
-        node.destroy_node()
-        rclpy.try_shutdown()
-
-
 def over_ros(quick: bool) -> dict[str, Any]:
     """200 Hz for a minute, and the other rates for a quarter of that."""
     isolate()
     require_messages()
+    from ..nodes.probe import configure_seconds
+
     seconds = 4 if quick else 60
     runs = [
         controller_at(rate, rate * (seconds if rate == 200 else seconds // 4))
@@ -160,7 +147,7 @@ def over_ros(quick: bool) -> dict[str, Any]:
         "highest_rate_hz": max(
             (run["rate_hz"] for run in runs if run["fresh_plans"] >= FRESH_SHARE), default=None
         ),
-        "configure_s": configure_seconds(),
+        "configure_s": configure_seconds("cartpole"),
     }
 
 

@@ -23,7 +23,7 @@ class Problem(NamedTuple):
 
 
 class Timings(NamedTuple):
-    """Per problem: milliseconds in all and in the solver, whether it certified, and its objective."""
+    """Per problem: milliseconds in all and in the solver, whether it certified, its objective."""
 
     total: Array
     solving: Array

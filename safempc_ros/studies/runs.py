@@ -231,5 +231,10 @@ def sizes(episodes: int, seed: int) -> Data:
 
 
 RUNS: dict[str, Callable[..., Data]] = {
-    "static": static, "dynamic": dynamic, "cartpole": cartpole, "cautious": cautious, "ours": ours, "sizes": sizes,
-}  # fmt: skip
+    "static": static,
+    "dynamic": dynamic,
+    "cartpole": cartpole,
+    "cautious": cautious,
+    "ours": ours,
+    "sizes": sizes,
+}

@@ -23,15 +23,20 @@ def chain(masses: int) -> Plant:
     names = [f"q{k}" for k in range(masses)]
     bounds = {name: [-1, 1] for name in names} | {f"{name}_rate": [-3, 3] for name in names}
     document = {
-        "name": "chain", "period": 0.1,
+        "name": "chain",
+        "period": 0.1,
         "joints": [{"name": name, "input": None if k else "force"} for k, name in enumerate(names)],
-        "dynamics": {"a": a.tolist(), "b": np.eye(2 * masses)[:, 1:2].tolist(), "uncertainty": 0.05},
+        "dynamics": {
+            "a": a.tolist(),
+            "b": np.eye(2 * masses)[:, 1:2].tolist(),
+            "uncertainty": 0.05,
+        },
         "constraints": {"bounds": bounds | {"force": [-10, 10]}},
         "backup": {"state_weights": [1] * 2 * masses, "input_weights": [1]},
         "noise": [0.001, 0.0025] * masses,
         "task": {"goal": {"q0": 0.6}, "weights": {"q0": 1}, "input_weights": [1e-4]},
         "simulation": {"parameters": {"a_scale": 1.03, "b_scale": 0.97}},
-    }  # fmt: skip
+    }
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "chain.yaml").write_text(json.dumps(document))
         return load_plant(Path(folder, "chain.yaml"))
@@ -63,18 +68,18 @@ def _row(plant: Plant, model: Model, **label: int) -> dict[str, Any]:
 
 def scaling(model: Model, quick: bool) -> dict[str, list[dict[str, Any]]]:
     """One episode's steps per row. `model` is a learned one of the cart-pole."""
-    cartpole, stride = load_plant("cartpole"), slice(2 if quick else None)
-    chains = [chain(masses) for masses in (1, 2, 3, 4, 6)[stride]]
+    cartpole, rows = load_plant("cartpole"), 2 if quick else 5
+    chains = [chain(masses) for masses in (1, 2, 3, 4, 6)[:rows]]
     return {
         "points": [
             _row(cartpole, _sampled_model(cartpole, model, count), points=count)
-            for count in (50, 150, 500, 1000, 1500)[stride]
+            for count in (50, 150, 500, 1000, 1500)[:rows]
         ],
         "horizon": [
             _row(
                 load_plant("cartpole", {"planner.performance_horizon": steps}), model, horizon=steps
             )
-            for steps in (5, 15, 50, 100, 150)[stride]
+            for steps in (5, 15, 50, 100, 150)[:rows]
         ],
         "states": [
             _row(

@@ -11,7 +11,8 @@ from ..plants.loader import Plant, load_plant
 NOISE = {"pendulum": [0.01, 0.01], "cartpole": [0.02, 0.05, 0.02, 0.05]}
 PAPER_TORQUE, FALLING_TORQUE = 1.0, 0.368
 OPTIMUM = 226.5
-# The saturating cost's width is of the order of the distance to go, or it would be flat at the start.
+# The saturating cost's width is of the order of the distance to go, or it would be flat at the
+# start.
 SATURATING = {
     "task.objective": "saturating",
     "task.weights": {"x": 0.1, "theta": 1.0},
@@ -32,7 +33,9 @@ def pendulum(torque: float, horizon: int, adaptive: bool, performance: int = 0) 
     return paper_plant(
         "pendulum",
         {
-            "constraints.bounds.torque": [-torque, torque], "planner.safety_horizon": horizon,
-            "planner.adaptive_horizon": adaptive, "planner.performance_horizon": performance,
+            "constraints.bounds.torque": [-torque, torque],
+            "planner.safety_horizon": horizon,
+            "planner.adaptive_horizon": adaptive,
+            "planner.performance_horizon": performance,
         },
-    )  # fmt: skip
+    )

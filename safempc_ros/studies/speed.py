@@ -84,12 +84,17 @@ def compare(
     # Near the goal the objective is almost zero, so gaps are taken against its mean.
     gaps = (fast.cost[both] - slow.cost[both]) / np.abs(slow.cost[both]).mean()
     result = {
-        "problems": len(problems), "points": len(model.posterior.points), **fast.summary("sqp"), **slow.summary("ipopt"),
+        "problems": len(problems),
+        "points": len(model.posterior.points),
+        **fast.summary("sqp"),
+        **slow.summary("ipopt"),
         "speedup": float(np.median(slow.total) / np.median(fast.total)),
-        "ipopt_hessian": hessian, "ipopt_ms_by_hessian": tried,
-        "objective_gap_mean": float(gaps.mean()), "objective_gap_max": float(gaps.max()),
+        "ipopt_hessian": hessian,
+        "ipopt_ms_by_hessian": tried,
+        "objective_gap_mean": float(gaps.mean()),
+        "objective_gap_max": float(gaps.max()),
         "where": {"solver_ms": float(np.median(fast.solving)), **_breakdown(sqp, problems)},
-    }  # fmt: skip
+    }
     if stride == 1:
         result["sqp_closed_loop_cost"] = _closed_loop_cost(plant, model, sqp)
         result["ipopt_closed_loop_cost"] = _closed_loop_cost(plant, model, candidates[hessian])

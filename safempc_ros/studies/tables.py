@@ -73,32 +73,42 @@ def tables(results: list[Data]) -> dict[str, Table]:
     sizes = groups(results, "sizes", [])[()]
     return {
         "1. Static exploration": [
-            {"torque": torque, "T": horizon} | _exploration(runs) | _violations(runs) for (torque, horizon), runs in static.items()
+            {"torque": torque, "T": horizon} | _exploration(runs) | _violations(runs)
+            for (torque, horizon), runs in static.items()
         ],
         "2. Dynamic exploration": [
-            {"torque": torque, "T": horizon, "H": steps} | _exploration(runs)
-            | _exploration(other := dynamic[torque, horizon, steps, True], ", adaptive") | _violations(runs, other)
-            for (torque, horizon, steps, adaptive), runs in dynamic.items() if not adaptive
+            {"torque": torque, "T": horizon, "H": steps}
+            | _exploration(runs)
+            | _exploration(other := dynamic[torque, horizon, steps, True], ", adaptive")
+            | _violations(runs, other)
+            for (torque, horizon, steps, adaptive), runs in dynamic.items()
+            if not adaptive
         ],
         "3. Cart-pole": [
-            {"T": horizon, "H": steps} | _learning(runs) | _learning(other := cart[horizon, steps, True], ", adaptive")
+            {"T": horizon, "H": steps}
+            | _learning(runs)
+            | _learning(other := cart[horizon, steps, True], ", adaptive")
             | _violations(runs, other)
-            for (horizon, steps, adaptive), runs in cart.items() if steps in (0, 15) and not adaptive
+            for (horizon, steps, adaptive), runs in cart.items()
+            if steps in (0, 15) and not adaptive
         ],
         "4. Cautious MPC": compared,
         "5. Tubes, horizon and beta": [
-            {"tube": tube, "horizon": "T ≤ 4" if adaptive else "T = 4", "beta": beta} | _learning(runs)
-            | {"breaches": _share(runs, "breaches", "planned")} | _violations(runs)
+            {"tube": tube, "horizon": "T ≤ 4" if adaptive else "T = 4", "beta": beta}
+            | _learning(runs)
+            | {"breaches": _share(runs, "breaches", "planned")}
+            | _violations(runs)
             for (tube, adaptive, beta), runs in ours.items()
         ],
         "5. Tube size": [
             {
-                "tube": tube, "width over sampled width": _mean([run[tube]["ratio"] for run in sizes]),
+                "tube": tube,
+                "width over sampled width": _mean([run[tube]["ratio"] for run in sizes]),
                 "samples outside": f"{np.mean([run[tube]['outside'] for run in sizes]):.2%}",
             }
             for tube in TUBES
         ],
-    }  # fmt: skip
+    }
 
 
 def markdown(table: Table) -> str:

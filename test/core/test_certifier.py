@@ -14,7 +14,11 @@ INPUTS = np.array([[-0.5], [0.7], [0.4]])
 
 @pytest.mark.parametrize(("kind", "field"), enumerate(["input_constraints", "region", "safe_set"]))
 def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(learned, kind, field):
-    system, model, start = learned.system, learned.controller.model, start_at(learned.system, [0, 0, 0, 0])
+    system, model, start = (
+        learned.system,
+        learned.controller.model,
+        start_at(learned.system, [0, 0, 0, 0]),
+    )
     plan = certify(Tube(system, model), start, INPUTS)
     gaps, polytope = np.atleast_2d(excesses(system, plan)[kind]).max(axis=0), getattr(system, field)
     for row, gap in enumerate(gaps):
@@ -28,10 +32,24 @@ def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(learned
 
 
 @pytest.mark.parametrize(
-    "proposal", [None, "text", [], [[np.nan]], [[np.inf]], [[1e300]], [0.0], [[0, 0]], np.zeros((99, 1)), [[0], [np.nan]]]
+    "proposal",
+    [
+        None,
+        "text",
+        [],
+        [[np.nan]],
+        [[np.inf]],
+        [[1e300]],
+        [0.0],
+        [[0, 0]],
+        np.zeros((99, 1)),
+        [[0], [np.nan]],
+    ],
 )
 def test_a_malformed_proposal_is_refused(learned, proposal):
-    assert certify(learned.controller.tube, start_at(learned.system, [0, 0, 0, 0]), proposal) is None
+    assert (
+        certify(learned.controller.tube, start_at(learned.system, [0, 0, 0, 0]), proposal) is None
+    )
 
 
 @pytest.mark.parametrize("index", range(4))
@@ -44,18 +62,29 @@ class Saboteur:
     """Works for a while, so that the cart gathers speed, and then misbehaves."""
 
     def __init__(self, solver, misdeed):
-        self.solver, self.misdeed, self.calls, self.rng = solver, misdeed, 0, np.random.default_rng(0)
+        self.solver, self.misdeed, self.calls, self.rng = (
+            solver,
+            misdeed,
+            0,
+            np.random.default_rng(0),
+        )
 
     def solve(self, tube, request):
         self.calls += 1
-        return self.solver.solve(tube, request) if self.calls % 40 < 14 else self.misdeed(self.rng, request)
+        return (
+            self.solver.solve(tube, request)
+            if self.calls % 40 < 14
+            else self.misdeed(self.rng, request)
+        )
 
 
 @pytest.mark.parametrize(
     "misdeed",
     [
         lambda rng, request: Proposal(rng.uniform(-6, 6, (rng.integers(1, 5), 1)), request.warm),
-        lambda rng, request: Proposal(np.full((2, 1), np.nan), request.warm._replace(ahead=request.warm.ahead * np.nan)),
+        lambda rng, request: Proposal(
+            np.full((2, 1), np.nan), request.warm._replace(ahead=request.warm.ahead * np.nan)
+        ),
         lambda rng, request: Proposal(None, request.warm),
         lambda rng, request: None,
         lambda rng, request: 1 / 0,

@@ -26,7 +26,15 @@ def test_the_cartpole_learns_safely(cartpole):
 
 @pytest.mark.parametrize("share", [0, 0.2, 1])
 def test_the_cartpole_learns_with_delay(share):
-    plant = load_plant("cartpole", {"period": 0.05, "timing.delay": 0.05 * share, "task.steps": 100, "planner.safety_horizon": 6})
+    plant = load_plant(
+        "cartpole",
+        {
+            "period": 0.05,
+            "timing.delay": 0.05 * share,
+            "task.steps": 100,
+            "planner.safety_horizon": 6,
+        },
+    )
     episodes = run(plant, episodes=4)[1]
     print(share, [round(each["cost"]) for each in episodes], breach_rate(episodes))
     assert total(episodes, "violations") == 0
@@ -49,9 +57,22 @@ def test_the_pendulum_explores_with_online_updates():
 
 
 def test_estimated_velocities_are_in_the_noise_bound():
-    joints = [{"name": "hinge", "position": "theta", "velocity": "omega", "input": "torque", "max_acceleration": 15}]
+    joints = [
+        {
+            "name": "hinge",
+            "position": "theta",
+            "velocity": "omega",
+            "input": "torque",
+            "max_acceleration": 15,
+        }
+    ]
     task = {"goal": {"theta": 0.15}, "weights": [1, 0.05], "episodes": 3}
-    overrides = {"joints": joints, "noise": {"theta": 2e-5}, "timing.velocity_window": 0.002, "task": task}
+    overrides = {
+        "joints": joints,
+        "noise": {"theta": 2e-5},
+        "timing.velocity_window": 0.002,
+        "task": task,
+    }
     plant = load_plant("pendulum", overrides)
     episodes = run(plant)[1]
     assert plant.system.noise_shape[1, 1] > (15 * 0.002) ** 2
@@ -102,7 +123,9 @@ def test_lost_states_end_in_the_stop_command_which_latches(cartpole, learned):
     simulation = Simulation(cartpole, 0, learned.controller.model)
     simulation.run(3)
     controller = simulation.controller
-    decisions = [controller.step(state) for state in (None, np.full(4, np.nan), None, None, np.zeros(4))]
+    decisions = [
+        controller.step(state) for state in (None, np.full(4, np.nan), None, None, np.zeros(4))
+    ]
     assert decisions[0].mode == "fallback"
     assert [each.mode == "stop" for each in decisions] == [False, False, False, True, True]
     assert not any(each.transition for each in decisions)
@@ -117,7 +140,12 @@ def test_a_transition_needs_two_consecutive_fresh_states_and_has_the_applied_inp
 
 @pytest.mark.parametrize("policy", ["push", "random"])
 def test_the_filter_keeps_any_policy_safe_for_ten_thousand_steps(cartpole, policy):
-    shield, simulator, rng, unchanged = SafetyFilter(cartpole), Simulator(cartpole), np.random.default_rng(0), 0
+    shield, simulator, rng, unchanged = (
+        SafetyFilter(cartpole),
+        Simulator(cartpole),
+        np.random.default_rng(0),
+        0,
+    )
     for step in range(1, 10_001):
         desired = np.array([5.0]) if policy == "push" else rng.uniform(-5, 5, 1)
         applied = shield(simulator.measure(), desired)
@@ -132,7 +160,11 @@ def test_the_filter_keeps_any_policy_safe_for_ten_thousand_steps(cartpole, polic
 
 
 def test_safe_commands_pass_the_filter_unchanged(cartpole, learned):
-    shield, simulator, rng = SafetyFilter(cartpole, learned.controller.model), Simulator(cartpole), np.random.default_rng(0)
+    shield, simulator, rng = (
+        SafetyFilter(cartpole, learned.controller.model),
+        Simulator(cartpole),
+        np.random.default_rng(0),
+    )
     for _ in range(200):
         measured = simulator.measure()
         desired = cartpole.system.backup(measured) + rng.uniform(-0.5, 0.5)
@@ -151,5 +183,7 @@ def test_the_filter_refuses_bad_input(cartpole):
 
 
 def test_the_filter_example_runs():
-    output = subprocess.check_output([sys.executable, ROOT / "examples/safety_filter.py"], text=True, timeout=120)
+    output = subprocess.check_output(
+        [sys.executable, ROOT / "examples/safety_filter.py"], text=True, timeout=120
+    )
     assert output.strip().endswith("0 violations")

@@ -11,7 +11,9 @@ def random_posterior(count, features, outputs=3):
     rng = np.random.default_rng(count)
     spread = rng.uniform(0.5, 2, (2, outputs, features))
     points, targets = rng.standard_normal((count, features)), rng.standard_normal((count, outputs))
-    return Posterior(Kernel(rng.uniform(0.5, 2, outputs), *spread), np.full(outputs, 0.2), points, targets)
+    return Posterior(
+        Kernel(rng.uniform(0.5, 2, outputs), *spread), np.full(outputs, 0.2), points, targets
+    )
 
 
 @pytest.mark.parametrize(("count", "features"), [(1, 1), (37, 3), (150, 4), (64, 11)])
@@ -23,16 +25,28 @@ def test_the_posterior_agrees_with_gpy(count, features):
             noise = np.sqrt(0.2**2 - 1e-8)
             model = gpy_model(posterior.kernel, j, noise, posterior.points, posterior.targets[:, j])
             mean, variance = (value.item() for value in model.predict_noiseless(point[None]))
-            slope, variance_slope = (value.ravel() for value in model.predictive_gradients(point[None]))
+            slope, variance_slope = (
+                value.ravel() for value in model.predictive_gradients(point[None])
+            )
             batch = [value[0, j] for value in posterior.predict(point[None])]
-            ours = [local.mean[j], local.variance[j], *batch, *local.jacobian[j], *local.variance_gradient[j]]
-            np.testing.assert_allclose(ours, [mean, variance, mean, variance, *slope, *variance_slope], 0, 1e-8)
+            ours = [
+                local.mean[j],
+                local.variance[j],
+                *batch,
+                *local.jacobian[j],
+                *local.variance_gradient[j],
+            ]
+            np.testing.assert_allclose(
+                ours, [mean, variance, mean, variance, *slope, *variance_slope], 0, 1e-8
+            )
 
 
 def test_the_gradient_covariance_is_that_of_finite_differences():
     posterior, point, h = random_posterior(30, 3), np.array([0.2, -0.4, 0.1]), 1e-3
     model = gpy_model(posterior.kernel, 0, 0.2, posterior.points, posterior.targets[:, 0])
-    covariance = model.predict_noiseless(point + h * np.vstack([np.eye(3), -np.eye(3)]), full_cov=True)[1]
+    covariance = model.predict_noiseless(
+        point + h * np.vstack([np.eye(3), -np.eye(3)]), full_cov=True
+    )[1]
     difference = np.hstack([np.eye(3), -np.eye(3)]) / (2 * h)
     expected = difference @ covariance @ difference.T
     np.testing.assert_allclose(posterior.local(point).gradient_covariance[0], expected, atol=1e-3)
@@ -63,7 +77,9 @@ def test_greedy_selection_takes_the_largest_variance_and_counts_its_information(
     for k in range(8):
         so_far = Posterior(kernel_, noise, points[chosen[:k]], np.zeros((k, 1)))
         assert chosen[k] == so_far.predict(points)[1].argmax()
-    expected = np.linalg.slogdet(np.eye(8) + kernel_(0, points[chosen], points[chosen]) / 0.04)[1] / 2
+    expected = (
+        np.linalg.slogdet(np.eye(8) + kernel_(0, points[chosen], points[chosen]) / 0.04)[1] / 2
+    )
     assert information == pytest.approx(expected)
     curve = mutual_information(kernel_, noise, points[chosen])
     assert curve[-1] == pytest.approx(expected)

@@ -37,7 +37,9 @@ def test_a_zonotopes_corners_are_in_its_ellipsoid(case):
 
 
 def test_a_cube_has_the_shape_p_times_b_squared():
-    np.testing.assert_allclose(sets.zonotope_shape(0.5 * np.eye(3), np.eye(3)), 3 * 0.25 * np.eye(3))
+    np.testing.assert_allclose(
+        sets.zonotope_shape(0.5 * np.eye(3), np.eye(3)), 3 * 0.25 * np.eye(3)
+    )
 
 
 @given(cases)
@@ -52,7 +54,10 @@ def test_eigenvalues_are_exact_and_the_smooth_bound_lies_just_above(case):
 
 def test_a_polytopes_spread_is_the_sampled_reach():
     rng = np.random.default_rng(0)
-    root, polytope = random_root(rng, 2), sets.Polytope(rng.standard_normal((4, 2)), np.ones(4), tuple("abcd"))
+    root, polytope = (
+        random_root(rng, 2),
+        sets.Polytope(rng.standard_normal((4, 2)), np.ones(4), tuple("abcd")),
+    )
     sampled = (sphere(rng, 2, 100_000) @ root.T @ polytope.normals.T).max(axis=0)
     np.testing.assert_allclose(polytope.spread(root @ root.T), sampled, rtol=1e-5)
 

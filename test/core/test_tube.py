@@ -23,34 +23,57 @@ def worst_norm(name, overrides, norm, seed):
     n, count, state = prior.outputs, 200, 0.1 * rng.standard_normal(prior.outputs) * 0.3
     start, inputs = start_at(system, state), []
     for _ in range(3):
-        centre = propagate(Tube(system, system.initial_model()), start, np.array(inputs)).centres[-1] if inputs else start.state
+        centre = (
+            propagate(Tube(system, system.initial_model()), start, np.array(inputs)).centres[-1]
+            if inputs
+            else start.state
+        )
         inputs.append(system.backup(centre) + 0.02 * rng.standard_normal(prior.inputs))
     first = system.features(np.concatenate([start.state, inputs[0]]))
     points = first + reach * rng.uniform(-0.3, 0.3, (15, len(reach)))
-    # The centres include the plan's own first point, which makes the function hard to predict there.
+    # The centres include the plan's own first point, which makes the function hard to predict
+    # there.
     centres, noise = np.vstack([first, points]), system.noise_floor / 10
     weights = []
     for j in range(n):
         gram = kernel(j, points, points) + noise[j] ** 2 * np.eye(len(points))
         weight = np.concatenate([[1], -np.linalg.solve(gram, kernel(j, points, first[None])[:, 0])])
-        weights.append(weight * norm * rng.choice([-1, 1]) / np.sqrt(weight @ kernel(j, centres, centres) @ weight))
+        weights.append(
+            weight
+            * norm
+            * rng.choice([-1, 1])
+            / np.sqrt(weight @ kernel(j, centres, centres) @ weight)
+        )
 
     def error(features):
         return np.column_stack([kernel(j, features, centres) @ weights[j] for j in range(n)])
 
-    model = replace(system.initial_model(), posterior=Posterior(kernel, noise, points, error(points)))
+    model = replace(
+        system.initial_model(), posterior=Posterior(kernel, noise, points, error(points))
+    )
     plan = propagate(Tube(system, model), start, np.array(inputs))
 
     def noise_on_the_edge():
         directions = np.pad(rng.standard_normal((count, n)), ((0, 0), (0, prior.states - n)))
-        return directions / np.linalg.norm(directions, axis=1, keepdims=True) * np.sqrt(system.noise_shape.diagonal())
+        return (
+            directions
+            / np.linalg.norm(directions, axis=1, keepdims=True)
+            * np.sqrt(system.noise_shape.diagonal())
+        )
 
     states, worst = start.state + noise_on_the_edge(), 0.0
     for t, feedforward in enumerate(plan.inputs):
-        applied = feedforward + (t > 0) * (states + noise_on_the_edge() - plan.centres[t]) @ system.backup.gain.T
-        assert (np.abs(applied - feedforward) <= np.sqrt(plan.input_shapes[t].diagonal()) + 1e-9).all() or norm > 3
+        applied = (
+            feedforward
+            + (t > 0) * (states + noise_on_the_edge() - plan.centres[t]) @ system.backup.gain.T
+        )
+        assert (
+            np.abs(applied - feedforward) <= np.sqrt(plan.input_shapes[t].diagonal()) + 1e-9
+        ).all() or norm > 3
         point = np.hstack([states, applied])
-        states = np.hstack([prior.predict(point) + error(system.features(point)), applied])[:, : prior.states]
+        states = np.hstack([prior.predict(point) + error(system.features(point)), applied])[
+            :, : prior.states
+        ]
         offsets, shape = (states - plan.centres[t + 1])[:, :n], plan.shapes[t + 1][:n, :n]
         worst = max(worst, *(ellipsoid_norm(offset, shape) for offset in offsets))
     return worst
@@ -85,10 +108,19 @@ def test_the_prior_is_the_integrated_equations_with_their_delay(delay):
     point, n, m = np.linspace(0.05, 0.3, prior.size), prior.outputs, prior.inputs
     state = point[:n]
     for applied, seconds in ((point[n : n + m], delay), (point[-m:], prior.period - delay)):
-        state = solve_ivp(lambda _, x, u=applied: prior.derivative(x, u), (0, seconds), state, rtol=1e-10, atol=1e-12).y[:, -1]
+        state = solve_ivp(
+            lambda _, x, u=applied: prior.derivative(x, u),
+            (0, seconds),
+            state,
+            rtol=1e-10,
+            atol=1e-12,
+        ).y[:, -1]
     following, jacobian = prior(point)
     np.testing.assert_allclose(following[:n], state, atol=2e-5)
-    differences = [(prior(point + step)[0] - prior(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(prior.size)]
+    differences = [
+        (prior(point + step)[0] - prior(point - step)[0]) / 2e-6
+        for step in 1e-6 * np.eye(prior.size)
+    ]
     np.testing.assert_allclose(jacobian, np.transpose(differences), atol=1e-7)
 
 
@@ -110,7 +142,9 @@ def test_an_old_measurement_and_a_late_command_are_in_the_tube(cartpole, learned
 
 def test_a_norm_bound_makes_beta_follow_the_lemma(learned):
     def beta(**planner):
-        system = load_plant("cartpole", {f"planner.{key}": value for key, value in planner.items()}).system
+        system = load_plant(
+            "cartpole", {f"planner.{key}": value for key, value in planner.items()}
+        ).system
         return confidence_scale(system, learned.controller.model)
 
     assert (beta() == 3).all()

@@ -18,7 +18,9 @@ def data(learned):
 
 def test_the_model_predicts_the_true_error_far_better_than_the_prior(cartpole, learned, data):
     system, posterior = cartpole.system, learned.controller.model.posterior
-    truth = cartpole.family.step(data.point, np.tile(cartpole.truth, (len(data), 1))) - system.prior.predict(data.point)
+    truth = cartpole.family.step(
+        data.point, np.tile(cartpole.truth, (len(data), 1))
+    ) - system.prior.predict(data.point)
     error = posterior.predict(system.features(data.point))[0] - truth
     assert len(posterior.points) == 150
     assert error[:, 3].std() < 0.1 * truth[:, 3].std()
@@ -27,7 +29,10 @@ def test_the_model_predicts_the_true_error_far_better_than_the_prior(cartpole, l
 def test_the_priors_variance_survives_where_there_is_no_data(cartpole, data):
     system = cartpole.system
     idle = replace(data, point=1e-3 * data.point, following=system.prior.predict(1e-3 * data.point))
-    posterior, far = train(system, idle, system.initial_model()).model.posterior, system.learning.reach[None]
+    posterior, far = (
+        train(system, idle, system.initial_model()).model.posterior,
+        system.learning.reach[None],
+    )
     assert (posterior.predict(far)[1] > 0.2 * system.learning.kernel.diagonal(far)).all()
 
 
@@ -35,7 +40,11 @@ def test_the_priors_variance_survives_where_there_is_no_data(cartpole, data):
 def test_a_model_is_widened_to_cover_held_out_data_or_refused(cartpole, data, extra, deployed):
     system, rng = cartpole.system, np.random.default_rng(0)
     held = data[::2]
-    held = replace(held, following=held.following + extra * system.noise_floor * rng.standard_normal(held.following.shape))
+    held = replace(
+        held,
+        following=held.following
+        + extra * system.noise_floor * rng.standard_normal(held.following.shape),
+    )
     verdict = train(system, data[1::2], system.initial_model(), held)
     if deployed:
         assert verdict.model.scale.min() > 1.2
@@ -71,13 +80,17 @@ def test_a_late_command_is_taken_out_of_the_target(cartpole):
         transition = Transition(np.array([-2, 0, 0, 0, 4.0]), simulator.state, np.array([slip]))
         return regression_data(cartpole.system, Transitions.stack([transition]))[1][0]
 
-    assert (np.abs(target(0.004, 0.016) - target(0, 0)) < 0.2 * np.abs(target(0.004, 0) - target(0, 0))).all()
+    assert (
+        np.abs(target(0.004, 0.016) - target(0, 0)) < 0.2 * np.abs(target(0.004, 0) - target(0, 0))
+    ).all()
 
 
 def test_a_model_file_gives_the_same_model_back(cartpole, learned, model_file):
     original, point = learned.controller.model, np.array([1.0, 0.1, 0.2, 2.0])
     loaded = load_model(cartpole.system, model_file)
-    np.testing.assert_array_equal(loaded.posterior.local(point).variance, original.posterior.local(point).variance)
+    np.testing.assert_array_equal(
+        loaded.posterior.local(point).variance, original.posterior.local(point).variance
+    )
     np.testing.assert_array_equal(loaded.disturbance, original.disturbance)
     with pytest.raises(InputError, match="another plant"):
         load_model(load_plant("pendulum").system, model_file)
@@ -86,17 +99,23 @@ def test_a_model_file_gives_the_same_model_back(cartpole, learned, model_file):
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        ({"format": 2}, "format"), ({"noise": [1.0]}, "noise has 1"), ({"scale": [0.5] * 4}, "scale"),
-        ({"variance": [np.nan] * 4}, "not finite"), ({"targets": np.zeros(10**5)}, "more than the limit"),
+        ({"format": 2}, "format"),
+        ({"noise": [1.0]}, "noise has 1"),
+        ({"scale": [0.5] * 4}, "scale"),
+        ({"variance": [np.nan] * 4}, "not finite"),
+        ({"targets": np.zeros(10**5)}, "more than the limit"),
     ],
-)  # fmt: skip
+)
 def test_a_bad_model_is_refused(cartpole, learned, change, expected):
     with pytest.raises(InputError, match=expected):
         decode_model(cartpole.system, encode_model(learned.controller.model) | change)
 
 
 def test_a_pickle_or_a_torn_file_is_not_a_model(cartpole, learned, model_file, tmp_path):
-    np.savez(tmp_path / "pickle.npz", **encode_model(learned.controller.model) | {"plant": np.array([print])})
+    np.savez(
+        tmp_path / "pickle.npz",
+        **encode_model(learned.controller.model) | {"plant": np.array([print])},
+    )
     (tmp_path / "torn.npz").write_bytes(model_file.read_bytes()[:3000])
     for name in ("pickle.npz", "torn.npz", "absent.npz"):
         with pytest.raises(InputError, match="not a readable model file"):
@@ -112,7 +131,10 @@ def test_a_failed_write_leaves_the_old_model(learned, model_file):
 
 
 def test_the_store_keeps_what_it_could_not_write_until_it_can(cartpole, learned, tmp_path):
-    store, transitions = Store(tmp_path / "blocked" / "store", cartpole.system), learned.learner.transitions[:9]
+    store, transitions = (
+        Store(tmp_path / "blocked" / "store", cartpole.system),
+        learned.learner.transitions[:9],
+    )
     (tmp_path / "blocked").touch()
     for k, transition in enumerate(transitions):
         store.add((1, k), transition)
@@ -123,7 +145,9 @@ def test_the_store_keeps_what_it_could_not_write_until_it_can(cartpole, learned,
     assert store.flush() == ""
     again = Store(store.folder, cartpole.system)
     stored, model = again.load()
-    np.testing.assert_array_equal([each.point for each in stored.values()], [each.point for each in transitions])
+    np.testing.assert_array_equal(
+        [each.point for each in stored.values()], [each.point for each in transitions]
+    )
     assert (again.episodes, model.version) == (3, learned.controller.model.version)
     with pytest.raises(InputError, match="another plant"):
         Store(store.folder, load_plant("pendulum").system).load()

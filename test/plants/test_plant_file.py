@@ -10,7 +10,9 @@ from safempc_ros.plants.design import backup_loop
 from safempc_ros.plants.settings import Settings
 
 TEXT = (ROOT / "config/pendulum.yaml").read_text()
-BOMB = "a0: &a0 [x, x, x, x, x, x, x, x]\n" + "".join(f"a{k}: &a{k} [{f'*a{k - 1}, ' * 8}]\n" for k in range(1, 12))
+BOMB = "a0: &a0 [x, x, x, x, x, x, x, x]\n" + "".join(
+    f"a{k}: &a{k} [{f'*a{k - 1}, ' * 8}]\n" for k in range(1, 12)
+)
 
 
 def load(tmp_path, data):
@@ -22,7 +24,9 @@ def load(tmp_path, data):
 @pytest.mark.parametrize(
     "data",
     [
-        TEXT.replace("0.001", "1e-3").replace("[-1, 1]", "[-1.0, +1.]").replace("steps: 50", "steps: 50.0"),
+        TEXT.replace("0.001", "1e-3")
+        .replace("[-1, 1]", "[-1.0, +1.]")
+        .replace("steps: 50", "steps: 50.0"),
         TEXT.encode("utf-8-sig"),
         TEXT.replace("\n", "\r\n"),
         TEXT.encode("utf-16"),
@@ -51,10 +55,27 @@ def test_a_file_means_the_same_however_it_was_saved(tmp_path, data):
         ("theta: [-1, 1]", "thetta: [-1, 1]", "did you mean 'theta'"),
         ("theta: [-1, 1]", "theta: [1, -1]", "constraints.bounds.theta: empty"),
         ("[-0.368, 0.368]", "[-0.368, .inf]", "constraints.bounds.torque"),
-        ("state_weights: [1, 2]\n  input_weights: [20]", "gain: [[1, 0.3]]", "backup.gain: does not stabilise"),
-        ("state_weights: [1, 2]\n  input_weights: [20]", "gain: [[1]]", "backup.gain: expected 1 rows of 2"),
-        ("noise:", "safe_set: {given: true, bounds: {theta: [-0.1, 0.1]}}\nnoise:", "safe_set: unbounded in omega"),
-        ("noise:", "safe_set: {bounds: {theta: [-1, 1]}, halfspaces: [{coefficients: {theta: 1}, limit: -2}]}\nnoise:", "safe_set: empty"),
+        (
+            "state_weights: [1, 2]\n  input_weights: [20]",
+            "gain: [[1, 0.3]]",
+            "backup.gain: does not stabilise",
+        ),
+        (
+            "state_weights: [1, 2]\n  input_weights: [20]",
+            "gain: [[1]]",
+            "backup.gain: expected 1 rows of 2",
+        ),
+        (
+            "noise:",
+            "safe_set: {given: true, bounds: {theta: [-0.1, 0.1]}}\nnoise:",
+            "safe_set: unbounded in omega",
+        ),
+        (
+            "noise:",
+            "safe_set: {bounds: {theta: [-1, 1]}, "
+            "halfspaces: [{coefficients: {theta: 1}, limit: -2}]}\nnoise:",
+            "safe_set: empty",
+        ),
         ("noise:", "timing: {delay: 0.06}\nnoise:", "timing.delay"),
         ("noise:", "stop_command: [9]\nnoise:", "stop_command"),
         ("update_every: 1", "max_points: 1000000", "learning.max_points"),
@@ -88,7 +109,13 @@ def test_the_command_line_exits_with_2(tmp_path, command):
 
 def test_a_given_safe_set_is_verified_and_a_failing_start_is_shown():
     def check(theta, omega):
-        return safempc("check", "pendulum", "--set", f"safe_set={{given: true, bounds: {{theta: [-{theta}, {theta}], omega: [-{omega}, {omega}]}}}}")
+        return safempc(
+            "check",
+            "pendulum",
+            "--set",
+            f"safe_set={{given: true, bounds: {{theta: [-{theta}, {theta}], "
+            f"omega: [-{omega}, {omega}]}}}}",
+        )
 
     assert check(0.2, 0.3).status == 0
     failed = check(0.6, 1)
@@ -105,7 +132,9 @@ def test_a_given_safe_set_is_verified_and_a_failing_start_is_shown():
 @pytest.mark.parametrize("name", ["cartpole", "pendulum", "arm"])
 def test_a_computed_safe_set_holds_for_other_samples(name):
     plant = load_plant(name)
-    runs, failures = backup_loop(plant.settings.document, plant.family).verify(plant.system.safe_set, seed=1)
+    runs, failures = backup_loop(plant.settings.document, plant.family).verify(
+        plant.system.safe_set, seed=1
+    )
     assert runs > 1000
     assert failures == []
 
@@ -116,30 +145,59 @@ def test_matrices_give_the_same_prior_in_continuous_and_discrete_time():
     continuous = {"a": [[0, 1], [19.62, 0]], "b": [[0], [40]]}
     discrete = {"a": shipped[:, :2].tolist(), "b": shipped[:, 2:].tolist(), "discrete": True}
     for dynamics in (continuous, discrete):
-        np.testing.assert_allclose(load_plant("pendulum", common | {"dynamics": dynamics}).system.prior.matrix, shipped, 1e-9)
+        np.testing.assert_allclose(
+            load_plant("pendulum", common | {"dynamics": dynamics}).system.prior.matrix,
+            shipped,
+            1e-9,
+        )
 
 
 def test_the_backup_gain_is_the_reference_one_for_the_reference_plant():
-    values = {"cart_mass": 0.5, "pole_mass": 0.5, "length": 0.5, "rail_friction": 0.1, "pivot_friction": 0}
-    plant = load_plant("cartpole", {"dynamics.parameters": {name: {"value": value} for name, value in values.items()}})
-    np.testing.assert_allclose(plant.system.backup.gain[0], [0.162, 0.636, -16.85, -2.826], rtol=5e-3)
+    values = {
+        "cart_mass": 0.5,
+        "pole_mass": 0.5,
+        "length": 0.5,
+        "rail_friction": 0.1,
+        "pivot_friction": 0,
+    }
+    plant = load_plant(
+        "cartpole",
+        {"dynamics.parameters": {name: {"value": value} for name, value in values.items()}},
+    )
+    np.testing.assert_allclose(
+        plant.system.backup.gain[0], [0.162, 0.636, -16.85, -2.826], rtol=5e-3
+    )
 
 
 def test_the_simulator_integrates_the_cartpoles_equations(cartpole):
     def rate(_, state):
         _, v, theta, omega = state
         sin, cos = np.sin(theta), np.cos(theta)
-        acceleration = (1 - 0.1 * v + 0.5 * 9.81 * sin * cos - 0.25 * omega**2 * sin) / (0.5 + 0.5 * sin**2)
+        acceleration = (1 - 0.1 * v + 0.5 * 9.81 * sin * cos - 0.25 * omega**2 * sin) / (
+            0.5 + 0.5 * sin**2
+        )
         return [v, acceleration, omega, (acceleration * cos + 9.81 * sin) / 0.5]
 
     simulator = Simulator(cartpole)
     for _ in range(10):
         simulator.step(np.ones(1))
-    np.testing.assert_allclose(simulator.state, solve_ivp(rate, (0, 1), [-2, 0, 0, 0], rtol=1e-11, atol=1e-12).y[:, -1], 1e-6)
+    np.testing.assert_allclose(
+        simulator.state,
+        solve_ivp(rate, (0, 1), [-2, 0, 0, 0], rtol=1e-11, atol=1e-12).y[:, -1],
+        1e-6,
+    )
 
 
 def test_sign_offset_and_wrapping():
-    joint = {"name": "hinge", "position": "theta", "velocity": "omega", "input": "torque", "sign": -1, "offset": 3, "wrap": True}
+    joint = {
+        "name": "hinge",
+        "position": "theta",
+        "velocity": "omega",
+        "input": "torque",
+        "sign": -1,
+        "offset": 3,
+        "wrap": True,
+    }
     joints = load_plant("pendulum", {"joints": [joint]}).settings.joints
     state = joints.state(["other", "hinge"], [9, 3.2 + 4 * np.pi], [9, 0.5])
     np.testing.assert_allclose(state, [-0.2, -0.5])
@@ -155,7 +213,10 @@ def test_the_controller_never_sees_the_true_parameters(cartpole):
 def test_settings_from_a_bag_import_nothing():
     data = json.loads(load_plant("arm").settings.to_json())
     data["document"]["dynamics"]["function"] = "no_such_module:f"
-    assert Settings.from_json(json.dumps(data)).system.fingerprint == load_plant("arm").system.fingerprint
+    assert (
+        Settings.from_json(json.dumps(data)).system.fingerprint
+        == load_plant("arm").system.fingerprint
+    )
     data["derived"]["rate"]["steps"][0][0] = "__import__"
     with pytest.raises(InputError, match="damaged"):
         Settings.from_json(json.dumps(data))

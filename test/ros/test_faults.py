@@ -21,11 +21,11 @@ def require(*command):
 
 
 def test_a_learner_killed_in_mid_fit_loses_no_transition(graph):
-    run = graph(overrides="task.steps=30", drive_back=True).start()
-    wait_for(lambda: "fitting" in run.log("learner"))
-    run.signal("learner")
-    assert "model 1" not in run.log("learner")
+    run = graph(overrides="task.steps=60", drive_back=True)
+    run.listen("learn_request", lambda _: (time.sleep(0.03), run.signal("learner")))
+    run.start().children["learner"].wait(60)
     run.run_for(1)
+    assert [status.id for status in run.heard["learner_status"]] == [0]
     run.start("learner").next("status", lambda status: status.model_version > 0)
     sent = {(each.run, each.sequence) for each in run.heard["transitions"][:]}
     wait_for(lambda: sent <= set(Store(run.folder / "store", run.plant.system).load()[0]))
@@ -59,7 +59,10 @@ def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills)
         first = len(run.sent_at)
         run.run_for(2.5)
         assert np.median(np.diff(run.sent_at[first:])) == pytest.approx(0.1, abs=0.01)
-    print(f"{kills} kills at {min(speeds):.1f} to {max(speeds):.1f} m/s, furthest {run.truth()[:, 0].max():.2f} m")
+    print(
+        f"{kills} kills at {min(speeds):.1f} to {max(speeds):.1f} m/s, furthest "
+        f"{run.truth()[:, 0].max():.2f} m"
+    )
     assert run.violations() == 0
 
 
@@ -95,19 +98,40 @@ def spoiled(state, fault, history):
     elif fault == "missing joint":
         state.name = ["slider", "other"]
     elif fault == "reordered":
-        state.name, state.position, state.velocity = state.name[::-1], state.position[::-1], state.velocity[::-1]
+        state.name, state.position, state.velocity = (
+            state.name[::-1],
+            state.position[::-1],
+            state.velocity[::-1],
+        )
     elif fault == "zero stamp":
         state.header.stamp.sec = state.header.stamp.nanosec = 0
     return None if fault == "lost" else history[-1]
 
 
 def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, model_file):
-    run, fault, history = graph(model=str(model_file), overrides="task.steps=900;timing.state_timeout=0.5"), [""], []
+    run, fault, history = (
+        graph(model=str(model_file), overrides="task.steps=900;timing.state_timeout=0.5"),
+        [""],
+        [],
+    )
     run.remap("plant", joint_states="raw")
     publisher = run.publisher("joint_states")
-    run.listen("joint_states", lambda state: (state := spoiled(state, fault[0], history)) and publisher.publish(state), "raw")
+    run.listen(
+        "joint_states",
+        lambda state: (state := spoiled(state, fault[0], history)) and publisher.publish(state),
+        "raw",
+    )
     run.start("plant", "controller").at_full_speed()
-    for name in ("lost", "late", "repeated", "out of order", "future", "nan", "short", "missing joint"):
+    for name in (
+        "lost",
+        "late",
+        "repeated",
+        "out of order",
+        "future",
+        "nan",
+        "short",
+        "missing joint",
+    ):
         fault[0] = name
         blind = run.status(reason="no fresh state", seconds=5)
         fault[0] = ""
@@ -148,7 +172,10 @@ def test_the_clock_jumps(graph):
 
 
 def test_a_bad_model_is_refused(graph, learned):
-    run, good = graph(overrides="task.steps=900").start("plant", "controller"), encode_model(learned.controller.model)
+    run, good = (
+        graph(overrides="task.steps=900").start("plant", "controller"),
+        encode_model(learned.controller.model),
+    )
     run.status(phase="episode")
     for change, expected in [
         ({"points": good["points"][:-1]}, "points has"),
@@ -172,7 +199,15 @@ def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, opt
     run = graph(overrides="task.steps=25", record=str(disk / "bag"))
     run.set("learner", store=str(disk / "store"))
     for name in ("learner", "recorder"):
-        run.prefix(name, "unshare", "--mount", "sh", "-c", f'mount -t tmpfs -o {options} none {disk} && exec "$@"', "sh")
+        run.prefix(
+            name,
+            "unshare",
+            "--mount",
+            "sh",
+            "-c",
+            f'mount -t tmpfs -o {options} none {disk} && exec "$@"',
+            "sh",
+        )
     run.set("controller", listeners=2)
     run.start().status(episode=2, model_version=1)
     assert "cannot write" in run.log("learner")
@@ -183,7 +218,11 @@ def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, opt
 def test_busy_processors_cause_no_violation(graph, model_file):
     run = graph(model=str(model_file)).start()
     run.status(phase="episode")
-    spin = [sys.executable, "-c", "import time\nend = time.time() + 60\nwhile time.time() < end: pass"]
+    spin = [
+        sys.executable,
+        "-c",
+        "import time\nend = time.time() + 60\nwhile time.time() < end: pass",
+    ]
     hogs = [subprocess.Popen(spin) for _ in range(2 * len(os.sched_getaffinity(0)))]
     try:
         run.run_for(8)
@@ -198,9 +237,25 @@ def test_busy_processors_cause_no_violation(graph, model_file):
 def test_the_learner_on_another_host_survives_a_cut_link(request, monkeypatch):
     if not os.environ.get("SAFEMPC_TEST_NETWORK"):
         # The whole test runs again in a network namespace of its own.
-        require("unshare", "--net", "ip", "link", "add", "a", "type", "veth", "peer", "name", "b")
-        again = ["unshare", "--net", sys.executable, "-m", "pytest", "-q", f"{__file__}::{request.node.name}"]
-        done = subprocess.run(again, env=os.environ | {"SAFEMPC_TEST_NETWORK": "1"}, capture_output=True, text=True, timeout=300)
+        require(
+            "unshare", "--net", "ip", "link", "add", "near", "type", "veth", "peer", "name", "far"
+        )
+        again = [
+            "unshare",
+            "--net",
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            f"{__file__}::{request.node.name}",
+        ]
+        done = subprocess.run(
+            again,
+            env=os.environ | {"SAFEMPC_TEST_NETWORK": "1"},
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
         assert "1 passed" in done.stdout, done.stdout
         return
 
@@ -212,11 +267,16 @@ def test_the_learner_on_another_host_survives_a_cut_link(request, monkeypatch):
     wait_for(lambda: os.readlink(f"/proc/{host.pid}/ns/net") != os.readlink("/proc/self/ns/net"))
     enter = "nsenter", "--net", "--target", str(host.pid)
     address = "ip link set lo up; ip address add 192.0.2.{}/24 dev {name}; ip link set {name} up"
-    shell(f"ip link add near type veth peer name far netns {host.pid};" + address.format(1, name="near"))
+    shell(
+        f"ip link add near type veth peer name far netns {host.pid};"
+        + address.format(1, name="near")
+    )
     shell(address.format(2, name="far"), *enter)
     make = request.getfixturevalue("graph")
     monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "SUBNET")
-    monkeypatch.setenv("FASTDDS_BUILTIN_TRANSPORTS", "UDPv4")  # Shared memory would bypass the link.
+    monkeypatch.setenv(
+        "FASTDDS_BUILTIN_TRANSPORTS", "UDPv4"
+    )  # Shared memory would bypass the link.
     run = make(overrides="task.steps=25;task.episodes=99")
     run.set("controller", learner_timeout=3.0)
     run.prefix("learner", *enter)

@@ -5,15 +5,21 @@ import numpy as np
 import pytest
 from helpers import wait_for
 
-UNSAFE = "safe_set={given: true, bounds: {x: [-2, 2], v: [-3, 3], theta: [-0.5, 0.5], omega: [-3, 3]}}"
+UNSAFE = (
+    "safe_set={given: true, bounds: {x: [-2, 2], v: [-3, 3], theta: [-0.5, 0.5], omega: [-3, 3]}}"
+)
 
 
 def test_every_transition_works_and_invalid_ones_are_refused(graph):
     run = graph(autostart=False).start("plant", "controller")
     for label, accepted, state in [
-        ("activate", False, "unconfigured"), ("configure", True, "inactive"), ("configure", False, "inactive"),
-        ("cleanup", True, "unconfigured"), ("configure", True, "inactive"), ("deactivate", False, "inactive"),
-    ]:  # fmt: skip
+        ("activate", False, "unconfigured"),
+        ("configure", True, "inactive"),
+        ("configure", False, "inactive"),
+        ("cleanup", True, "unconfigured"),
+        ("configure", True, "inactive"),
+        ("deactivate", False, "inactive"),
+    ]:
         assert (run.transition(label), run.state()) == (accepted, state)
     assert not run.transition(number=1)
     assert not run.transition(number=250)
@@ -40,7 +46,9 @@ def test_an_unsafe_set_is_refused_at_configure(graph):
 def test_activation_outside_the_safe_set_is_refused_with_the_distance(graph):
     run = graph(autostart=False, overrides="task.start={theta: 0.5}").start("plant", "controller")
     assert run.transition("configure")
-    wait_for(lambda: not run.transition("activate") and "by a distance of 0.2" in run.log("controller"))
+    wait_for(
+        lambda: not run.transition("activate") and "by a distance of 0.2" in run.log("controller")
+    )
     assert "outside the safe set" in run.diagnostics()[0].message
     assert run.heard["commands"] == []
 
@@ -93,7 +101,9 @@ def test_goal_push_and_diagnostics(graph, model_file):
     run.publish("goal", data=[float("nan"), 0.0])
     wait_for(lambda: "goal refused" in run.log("controller"))
     run.publish("goal", data=[-3.0, 0.0])
-    run.next("status", lambda status: abs(status.estimate[0] + 3) < 0.1 and abs(status.estimate[1]) < 0.1)
+    run.next(
+        "status", lambda status: abs(status.estimate[0] + 3) < 0.1 and abs(status.estimate[1]) < 0.1
+    )
 
     def pushed():
         run.publish("push", data=[0.0, 0.1, 0.0, 0.3])
@@ -104,12 +114,21 @@ def test_goal_push_and_diagnostics(graph, model_file):
     entry, values = run.diagnostics()
     assert run.status().caution > 1
     assert "left the certified tube" in entry.message
-    assert {"mode", "state age (ms)", "solve time (ms)", "missed deadlines", "model version", "calibration"} <= set(values)
+    assert {
+        "mode",
+        "state age (ms)",
+        "solve time (ms)",
+        "missed deadlines",
+        "model version",
+        "calibration",
+    } <= set(values)
     assert run.violations() == 0
 
 
 def test_filter_mode_takes_commands_from_a_topic(graph, model_file):
-    run = graph(model=str(model_file), overrides="task.objective=filter;task.steps=40", drive_back=True).start()
+    run = graph(
+        model=str(model_file), overrides="task.objective=filter;task.steps=40", drive_back=True
+    ).start()
     assert run.status(phase="episode").reason == "no desired command"
     wish = [0.0625]
     run.listen("status", lambda _: run.publish("desired_command", data=wish))
@@ -122,7 +141,10 @@ def test_filter_mode_takes_commands_from_a_topic(graph, model_file):
 
 
 def test_two_controllers_in_two_namespaces_do_not_disturb_each_other(graph):
-    runs = [graph(plant=name, lockstep=True, overrides="task.episodes=1").start() for name in ("cartpole", "pendulum")]
+    runs = [
+        graph(plant=name, lockstep=True, overrides="task.episodes=1").start()
+        for name in ("cartpole", "pendulum")
+    ]
     for run, size in zip(runs, (4, 2), strict=True):
         run.status(phase="holding")
         assert {len(status.estimate) for status in run.heard["status"] if status.mode} == {size}
@@ -132,14 +154,20 @@ def test_two_controllers_in_two_namespaces_do_not_disturb_each_other(graph):
 def test_a_second_controller_on_the_same_topic_is_refused(graph):
     run = graph().start("plant", "controller")
     run.status(phase="episode")
-    run.processes["first"], run.children["first"] = run.processes["controller"], run.children["controller"]
+    run.processes["first"], run.children["first"] = (
+        run.processes["controller"],
+        run.children["controller"],
+    )
     assert run.start("controller").children["controller"].wait(60) == 1
     assert "another controller" in run.log("controller")
     run.children["first"].kill()
     (run.folder / "first.log").touch()
 
 
-@pytest.mark.parametrize(("value", "expected"), [("1e-3", None), (3, None), ("soon", "expected a number"), (-1, "0 to 600")])
+@pytest.mark.parametrize(
+    ("value", "expected"),
+    [("1e-3", None), (3, None), ("soon", "expected a number"), (-1, "0 to 600")],
+)
 def test_parameters_are_coerced_or_refused_by_name(graph, value, expected):
     run = graph(autostart=False)
     run.set("controller", stop_timeout=value)

@@ -24,12 +24,22 @@ class CompiledDescent:
         self._record = Record(
             [rows, descent.iterations, CUTS],
             [
-                descent.ranges, descent.margins, descent.damping, weights,
-                np.array([PENALTY, SMALL_STEP, SMALL_GAIN, CUT_ABOVE]), self._target, self._limits,
-                at.variables, self._best, self._answer, self._outcome,
-                np.zeros((size, size + 1)), matrix, np.zeros(3 * (size + 1) ** 2),
+                descent.ranges,
+                descent.margins,
+                descent.damping,
+                weights,
+                np.array([PENALTY, SMALL_STEP, SMALL_GAIN, CUT_ABOVE]),
+                self._target,
+                self._limits,
+                at.variables,
+                self._best,
+                self._answer,
+                self._outcome,
+                np.zeros((size, size + 1)),
+                matrix,
+                np.zeros(3 * (size + 1) ** 2),
             ],
-        )  # fmt: skip
+        )
         self._minimise = at.library.minimise
 
     def minimise(

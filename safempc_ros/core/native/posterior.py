@@ -33,11 +33,17 @@ class CompiledPosterior:
         self.record = Record(
             [n, d, padded],
             [
-                np.pad(points.T, ((0, 0), (0, extra))), variance, 1 / length_scales, linear,
-                np.pad(weights, ((0, 0), (0, extra))), np.hstack([np.zeros((n, 0)), *panels]),
-                np.zeros(2 * (d + 1 + _GROUP) * padded), self._point, self._result,
+                np.pad(points.T, ((0, 0), (0, extra))),
+                variance,
+                1 / length_scales,
+                linear,
+                np.pad(weights, ((0, 0), (0, extra))),
+                np.hstack([np.zeros((n, 0)), *panels]),
+                np.zeros(2 * (d + 1 + _GROUP) * padded),
+                self._point,
+                self._result,
             ],
-        )  # fmt: skip
+        )
         self._evaluate = library.posterior_at_point
 
     def __call__(self, point: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -46,9 +52,12 @@ class CompiledPosterior:
         self._evaluate(self.record.pointer)
         result, (a, b, c, e), (n, d) = self._result.copy(), self._cuts, self._shape
         return (
-            result[:a], result[a:b].reshape(n, d), result[b:c], result[c:e].reshape(n, d),
+            result[:a],
+            result[a:b].reshape(n, d),
+            result[b:c],
+            result[c:e].reshape(n, d),
             result[e:].reshape(n, d, d),
-        )  # fmt: skip
+        )
 
 
 def compile_posterior(points: Array, *parameters: Array) -> CompiledPosterior | None:

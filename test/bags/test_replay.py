@@ -1,0 +1,183 @@
+import csv
+import itertools
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import OPTIMUM, safempc, wait_for
+from rosbags.highlevel import AnyReader
+
+from safempc_ros.analysis.bag import Bag
+from safempc_ros.analysis.bag_writer import BagWriter
+from safempc_ros.analysis.typestore import typestore
+
+
+def rewrite(source, target, edit, rename=lambda topic: topic):
+    """Copy a bag. `edit(topic, number, message)` may change a message, or drop it with False."""
+    bag, writer, channels = Bag(source), BagWriter(target), {}
+    for raw in bag:
+        if raw.topic not in channels:
+            channels[raw.topic] = writer.add_topic(rename(raw.topic), raw.type)
+        message = bag.decode(raw)
+        if edit(raw.topic, bag.topics[raw.topic, raw.type], message) is not False:
+            writer.write(
+                channels[raw.topic], raw.time, typestore().serialize_cdr(message, raw.type)
+            )
+    writer.close()
+    return target
+
+
+def test_a_recording_is_a_standard_bag_with_its_definitions(recorded):
+    with AnyReader(
+        [recorded[0]]
+    ) as reader:  # With no type store, it has only the bag's definitions.
+        topics = {
+            connection.topic
+            for connection, _, data in reader.messages()
+            if reader.deserialize(data, connection.msgtype)
+        }
+    assert {
+        "/joint_states",
+        "/commands",
+        "/plan",
+        "/status",
+        "/model_in_use",
+        "/settings",
+    } <= topics
+
+
+def test_replay_reproduces_the_run_without_ros(recorded, tmp_path):
+    (tmp_path / "rclpy.py").write_text("raise ImportError('no ROS here')")
+    without = os.environ | {"PYTHONPATH": f"{tmp_path}:{os.environ.get('PYTHONPATH', '')}"}
+    result = safempc("replay", recorded[0], env=without)
+    assert (result.status, result.problems, result.differences, result.unchecked) == (0, [], [], 0)
+    assert result.largest_difference <= 1e-9
+    assert result.certified >= sum(each["modes"].count("planned") for each in result.episodes) > 0
+    for live, replayed in zip(recorded[1].episodes, result.episodes, strict=True):
+        assert live == {key: replayed[key] for key in live}
+        assert replayed["closest_approach"]["x <= 3"] == pytest.approx(
+            3 - np.max(live["states"], axis=0)[0]
+        )
+
+
+@pytest.mark.parametrize(
+    ("topic", "field"),
+    [("/commands", "data"), ("/status", "input"), ("/plan", "inputs"), ("/plan", "shapes")],
+)
+def test_an_altered_message_is_found(recorded, tmp_path, topic, field):
+    def edit(name, number, message):
+        if (name, number) == (topic, 30):
+            setattr(message, field, getattr(message, field) + 1e-6)
+
+    result = safempc("replay", rewrite(recorded[0], tmp_path / "bag", edit))
+    assert result.status == 1
+    assert 1 <= len(result.problems) <= 4
+
+
+def test_a_recording_that_began_late_under_other_names_is_audited(recorded, tmp_path):
+    def late(topic, number, message):
+        return topic not in ("/status", "/commands", "/plan") or number > 20
+
+    result = safempc(
+        "replay", rewrite(recorded[0], tmp_path / "bag", late, lambda topic: f"/lab{topic}_2")
+    )
+    assert (result.status, len(result.episodes)) == (0, 3)
+    assert 1 <= result.unchecked <= 20
+
+
+def test_other_settings_show_what_would_have_been_decided(recorded, model_file):
+    for change in (("--beta", 12), ("--horizon", 1), ("--model", model_file)):
+        result = safempc("replay", recorded[0], *change)
+        assert result.status == 0
+        assert len(result.differences) > 5
+
+
+def test_the_report_is_self_contained_and_text_stays_text(recorded, tmp_path):
+    def edit(topic, number, message):
+        if (topic, number) == ("/status", 9):
+            message.reason = "=<script>alert(1)</script>"
+
+    bag = rewrite(recorded[0], tmp_path / "<b>bag", edit)
+    safempc("replay", bag, "--report", tmp_path / "report.html", "--csv", tmp_path / "steps.csv")
+    page, rows = (
+        (tmp_path / "report.html").read_text(),
+        list(csv.DictReader((tmp_path / "steps.csv").open())),
+    )
+    assert "&lt;script&gt;" in page
+    assert not any(markup in page for markup in ("<script", "<b>", "http://", "https://"))
+    assert page.count('src="data:image/png') == 5
+    assert sum(row["phase"] == "episode" for row in rows) == 150
+    assert "'=<script>alert(1)</script>" in [row["reason"] for row in rows]
+
+
+def test_a_model_from_a_recording_makes_the_first_episode_good(recorded, tmp_path):
+    assert safempc("learn", "cartpole", recorded[0], "--output", tmp_path / "model.npz").status == 0
+    for command in (["sim"], ["up", "--lockstep"]):
+        (episode,) = safempc(
+            *command, "cartpole", "--model", tmp_path / "model.npz", "--episodes", 1
+        ).episodes
+        assert episode["violations"] == 0
+        assert episode["cost"] <= 1.3 * OPTIMUM
+
+
+def test_a_killed_recorder_loses_at_most_a_second(graph, tmp_path):
+    run = graph(record=str(tmp_path / "bag")).start()
+    run.status(phase="episode", step=25)
+    killed = time.time()
+    run.signal("recorder", signal.SIGKILL)
+    run.children["recorder"].wait(10)
+    assert killed - max(raw.time for raw in Bag(tmp_path / "bag")) / 1e9 < 1
+    result = safempc("replay", tmp_path / "bag")
+    assert result.status == 0
+    assert any("cut off" in note for note in result.notes)
+
+
+def test_an_existing_bag_is_not_overwritten(recorded):
+    assert safempc("up", "cartpole", "--record", recorded[0]).status == 2
+
+
+def test_a_bag_played_over_dds_drives_a_controller_in_shadow_mode(graph, recorded, model_file):
+    from rosgraph_msgs.msg import Clock
+
+    run, bag = (
+        graph(sim="none", shadow=True, use_sim_time=True, model=str(model_file)),
+        Bag(recorded[0]),
+    )
+    run.remap("controller", **{"/clock": "clock"})
+    run.start("controller")
+    states, clock = run.publisher("joint_states"), run.node.create_publisher(Clock, "clock", 1)
+    wait_for(lambda: states.get_subscription_count() and run.state() == "active")
+    played = [raw for raw in bag if raw.topic == "/joint_states"][-1500:]
+    for raw, following in itertools.pairwise(played):
+        states.publish(bytes(raw.data))
+        now = Clock()
+        now.clock.sec, now.clock.nanosec = divmod(raw.time, 10**9)
+        clock.publish(now)
+        time.sleep((following.time - raw.time) / 1e9)
+    assert sum(status.mode == "planned" for status in run.heard["status"]) > 20
+    assert run.heard["commands"] == run.heard["transitions"] == []
+
+
+def test_stored_files_of_format_1_still_open(tmp_path):
+    """These files are kept as the first release wrote them."""
+    from safempc_ros import load_model, load_plant
+    from safempc_ros.learning.store import Store
+
+    folder = Path(shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "copy"))
+    system = load_plant(folder / "plant.yaml").system
+    assert len(Store(folder / "store", system).load()[0]) == 25
+    assert len(load_model(system, folder / "store/model.npz").posterior.points) == 20
+    result = safempc("replay", folder / "run.mcap.zstd")
+    assert (result.status, len(result.episodes[0]["inputs"]), result.unchecked) == (0, 25, 0)
+    assert (
+        subprocess.run(
+            [sys.executable, "-m", "safempc_ros", "check", folder / "plant.yaml"], timeout=120
+        ).returncode
+        == 0
+    )

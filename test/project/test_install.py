@@ -1,0 +1,97 @@
+"""Installations outside the checkout, each in a new virtual environment or workspace."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+pytestmark = [pytest.mark.install, pytest.mark.timeout(1200)]
+# Another interpreter can be checked with SAFEMPC_TEST_PYTHON=python3.13.
+PYTHON = os.environ.get("SAFEMPC_TEST_PYTHON", sys.executable)
+
+
+@pytest.fixture
+def run(tmp_path):
+    inherited = ("PYTHONPATH", "LD_LIBRARY_PATH", "AMENT_PREFIX_PATH", "VIRTUAL_ENV")
+    clean = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in inherited and not name.startswith(("ROS", "_ROS"))
+    }
+    clean["SAFEMPC_CACHE"] = str(tmp_path / "cache")
+
+    def run(*command, env=clean):
+        done = subprocess.run(
+            command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=900
+        )
+        assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+        assert "no compiled kernel" not in done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def source(tmp_path):
+    ignored = shutil.ignore_patterns(
+        ".*", "build", "install", "log", "paper", "*.egg-info", "__pycache__"
+    )
+    return shutil.copytree(ROOT, tmp_path / "src" / "safempc_ros", ignore=ignored)
+
+
+def safe(output):
+    return [episode["violations"] for episode in json.loads(output)["episodes"]] == [0, 0]
+
+
+def test_pip_from_a_wheel_and_from_a_git_url(run, source, tmp_path):
+    pip, safempc = tmp_path / "venv/bin/pip", tmp_path / "venv/bin/safempc"
+    run(PYTHON, "-m", "venv", "venv")
+    git = "git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org"
+    for words in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
+        run(*git, *words)
+    run(pip, "wheel", "--no-deps", "--wheel-dir", "dist", source)
+    run(pip, "install", next((tmp_path / "dist").iterdir()))
+    assert safe(run(safempc, "sim", "cartpole", "--episodes", "2", "--json"))
+    run(pip, "uninstall", "--yes", "safempc_ros")
+    run(pip, "install", f"safempc_ros[ros] @ git+{source.as_uri()}")
+    shutil.rmtree(source)
+    assert safe(run(safempc, "up", "cartpole", "--episodes", "2", "--lockstep", "--json"))
+
+
+def test_colcon_builds_the_package_with_its_messages_and_kernel(ros, run, source):
+    from safempc_ros.nodes.messages import build_environment
+
+    environment = build_environment()
+    environment["PYTHONPATH"] = ":".join(
+        part for part in environment.get("PYTHONPATH", "").split(":") if part != str(ROOT)
+    )
+    run(
+        "colcon",
+        "build",
+        "--base-paths",
+        "src",
+        "--cmake-args",
+        f"-DPython3_EXECUTABLE={sys.executable}",
+        env=environment,
+    )
+    run(
+        "colcon",
+        "test",
+        "--base-paths",
+        "src",
+        "--return-code-on-test-failure",
+        "--ctest-args",
+        "-R",
+        "learning",
+        env=environment,
+    )
+    shutil.rmtree(source)
+    up = (
+        ". install/setup.sh && install/safempc_ros/lib/safempc_ros/safempc up cartpole "
+        "--episodes 2 --lockstep --json"
+    )
+    assert safe(run("sh", "-c", up, env=environment))
