@@ -6,7 +6,7 @@ string phase            # samples, episode, learning, resetting, returning, hold
 uint32 episode          # counts from 1
 uint32 step             # counts from 0 within a phase
 
-string mode             # planned, fallback, backup or stop; empty while a simulator resets
+string mode             # planned, fallback, backup or stop; empty while waiting for a reset or a first state
 string reason           # why there is no new plan
 float64[] input         # the command
 uint32 plan_index       # which input of the latest plan it is

@@ -18,6 +18,7 @@ from mcap.records import Channel, Message, Schema
 from mcap.stream_reader import StreamReader
 
 from ..errors import InputError
+from .sqlite_salvage import salvage
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _LARGEST_RECORD = 1 << 28
@@ -65,6 +66,19 @@ def _mcap(stream: IO[bytes], advance: Callable[[], None]) -> Iterator[Raw]:
             advance()
 
 
+def _rows(database: sqlite3.Connection, path: Path) -> Iterator[tuple[int, int, int, bytes]]:
+    last = 0
+    try:
+        for row in database.execute(
+            "SELECT id, topic_id, timestamp, data FROM messages ORDER BY id"
+        ):
+            last = row[0]
+            yield row
+    except sqlite3.DatabaseError:
+        yield from salvage(path, last)
+        raise
+
+
 def _sqlite(path: Path, advance: Callable[[float], None]) -> Iterator[Raw]:
     with contextlib.closing(
         sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
@@ -79,8 +93,7 @@ def _sqlite(path: Path, advance: Callable[[float], None]) -> Iterator[Raw]:
             for key, name, kind in database.execute("SELECT id, name, type FROM topics")
         }
         size, read = path.stat().st_size, 0
-        rows = database.execute("SELECT topic_id, timestamp, data FROM messages ORDER BY id")
-        for count, (topic, time, data) in enumerate(rows):
+        for count, (_, topic, time, data) in enumerate(_rows(database, path)):
             if topic in topics and isinstance(data, bytes) and isinstance(time, int):
                 yield Raw(*topics[topic], time, data)
                 read += len(data) + 40

@@ -14,7 +14,7 @@ class Held:
     """A signal that keeps each value until the next. It is unknown in gaps and where it is NaN."""
 
     def __init__(self, times: Array, values: Array, longest: float) -> None:
-        self.times, steps = times, np.diff(times)
+        self.times, self.values, steps = times, values, np.diff(times)
         self.usual = float(np.median(steps)) if len(steps) else np.inf
         unknown = (steps > max(_GAP * self.usual, longest)) | ~np.isfinite(values[:-1]).all(axis=1)
         self._unknown = np.concatenate([[0], np.cumsum(unknown * steps)])
@@ -99,9 +99,12 @@ def resample(settings: Settings, rows: Array, commands: Held | None) -> Transiti
     if commands and abs(commands.usual / period - 1) < 0.2:
         begin = commands.times
     else:
-        # Each stretch between gaps gets a grid of its own, so a jump in time costs no memory.
-        pieces = np.split(times, np.flatnonzero(np.diff(times) > period) + 1)
-        begin = np.concatenate([np.arange(piece[0], piece[-1], period) for piece in pieces])
+        # The grid is in step with the input's first change, and skips gaps, which may be long.
+        steps = np.abs(np.diff(inputs.values, axis=0)).max(axis=1, initial=0) > 0
+        phase = inputs.times[min(steps.argmax() + 1, len(steps))] + lag - delay if len(steps) else 0
+        pieces = np.split((times - phase) / period, np.flatnonzero(np.diff(times) > period) + 1)
+        ticks = [np.arange(np.ceil(piece[0] - 1e-3), piece[-1]) for piece in pieces]
+        begin = phase + period * np.concatenate(ticks)
         begin = times[np.unique(_nearest(times, begin))]
     end, margin = begin + period, joints.window * joints.estimated.any()
     with np.errstate(all="ignore"):

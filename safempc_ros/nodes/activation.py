@@ -115,6 +115,7 @@ class Activation:
             rig.shadow or (controller.last is None and began < self._give_up_at)
         ):
             controller.reset()  # Nothing has been commanded yet, so there is nothing to stop.
+            self._publish(self._status(tick))
             return
         filtering = rig.system.task.objective == "filter"
         desired = rig.desired() if filtering else None

@@ -107,8 +107,10 @@ class GuardNode(Node):
 
     def _silent(self, now: int) -> bool:
         """On both clocks, so that neither a pause nor a jump of ROS time counts."""
+        if now < self._heard_at[0]:
+            self._heard_at = now, time.monotonic_ns()
         ros_time, monotonic = self._heard_at
-        return min(abs(now - ros_time), time.monotonic_ns() - monotonic) > self._silence
+        return min(now - ros_time, time.monotonic_ns() - monotonic) > self._silence
 
     def _take_over(self, now: int) -> int:
         """Carry on from the controller's last word, and return the next tick."""

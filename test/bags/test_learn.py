@@ -44,7 +44,11 @@ def write(
             time = 10**18 + k * 5_000_000
             simulator.run_until(k * 0.005)
             if k % 10 == 0:
-                applied = plant.system.backup(simulator.state + rng.uniform(-0.1, 0.1, 2))
+                applied = plant.system.backup(
+                    plant.system.augment(
+                        simulator.state + rng.uniform(-0.1, 0.1, 2), simulator.acting
+                    )
+                )
                 simulator.command(applied)
                 if commands:
                     command = TYPES[ARRAY](TYPES["std_msgs/msg/MultiArrayLayout"]([], 0), applied)

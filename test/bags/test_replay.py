@@ -171,7 +171,7 @@ def test_stored_files_of_format_1_still_open(tmp_path):
 
     folder = Path(shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "copy"))
     system = load_plant(folder / "plant.yaml").system
-    assert len(Store(folder / "store", system).load()[0]) == 25
+    assert len(Store(folder / "store", system).load()[0]) == 31
     assert len(load_model(system, folder / "store/model.npz").posterior.points) == 20
     result = safempc("replay", folder / "run.mcap.zstd")
     assert (result.status, len(result.episodes[0]["inputs"]), result.unchecked) == (0, 25, 0)
