@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.bounds import confidence_scale
+from ..core.gp import Posterior
 from ..core.model import Model, Transitions
 from ..core.system import System
 from .training import MOST_TRANSITIONS, calibrate, regression_data, standard_errors, train
@@ -16,6 +17,8 @@ LEAST_COVERAGE = 0.98
 _USEFUL = 0.95
 # Neighbouring transitions are alike, so they are held out in blocks: two in every five.
 _BLOCK = 5
+# Where the training part is split to see how much of the mean carries over to later data.
+_LATE = 0.8
 # The largest error of a short recording understates the tails of the next one.
 _HEADROOM = 1.25
 
@@ -36,6 +39,30 @@ def _rms(errors: Array) -> Array:
     return np.asarray(np.sqrt(np.mean(errors**2, axis=0)))
 
 
+def _trusted_share(system: System, early: Transitions, late: Transitions) -> Array:
+    """Per output, the share of a mean fitted to early data that later data bears out.
+
+    A fit can follow one part of a recording well, and still be worse than the prior on the next.
+    """
+    trial = train(system, early, system.initial_model()).model
+    if trial is None or not len(late):
+        return np.ones(system.prior.outputs)
+    points, targets = regression_data(system, late[-MOST_TRANSITIONS:])
+    mean = trial.posterior.predict(points)[0]
+    energy = (mean**2).sum(axis=0) + 1e-300
+    share = (mean * targets).sum(axis=0) / energy
+    share -= 2 * _rms(targets - share * mean) / np.sqrt(energy)
+    return np.where(_rms(targets - mean) < 0.7 * _rms(targets), 1.0, np.clip(share, 0, 1))
+
+
+def _tempered(model: Model, share: Array) -> Model:
+    """Scale the mean down. What it no longer explains counts as noise."""
+    old = model.posterior
+    noise = np.hypot(old.noise, (1 - share) * _rms(old.predict(old.points)[0]))
+    posterior = Posterior(old.kernel, noise, old.points, share * old.targets)
+    return replace(model, posterior=posterior, scale=np.ones_like(model.scale))
+
+
 def learn_offline(system: System, recordings: list[Transitions]) -> Assessment:
     """The model is None if it cannot be trusted."""
     cuts = [round((1 - TEST_SHARE) * len(recording)) for recording in recordings]
@@ -45,8 +72,13 @@ def learn_offline(system: System, recordings: list[Transitions]) -> Assessment:
     unseen = Transitions.join(
         [recording[cut:] for recording, cut in zip(recordings, cuts, strict=True)]
     )
+    late = np.concatenate([np.arange(cut) >= _LATE * cut for cut in cuts])
     held = np.isin(np.arange(len(seen)) // _BLOCK % 5, (1, 4))
-    verdict = train(system, seen[~held], system.initial_model(), seen[held], headroom=_HEADROOM)
+    verdict = train(system, seen[~held], system.initial_model(), seen[held])
+    if verdict.model is not None:
+        tempered = _tempered(verdict.model, _trusted_share(system, seen[~late], seen[late]))
+        calibration = seen[held][:: held.sum() // MOST_TRANSITIONS + 1]
+        verdict = calibrate(system, tempered, *regression_data(system, calibration), _HEADROOM)
     if verdict.model is None or not len(unseen):
         return Assessment(None, verdict.reason)
     model, unseen = verdict.model, unseen[:: len(unseen) // (5 * MOST_TRANSITIONS) + 1]

@@ -19,7 +19,7 @@ HELD_OUT_SHARE = 0.2
 COVERAGE = 0.995
 # Beyond this, a fit takes the newest half and a random half, so its time stays bounded.
 MOST_TRANSITIONS = 4000
-_MOST_FITTED = 150
+_MOST_FITTED = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,6 @@ def train(
     previous: Model,
     held_out: Transitions | None = None,
     inherited: Posterior | None = None,
-    headroom: float = 1.0,
 ) -> Verdict:
     """Learn a model that follows `previous`. By default a random fifth is held out.
 
@@ -98,7 +97,9 @@ def train(
         )
     learning, floor = system.learning, system.noise_floor
     try:
-        fitted = select_by_variance(learning.kernel, floor, points, _MOST_FITTED)[0]
+        fitted = select_by_variance(
+            learning.kernel, floor, points, min(learning.max_points, _MOST_FITTED)
+        )[0]
         kernel, noise = fit_hyperparameters(learning.kernel, floor, points[fitted], targets[fitted])
         posterior = _posterior(system, kernel, noise, points, targets)
     except (np.linalg.LinAlgError, ValueError) as error:
@@ -109,7 +110,7 @@ def train(
         posterior, np.ones(len(floor)), np.zeros(len(floor)), system.fingerprint, version, version
     )
     held_out = held_out[:: len(held_out) // MOST_TRANSITIONS + 1]
-    return calibrate(system, model, *regression_data(system, held_out), headroom)
+    return calibrate(system, model, *regression_data(system, held_out))
 
 
 def calibrate(

@@ -59,6 +59,8 @@ class GazeboBridge(SimulatedPlant):
                     np.column_stack([positions - self.joints.offsets, velocities])
                     * self.joints.signs[:, None]
                 )
+                if stamp == 2 * self.period:
+                    self._server.open_viewer()
                 self._anchor = stamp, time.monotonic()
                 self.publish(stamp, state.ravel(), self.joints.efforts(efforts[self.joints.driven]))
                 self._pace()
@@ -77,11 +79,11 @@ class GazeboBridge(SimulatedPlant):
         if not self._reader.is_alive():
             raise self._server.failure("died")
 
-    def apply(self, command: Array, sent_ago: float) -> None:
+    def apply(self, command: Array, sent_at: float) -> None:
         efforts = np.zeros(len(self.joints.names))
         efforts[self.joints.driven] = self.joints.efforts(command)
         stamp, published = self._anchor
-        since = 0.0 if self.lockstep else (time.monotonic() - sent_ago - published) * self._speed
+        since = 0.0 if self.lockstep else (sent_at - published) * self._speed
         acts_at = stamp + round(
             1e9 * self.system.prior.delay + min(1e9 * since, 2 * self._interval)
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from .clocks import timed
 from .simulated import SimulatedPlant
 from .wiring import drain, run
 
@@ -21,7 +22,7 @@ class PlantNode(SimulatedPlant):
         self._published, self._lock = 0, threading.Lock()
         self.wiring.subscribe("push", self._on_push)
         if self.lockstep:
-            self._next_slices(1)
+            self._next_slices(self.slices)
         else:
             # A thread of its own costs a fraction of an rclpy timer.
             self._running, thread = True, threading.Thread(target=self._run, daemon=True)
@@ -34,8 +35,10 @@ class PlantNode(SimulatedPlant):
         while self._running:
             time.sleep(min((interval - self._elapsed() % interval) / self._speed, 0.5))
             with self._lock:
+                # The time is read first, so that every command sent before it is applied.
+                now, stamp = timed(self.wiring.now)
                 drain(self.commands)
-                self._advance()
+                self._advance(now, stamp)
 
     def _elapsed(self) -> float:
         return (time.monotonic() - self._began) * self._speed
@@ -57,21 +60,20 @@ class PlantNode(SimulatedPlant):
             self._run_until(stamp / 1e9)
             self._publish(stamp)
 
-    def _advance(self) -> None:
+    def _advance(self, now: float, stamp: int) -> None:
         if not self._own_time:
-            stamp = self.wiring.now()
-            self._run_until(self._elapsed())
-            self._publish(stamp)
+            self._run_until(now - self._began)
+            self._publish(stamp + round(1e9 * (self.simulator.time - now + self._began)))
         elif (due := int(self._elapsed() * 1e9 / self._interval)) > self._slice:
             self._slice = due - 1
             self._next_slices(1)
 
-    def apply(self, command: Array, sent_ago: float) -> None:
+    def apply(self, command: Array, sent_at: float) -> None:
         if not self.lockstep:
             # Simulated time stays short of the next slice, so that states keep to their grid.
             limit = (self._slice + 1) * self._interval / 1e9 if self._own_time else np.inf
             # A command acts from when it was sent: how long Python took to wake is not physics.
-            self._run_until(min(self._elapsed() - sent_ago * self._speed, limit))
+            self._run_until(min((sent_at - self._began) * self._speed, limit))
         self._held = False
         self.simulator.command(command)
         if self.lockstep:

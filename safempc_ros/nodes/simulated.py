@@ -9,6 +9,7 @@ from rclpy.node import Node
 
 from ..core.arrays import Array
 from ..plants.simulator import Simulator
+from .clocks import monotonic_at
 from .wiring import Wiring, interface, message, stamped
 
 _STATE_INTERVAL = 0.005
@@ -45,8 +46,8 @@ class SimulatedPlant(Node):
         """Whether time is simulated."""
         return bool(self.wiring["own_clock"] or self.lockstep or self.wiring["speed"] != 1)
 
-    def apply(self, command: Array, sent_ago: float) -> None:
-        """Take an input, in the plant file's signs, that was sent some seconds ago."""
+    def apply(self, command: Array, sent_at: float) -> None:
+        """Take an input, in the plant file's signs, sent at this monotonic time."""
         raise NotImplementedError
 
     def reset(self) -> int:
@@ -58,7 +59,7 @@ class SimulatedPlant(Node):
         if len(efforts) == self.system.prior.inputs and np.isfinite(efforts).all():
             self.apply(
                 self.joints.efforts(efforts),
-                max(time.time_ns() - info["source_timestamp"], 0) / 1e9,
+                min(monotonic_at(info["source_timestamp"]), time.monotonic()),
             )
         else:
             self.wiring.say(f"command refused: {efforts[:20]}", topic="command")

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .clocks import monotonic_at, timed
 from .rig import Rig
 
 
@@ -65,8 +66,10 @@ class Ticker:
         return periods if periods > 0 else -1
 
     def _follow_timer(self) -> None:
-        woke, now = time.monotonic(), self._rig.wiring.now()
-        behind = self._period - self._timer.time_until_next_call()
+        woke, (now, ahead) = timed(
+            lambda: (self._rig.wiring.now(), self._timer.time_until_next_call())
+        )
+        behind = self._period - ahead
         # The grid is on the timer's own clock, so a jump of the wall clock does not move it.
         periods = self._periods((now if self._simulated else round(woke * 1e9)) - behind)
         speed = statistics.median(self._speeds)
@@ -83,9 +86,8 @@ class Ticker:
     def _when_simulated(self, stamp: int, speed: float) -> float:
         """Simulated time comes in steps, and late. A state's arrival shows when `stamp` was."""
         self._rig.port.catch_up()
-        wall_to_monotonic = time.monotonic() - time.time()
         near = [
-            arrived / 1e9 + wall_to_monotonic + (stamp - stamped) / 1e9 / speed
+            monotonic_at(arrived) + (stamp - stamped) / 1e9 / speed
             for stamped, arrived in self._rig.port.arrivals
             if arrived and 0 <= stamped - stamp < self._period
         ]
@@ -93,9 +95,6 @@ class Ticker:
 
     def _follow_states(self) -> None:
         stamp = self._rig.port.states.newest
-        if (
-            stamp >= 0
-            and (self._last is None or not 0 <= stamp - self._last < self._period)
-            and self._ready()
-        ):
+        # The simulator waits at whole periods. Any other state is one that it has already left.
+        if stamp % self._period == 0 and stamp != self._last and self._ready():
             self._on_tick(Tick(stamp, time.monotonic(), 0.0, self._periods(stamp)))

@@ -38,7 +38,10 @@ class Server:
             folder / "log",
             socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET),
         )
-        viewer = "gzclient >viewer.log 2>&1 & " if gui else ""
+        # A viewer that connects before the world runs can wait on its splash screen for ever.
+        viewer = (
+            "(until [ -e running ]; do sleep 0.1; done; exec gzclient) >/dev/null 2>&1 & " * gui
+        )
         script = (
             ". /usr/share/gazebo/setup.sh 2>/dev/null; export GAZEBO_MODEL_DATABASE_URI=; "
             f"{viewer}exec gzserver --verbose world.sdf"
@@ -62,6 +65,10 @@ class Server:
         failure = self.failure("did not start")
         self.close()
         raise failure
+
+    def open_viewer(self) -> None:
+        """Let the viewer start, if one was asked for."""
+        Path(self._folder.name, "running").touch()
 
     def failure(self, what: str) -> SafeMpcError:
         """An error with the end of Gazebo's log."""

@@ -40,7 +40,8 @@ def write_world(plant: Plant, sdf: Path, path: Path, speed: float = 1.0) -> None
             xml.SubElement(plugin, "joint_name").text = joint
         return plugin
 
-    system("joint-state-publisher", "JointStatePublisher", joints.names)
+    states = system("joint-state-publisher", "JointStatePublisher", joints.names)
+    xml.SubElement(states, "update_rate").text = "250"  # Older releases publish at every step.
     for k in joints.driven:
         system("apply-joint-force", "ApplyJointForce", [joints.names[k]])
     xml.ElementTree(world("gz_sim", model, speed)).write(path)

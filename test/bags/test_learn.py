@@ -176,4 +176,4 @@ def test_the_real_pendulum(tmp_path, name, share):
     assert result.coverage >= 0.98
     for state, error in result.model_rmse.items():
         assert error <= share * result.prior_rmse[state]
-    assert ("teaches nothing" in result.verdict) == (name == "ilqr")
+    assert ("teaches nothing" in result.verdict) == (name != "pd_swing")

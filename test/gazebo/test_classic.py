@@ -58,9 +58,8 @@ def test_open_loop_it_follows_the_equations_within_one_percent(name, start, effo
 
 
 def test_the_cartpole_learns_and_lockstep_repeats_exactly(ros):
-    full, short = (
-        safempc("up", "cartpole", *CLASSIC, "--episodes", count).episodes for count in (8, 2)
-    )
+    full = safempc("up", "cartpole", *CLASSIC).episodes
+    short = safempc("up", "cartpole", *CLASSIC, "--episodes", 2, "--speed", 2).episodes
     print([round(each["cost"], 1) for each in full], total(full, "tube_breaches"))
     assert total(full, "violations") == 0
     assert breach_rate(full) <= 0.01
