@@ -23,7 +23,7 @@ def search_horizons(
     first is feasible but held back by its tube, one neighbour gets a chance to beat it, or all do
     if `exhaustive`. `solve(layout, guess, cost_to_beat)` may give up early.
     """
-    first, side = (int(entry) for entry in warm.cursor)
+    first, side = map(int, warm.cursor.tolist())
     warm = Warm(*(part.copy() for part in warm))
     order = sorted(layouts, key=lambda horizon: (horizon > first, abs(horizon - first)))
     side = side if first + side in layouts else -side

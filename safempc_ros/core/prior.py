@@ -95,7 +95,7 @@ class Prior:
     def __call__(self, point: Array) -> tuple[Array, Array]:
         """The next state h(z) and the Jacobian dh/dz."""
         if self.is_linear:
-            return self.matrix @ point + self.offset, self.matrix
+            return self.matrix.dot(point) + self.offset, self.matrix
         following, jacobian = self._call(point)
         return following, jacobian.reshape(self.states, self.size)
 

@@ -5,6 +5,7 @@ predictions of an unstable plant well conditioned.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -123,7 +124,7 @@ class Layout:
             steps = shared = 1 if kind in ("exploration", "filter") else horizon
         return cls(horizon, steps, shared, system.prior.inputs)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of variables."""
         return (self.safety + self.performance - self.shared) * self.inputs + self.start
@@ -150,7 +151,7 @@ class Layout:
             warm.safety[self.safety - 1, 1 : self.safety],
             warm.ahead[self.shared : self.performance],
         )
-        return np.concatenate([warm.ahead[0], tail, ahead, np.zeros(self.start)], axis=None)
+        return np.concatenate([warm.ahead[:1], tail, ahead]).ravel()
 
     def store(self, result: Result, warm: Warm, chosen: bool) -> None:
         """Keep a result's way back in `warm`, and its performance offsets if it is `chosen`."""

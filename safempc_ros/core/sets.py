@@ -1,19 +1,21 @@
 """Polytopes and ellipsoids.
 
 An ellipsoid is a centre p and a shape matrix Q: the set p + Q^(1/2) v with |v| <= 1.
-Q may be singular.
+Q may be singular. At these sizes `dot` takes half the time of `@`, so hot paths use it.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dsyev
+from scipy.linalg.lapack import dsyev, dsygv
 from scipy.optimize import linprog
 
 from .arrays import TINY, Array
 
-_SPLITS = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.98])[:, None, None]
+_SPLITS = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.98])[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +61,16 @@ class Polytope:
 
     def excess(self, points: Array) -> Array:
         """By how much each point (last axis) breaks each row. Negative inside."""
-        return np.asarray(points @ self.normals.T - self.limits)
+        return np.asarray(points.dot(self.normals.T) - self.limits)
+
+    @cached_property
+    def _products(self) -> Array:
+        """h h' of each row, flattened into a column."""
+        return np.einsum("ri,rj->ijr", self.normals, self.normals).reshape(-1, len(self.limits))
 
     def spread(self, shapes: Array) -> Array:
         """How far each ellipsoid reaches from its centre along each row: sqrt(h' Q h)."""
-        squared = ((self.normals @ shapes) * self.normals).sum(axis=-1)
+        squared = shapes.reshape(*shapes.shape[:-2], -1).dot(self._products)
         return np.asarray(np.sqrt(np.maximum(squared, 0.0)))
 
     def contains(self, point: Array) -> bool:
@@ -95,14 +102,19 @@ class Polytope:
         return np.array([-reach(-row) for row in eye]), np.array([reach(row) for row in eye])
 
 
+def image(matrix: Array, shape: Array) -> Array:
+    """The shape of an ellipsoid under a linear map, A Q A'."""
+    return np.asarray(matrix.dot(shape).dot(matrix.T))
+
+
 def minkowski_sum(first: Array, second: Array, metric: Array) -> Array:
     """The shape of an ellipsoid around the sum of two.
 
     (a + b)(Q1 / a + Q2 / b) is an outer bound for any a, b > 0. The weights used here give the
     smallest trace(metric Q).
     """
-    a = (np.vdot(metric, first) + TINY) ** 0.5
-    b = (np.vdot(metric, second) + TINY) ** 0.5
+    a = math.sqrt(abs(float(np.vdot(metric, first))) + TINY)
+    b = math.sqrt(abs(float(np.vdot(metric, second))) + TINY)
     return np.asarray(first * (1 + b / a) + second * (1 + a / b))
 
 
@@ -111,8 +123,8 @@ def zonotope_shape(generators: Array, metric: Array) -> Array:
 
     The set is the sum of one segment per column. A box with p equal sides b gives p diag(b^2).
     """
-    lengths = np.sqrt(((metric @ generators) * generators).sum(axis=0) + TINY)
-    return np.asarray((generators * (lengths.sum() / lengths)) @ generators.T)
+    lengths = np.sqrt(generators.T.dot(metric).dot(generators).diagonal() + TINY)
+    return np.asarray((generators * (sum(lengths.tolist()) / lengths)).dot(generators.T))
 
 
 def ellipsoid_norm(offset: Array, shape: Array) -> float:
@@ -122,8 +134,14 @@ def ellipsoid_norm(offset: Array, shape: Array) -> float:
 
 def sum_norm(offset: Array, first: Array, second: Array) -> float:
     """Like `ellipsoid_norm`, for the sum of two ellipsoids. Above 1, the offset is outside it."""
-    outer = first / _SPLITS + second / (1 - _SPLITS) + TINY * np.eye(len(offset))
-    return float(np.sqrt(np.max(np.linalg.solve(outer, offset[None, :, None])[..., 0] @ offset)))
+    # Where both shapes are diagonal, each outer ellipsoid's norm is a plain sum.
+    whole = first + second
+    whole.flat[:: len(offset) + 1] += TINY
+    shares, axes, failed = dsygv(first, whole)
+    if failed:
+        return math.inf
+    outer = shares / _SPLITS + (1 - shares) / (1 - _SPLITS)
+    return math.sqrt(max(np.reciprocal(outer).dot(offset.dot(axes) ** 2).tolist()))
 
 
 def largest_eigenvalues(forms: Array, shape: Array) -> Array:
@@ -132,7 +150,7 @@ def largest_eigenvalues(forms: Array, shape: Array) -> Array:
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues of a shape did not converge")
     root = vectors * np.sqrt(np.maximum(values, 0.0))
-    return np.asarray(np.maximum(np.linalg.eigvalsh(root.T @ forms @ root)[:, -1], 0.0))
+    return np.asarray(np.maximum(np.linalg.eigvalsh(root.T @ forms.dot(root))[:, -1], 0.0))
 
 
 def eigenvalue_bounds(forms: Array, shape: Array) -> Array:

@@ -4,6 +4,7 @@ p_t is the tube's centre and y_t the measurement. The first input is k_0 exactly
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .arrays import TINY, Array
 from .bounds import error_bound
 from .gp import Local
 from .model import Model
-from .sets import largest_eigenvalues, minkowski_sum, zonotope_shape
+from .sets import image, largest_eigenvalues, minkowski_sum, zonotope_shape
 from .system import System
 
 # Rounds off |change of input| at zero, from above, so that the solvers can differentiate it.
@@ -50,14 +51,15 @@ class Tube:
         self._forms = self.bound.axes[:, :, None] * np.eye(len(features))
         lower, upper = system.backup.input_bounds
         self.input_range = upper - lower
+        self._smoothing = SMOOTHING * self.input_range
 
     def stage(self, state: Array, feedforward: Array) -> Stage:
         """Evaluate h + mu and its Jacobian at z = (state, feedforward)."""
         point = np.concatenate([state, feedforward])
         following, jacobian = self.system.prior(point)
         local = self.model.posterior.local(self.system.features(point))
-        learned = self._outputs @ local.jacobian @ self._select
-        return Stage(following + self._outputs @ local.mean, jacobian + learned, jacobian, local)
+        learned = self._outputs.dot(local.jacobian).dot(self._select)
+        return Stage(following + self._outputs.dot(local.mean), jacobian + learned, jacobian, local)
 
     def error_terms(
         self,
@@ -68,7 +70,7 @@ class Tube:
         """Half-widths, by cause, of the box around the affine image of an ellipsoid of points."""
         bound, prior, n = self.bound, self.system.prior, self.system.prior.outputs
         first = stage.local.gradient_covariance if bound.uses_gradient_covariance else self._forms
-        peaks = largest(np.concatenate([first, self._forms]), self._select @ shape @ self._select.T)
+        peaks = largest(np.concatenate([first, self._forms]), image(self._select, shape))
         terms = {
             "model uncertainty": bound.beta * np.sqrt(stage.local.variance + TINY),
             "unexplained disturbance": bound.constant,
@@ -90,24 +92,27 @@ class Tube:
         """The T + 1 state shapes, the T input shapes, and each step's `error_terms`."""
         system, size = self.system, self.system.prior.states
         gain = system.backup.gain
-        point_shape, fed_back = np.zeros((2, *system.point_metric.shape))
+        point_shape, fed_back = (
+            np.zeros(system.point_metric.shape),
+            np.zeros(system.point_metric.shape),
+        )
         point_shape[:size, :size] = start.noise
-        fed_back[size:, size:] = gain @ start.noise @ gain.T
+        fed_back[size:, size:] = image(gain, start.noise)
         states, spreads, causes = [start.noise], [], []
         before, reach_before = start.previous_input, np.zeros(len(gain))
         for t, (stage, feedforward) in enumerate(zip(stages, inputs, strict=True)):
             if t > 0:
-                lifted = self._lift @ states[-1] @ self._lift.T
+                lifted = image(self._lift, states[-1])
                 point_shape = minkowski_sum(lifted, fed_back, system.point_metric)
             reach = np.sqrt(np.abs(point_shape.diagonal()[size:]))
-            step = np.hypot(feedforward - before, SMOOTHING * self.input_range)
+            step = np.hypot(feedforward - before, self._smoothing)
             change = self.input_range if system.lateness_spills else step + reach + reach_before
-            late = self._lateness @ system.prior.input_effect(stage.jacobian) * change
+            late = self._lateness.dot(system.prior.input_effect(stage.jacobian)) * change
             terms = self.error_terms(stage, point_shape, largest)
-            box = self._outputs * sum(terms.values())
+            box = self._outputs * reduce(np.add, terms.values())
             error = zonotope_shape(np.concatenate([box, late], axis=1), system.metric)
             slope = stage.jacobian if self.bound.uses_mean_jacobian else stage.prior_jacobian
-            states.append(minkowski_sum(slope @ point_shape @ slope.T, error, system.metric))
+            states.append(minkowski_sum(image(slope, point_shape), error, system.metric))
             spreads.append(point_shape[size:, size:])
             causes.append(terms | {"command jitter": late})
             before, reach_before = feedforward, reach

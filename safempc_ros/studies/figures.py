@@ -83,7 +83,7 @@ def _information(results: list[Data]) -> Figure:
 
 
 def _costs(results: list[Data]) -> Figure:
-    figure, axes = _grid(2, 2, sharey=True)
+    figure, axes = _grid(2, 2)
     first, second, baseline, own = axes.ravel()
     for (horizon, steps, adaptive), runs in groups(
         results, "cartpole", ["horizon", "performance", "adaptive"]

@@ -64,6 +64,11 @@ def _megabytes(process: int) -> float:
     return int(Path(f"/proc/{process}/statm").read_text().split()[1]) * 4096 / 1e6
 
 
+def _processor_times() -> Any:
+    """Ticks of all processors by kind. The last is the time that a hypervisor took away."""
+    return np.array(Path("/proc/stat").read_text().split()[1:9], dtype=float)
+
+
 def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, Any]:
     """Run the whole graph for some ticks. A tick that was skipped has no fresh plan either."""
     from ..nodes.probe import Probe
@@ -91,10 +96,12 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
     ):
         probe.listen("status", keep)
         _spin(probe, graph, lambda: len(rows) > ticks // 10, _START_TIMEOUT + ticks / 100)
+        before = _processor_times()
         early = _megabytes(graph.process_id("controller"))
         _spin(
             probe, graph, lambda: len(rows) >= ticks or bool(stopped), _START_TIMEOUT + ticks / 20
         )
+        spent = _processor_times() - before
         late = _megabytes(graph.process_id("controller"))
     if not rows:
         raise SafeMpcError(f"the controller did not start at {rate} Hz")
@@ -104,6 +111,7 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
         "rate_hz": rate,
         "ticks": expected,
         "fresh_plans": float(planned.sum() / expected),
+        "stolen": float(spent[-1] / max(spent.sum(), 1)),
         "models": int(version.max()),
         **_percentiles("jitter", delay),
         **_percentiles("latency", latency[np.isfinite(latency)]),
