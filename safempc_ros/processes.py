@@ -5,6 +5,8 @@ import os
 import sys
 
 _SET_PARENT_DEATH_SIGNAL = 1
+# Looked up here, since that is not safe between fork and exec.
+_PRCTL = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
 def pin_threads() -> None:
@@ -15,8 +17,8 @@ def pin_threads() -> None:
 
 def end_with_parent(signal_number: int) -> None:
     """Have the kernel send a signal when the parent ends, even if it was killed."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal_number)
+    if _PRCTL:
+        _PRCTL(_SET_PARENT_DEATH_SIGNAL, signal_number)
 
 
 def make_real_time(process: int, priority: int, cpus: set[int]) -> None:

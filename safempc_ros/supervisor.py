@@ -114,6 +114,11 @@ class Supervisor:
         """The id of a running process."""
         return self._children[name].pid
 
+    def holds_plant(self) -> bool:
+        """Whether a process that can command the plant is running."""
+        drivers = (self._children.get(name) for name in ("controller", "guard"))
+        return any(child and child.poll() is None for child in drivers)
+
     def _interrupt(self, number: int, frame: FrameType | None) -> None:
         self.interrupted = True
 

@@ -90,6 +90,15 @@ def run(arguments: Namespace) -> Outcome:
         ):
             while not (observer.finished or graph.interrupted or graph.failure()):
                 observer.spin()
+            if not simulated and not graph.interrupted and observer.heard:
+                # Ending the nodes would end in the stop command, so that is the operator's
+                # decision.
+                print(
+                    f"{graph.failed or observer.failure or 'done'}; the nodes run on until Ctrl-C",
+                    flush=True,
+                )
+                while not graph.interrupted and graph.holds_plant():
+                    observer.spin()
     if failure := graph.failed or observer.failure:
         print(f"safempc: {failure}")
     document = {"episodes": observer.episodes, "violations_between_episodes": observer.between}

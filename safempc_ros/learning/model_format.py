@@ -50,6 +50,8 @@ def decode_model(system: System, fields: Mapping[str, Any], most_points: int = M
             f"the model was made for another plant than '{system.name}': its names, period, delay, "
             "prior, setpoint or ignored variables differ"
         )
+    if not all(0 <= int(fields[name]) < 2**62 for name in ("version", "validation")):
+        raise InputError("the model's version is out of range")
     n, d = system.prior.outputs, len(system.learning.features)
     count = np.size(fields["targets"]) // n
     if count > most_points:

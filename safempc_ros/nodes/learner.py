@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -33,8 +34,9 @@ class LearnerNode(Node):
             "safempc",
             self.get_namespace().strip("/"),
         )
+        title = re.sub(r"\W", "_", system.name)[:40]
         self._store = Store(
-            Path(wiring["store"] or home / f"{system.name}-{system.fingerprint}").expanduser(),
+            Path(wiring["store"] or home / f"{title}-{system.fingerprint}").expanduser(),
             system,
         )
         stored, model = self._store.load()

@@ -17,6 +17,7 @@ class Observer(Probe):
         self._system, self._cutter = system, EpisodeCutter(system)
         self.listen("status", self._on_status)
         self.episodes: list[dict[str, Any]] = []
+        self.heard = False
         self.finished, self.failure, self._number = False, "", 0
 
     @property
@@ -25,6 +26,7 @@ class Observer(Probe):
         return self._cutter.violations_between
 
     def _on_status(self, status: Any) -> None:
+        self.heard = True
         if self.finished:
             return
         self._report(self._cutter.add(status))

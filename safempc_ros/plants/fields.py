@@ -176,6 +176,6 @@ class Section(Kind):
         for name, key in self.keys.items():
             given = key.default if value.get(name) is None else value[name]
             if given is REQUIRED:
-                raise InputError(f"{prefix}{name}: missing; {key.description}")
+                raise InputError(f"{prefix}{name}: missing. {key.description}")
             result[name] = None if given is None else key.kind.parse(given, prefix + name)
         return result

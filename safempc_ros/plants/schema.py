@@ -67,7 +67,7 @@ _PARAMETER = Section(
 PLANT = Section(
     {
         "format": Key(_count(1, FORMAT), FORMAT, "The version of this file format."),
-        "name": Key(_NAME, REQUIRED, "Names the plant in messages and folders."),
+        "name": Key(Text(), REQUIRED, "Names the plant in messages and folders."),
         "period": Key(Number(1e-4, 10), REQUIRED, "Seconds between commands."),
         "joints": Key(
             ListOf(JOINT, MAX_JOINTS),

@@ -78,7 +78,8 @@ def parse_yaml(text: str) -> Any:
                 raise InputError(f"nested more than {MAX_DEPTH} deep")
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.YAMLError as error:
-        raise InputError(f"not valid YAML: {' '.join(str(error).split())}") from None
+        cause = " ".join(str(error).replace('"<unicode string>", ', "").split())
+        raise InputError(f"not valid YAML: {cause}") from None
     return None if root is None else _Builder().build(root)
 
 
@@ -89,6 +90,6 @@ def read_yaml(path: Path) -> Any:
             data = file.read(MAX_BYTES + 1)
         if len(data) > MAX_BYTES:
             raise InputError(f"larger than the limit of {MAX_BYTES} bytes")
-        return parse_yaml(_decode(data))
+        return parse_yaml(_decode(data).replace("\xa0", " "))  # As pasted from a web page.
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot be read: {error}") from None

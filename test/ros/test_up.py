@@ -80,3 +80,28 @@ def test_ending_it_leaves_no_process(number):
     assert "Traceback" not in errors
     assert "sent the stop command" in errors or "handed over" in errors
     assert up.returncode == (0 if number == signal.SIGINT else -9)
+
+
+def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph, tmp_path):
+    run = graph().start("plant")
+    command = [
+        sys.executable,
+        "-m",
+        "safempc_ros",
+        "up",
+        "cartpole",
+        "--sim",
+        "none",
+        "--episodes",
+        "1",
+    ]
+    command += ["--set", "task.steps=10", "--store", tmp_path, "--namespace", run.namespace]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as up:
+        try:
+            next(line for line in up.stdout if "until Ctrl-C" in line)
+            run.run_for(2)
+            assert run.status().phase == "holding"
+            assert run.violations() == 0
+        finally:
+            up.send_signal(signal.SIGINT)
+        assert up.wait(60) == 0
