@@ -54,10 +54,14 @@ def _build(prefix: Path) -> None:
     print("safempc: building the ROS messages (under a minute, once)", file=sys.stderr)
     environment = build_environment()
     ninja = ["-GNinja"] if shutil.which("ninja", path=environment["PATH"]) else []
-    with tempfile.TemporaryDirectory() as build:
+    with tempfile.TemporaryDirectory() as build, tempfile.TemporaryDirectory() as source:
+        # A copy, since CMake refuses a virtual environment that lies under its source folder.
+        for name in ("msg", "srv", "CMakeLists.txt", "package.xml"):
+            copy = shutil.copytree if data_path(name).is_dir() else shutil.copyfile
+            copy(data_path(name), Path(source, name))
         configure = [
             "-S",
-            str(data_path()),
+            source,
             "-B",
             build,
             *ninja,

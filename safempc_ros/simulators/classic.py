@@ -1,6 +1,7 @@
 """Runs Gazebo Classic and talks to its plugin. `gazebo/plugin/bridge.cc` has the protocol."""
 
 import contextlib
+import re
 import shutil
 import socket
 import subprocess
@@ -16,6 +17,7 @@ from .sandbox import classic
 
 STEP_NS = 1_000_000
 _START_TIMEOUT = 90.0
+_HARMLESS = re.compile(r"\[Msg\]|ALSA|AL lib|[Aa]udio|Queue limit")
 
 
 class Server:
@@ -72,11 +74,8 @@ class Server:
 
     def failure(self, what: str) -> SafeMpcError:
         """An error with the end of Gazebo's log."""
-        errors = [
-            line
-            for line in self._log.read_text(errors="replace").splitlines()
-            if "[Msg]" not in line and line.strip()
-        ]
+        lines = re.sub(r"\x1b\[[\d;]*m", "", self._log.read_text(errors="replace")).splitlines()
+        errors = [line for line in lines if line.strip() and not _HARMLESS.search(line)]
         return SafeMpcError("\n".join([f"Gazebo {what}. The end of its log:", *errors[-6:]]))
 
     def send(self, word: str, *numbers: float) -> None:
