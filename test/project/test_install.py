@@ -57,7 +57,7 @@ def test_pip_from_a_wheel_and_from_a_git_url(run, source, tmp_path):
     run(pip, "install", next((tmp_path / "dist").iterdir()))
     assert safe(run(safempc, "sim", "cartpole", "--episodes", "2", "--json"))
     run(pip, "uninstall", "--yes", "safempc_ros")
-    run(pip, "install", f"safempc_ros[ros] @ git+{source.as_uri()}")
+    run(pip, "install", f"safempc_ros[ros] @ git+file://localhost{source}")
     shutil.rmtree(source)
     assert safe(run(safempc, "up", "cartpole", "--episodes", "2", "--lockstep", "--json"))
 
