@@ -22,6 +22,7 @@ from .wiring import Wiring, drain, nanoseconds, run
 # A living controller is replaced only after this silence, since it may just be late.
 _SILENT_PERIODS = 1.5
 _SILENT_SECONDS = 0.1
+_LOOKS = 5
 
 
 class GuardNode(Node):
@@ -39,7 +40,7 @@ class GuardNode(Node):
         self._baton = self._port.baton
         self._status: Any = None
         self._plan: Any = None
-        self._heard_at = 0, 0
+        self._heard_at, self._looks = (0, 0), 0
         self._next_tick: int | None = None
         self._latched_in: int | None = None
         self._give_up_at: float | None = None
@@ -63,6 +64,7 @@ class GuardNode(Node):
 
     def _on_status(self, status: Any, info: object) -> None:
         self._status, self._heard_at = status, (self.wiring.now(), time.monotonic_ns())
+        self._looks = 0
         if status.run != self._latched_in and not self._port.emergency:
             self._latched_in = None  # A new activation clears the latch.
 
@@ -88,11 +90,11 @@ class GuardNode(Node):
         if holder == NOBODY:
             self._status = None
         if self._status is None:
-            return now + self._silence // 5
+            return now + self._silence // _LOOKS
         if holder == CONTROLLER:
             dead = not self._baton.peer_alive()
             if not (dead or self._silent(now)) or not self._baton.move(GUARD, CONTROLLER):
-                return now + self._silence // 5
+                return now + self._silence // _LOOKS
             self.wiring.say(
                 f"the controller {'died' if dead else 'is silent'}: taking over", logging.ERROR
             )
@@ -106,11 +108,16 @@ class GuardNode(Node):
         return self._next_tick
 
     def _silent(self, now: int) -> bool:
-        """On both clocks, so that neither a pause nor a jump of ROS time counts."""
+        """Silence must pass on both clocks, and be seen at every look.
+
+        So a pause, a jump of ROS time, or a stall of the whole machine does not count.
+        """
         if now < self._heard_at[0]:
             self._heard_at = now, time.monotonic_ns()
         ros_time, monotonic = self._heard_at
-        return min(now - ros_time, time.monotonic_ns() - monotonic) > self._silence
+        self._looks += 1
+        quiet = min(now - ros_time, time.monotonic_ns() - monotonic)
+        return quiet > self._silence and self._looks >= _LOOKS
 
     def _take_over(self, now: int) -> int:
         """Carry on from the controller's last word, and return the next tick."""

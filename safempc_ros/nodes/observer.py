@@ -15,6 +15,9 @@ class Observer(Probe):
     def __init__(self, system: System, namespace: str) -> None:
         super().__init__(namespace)
         self._system, self._cutter = system, EpisodeCutter(system)
+        self._name = "/".join(["", *filter(None, namespace.split("/")), "controller: control"])
+        self._inactive_reports = 0
+        self.listen("/diagnostics", self._on_diagnostics)
         self.listen("status", self._on_status)
         self.episodes: list[dict[str, Any]] = []
         self.heard = False
@@ -25,8 +28,15 @@ class Observer(Probe):
         """Violations while no episode was running."""
         return self._cutter.violations_between
 
+    def _on_diagnostics(self, report: Any) -> None:
+        own = [entry for entry in report.status if entry.name == self._name]
+        self._inactive_reports += any(entry.message.startswith("inactive") for entry in own)
+        # One such report may be from before the activation.
+        if self.heard and self._inactive_reports > 1 and not self.finished:
+            self.finished, self.failure = True, "the controller is no longer active; see its log"
+
     def _on_status(self, status: Any) -> None:
-        self.heard = True
+        self.heard, self._inactive_reports = True, 0
         if self.finished:
             return
         self._report(self._cutter.add(status))

@@ -105,3 +105,18 @@ def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph, tmp_path):
         finally:
             up.send_signal(signal.SIGINT)
         assert up.wait(60) == 0
+
+
+def test_it_ends_with_a_message_if_the_guard_had_to_replace_the_controller():
+    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--set", "task.steps=10"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as up:
+        next(line for line in up.stdout if line.startswith("episode 1"))
+        children = psutil.Process(up.pid).children()
+        controller = next(
+            each for each in children if "safempc_ros.nodes.controller" in each.cmdline()
+        )
+        controller.suspend()
+        next(line for line in up.stderr if "taking over" in line)
+        controller.resume()
+        assert "no longer active" in up.communicate(timeout=60)[0]
+    assert up.returncode == 1
