@@ -109,18 +109,17 @@ def spoiled(state, fault, history):
 
 
 def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, model_file):
-    run, fault, history = (
-        graph(model=str(model_file), overrides="task.steps=900;timing.state_timeout=0.5"),
-        [""],
-        [],
-    )
+    # Slow motion, so that this process's own delays as a relay add no fault of their own.
+    run = graph(model=str(model_file), overrides="task.steps=900", speed=0.5)
     run.remap("plant", joint_states="raw")
-    publisher = run.publisher("joint_states")
-    run.listen(
-        "joint_states",
-        lambda state: (state := spoiled(state, fault[0], history)) and publisher.publish(state),
-        "raw",
-    )
+    publisher, fault, history, left = run.publisher("joint_states"), [""], [], [0]
+
+    def relay(state):
+        left[0] -= 1
+        if state := spoiled(state, fault[0] * (left[0] >= 0), history):
+            publisher.publish(state)
+
+    run.listen("joint_states", relay, "raw")
     run.start("plant", "controller").at_full_speed()
     for name in (
         "lost",
@@ -132,12 +131,12 @@ def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, mod
         "short",
         "missing joint",
     ):
-        fault[0] = name
+        fault[0], left[0] = name, 42  # 0.21 s of states: one or two ticks have none.
         blind = run.status(reason="no fresh state", seconds=5)
-        fault[0] = ""
         assert blind.mode in ("fallback", "backup"), name
-        run.run_for(0.8)
+        run.run_for(0.5)
         assert len(run.status().measured) == 4, name
+    left[0] = 10**6
     for fault[0] in ("reordered", "zero stamp"):
         run.run_for(0.6)
         assert run.status().estimate[0] == pytest.approx(run.truth()[-1, 0], abs=0.3)
