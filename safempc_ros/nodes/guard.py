@@ -40,7 +40,8 @@ class GuardNode(Node):
         self._baton = self._port.baton
         self._status: Any = None
         self._plan: Any = None
-        self._heard_at, self._looks = (0, 0), 0
+        self._heard_at: tuple[int, int] | None = None
+        self._looks = 0
         self._next_tick: int | None = None
         self._latched_in: int | None = None
         self._give_up_at: float | None = None
@@ -86,7 +87,8 @@ class GuardNode(Node):
         """Command if it is this node's turn, and return when to look again."""
         holder = self._baton.holder
         if holder != GUARD and self._next_tick is not None:
-            self._next_tick, self._heard_at = None, (now, time.monotonic_ns())
+            # Discovery can take seconds, so a new controller is not silent until it was heard.
+            self._next_tick, self._heard_at = None, None
         if holder == NOBODY:
             self._status = None
         if self._status is None:
@@ -112,6 +114,8 @@ class GuardNode(Node):
 
         So a pause, a jump of ROS time, or a stall of the whole machine does not count.
         """
+        if self._heard_at is None:
+            return False
         if now < self._heard_at[0]:
             self._heard_at = now, time.monotonic_ns()
         ros_time, monotonic = self._heard_at
