@@ -144,6 +144,17 @@ def test_without_a_compiler_there_is_a_warning_and_the_same_result(tmp_path, mod
     )
 
 
+@compiled
+@pytest.mark.parametrize("lanes", [2, 4, 8])
+def test_every_vector_width_gives_the_same_result(model_file, lanes):
+    arguments = "sim", "cartpole", "--episodes", 1, "--model", model_file, "--set", "task.steps=15"
+    other = safempc(*arguments, env=os.environ | {"CC": f"cc -DLANES={lanes}"})
+    assert "no compiled kernel" not in other.text
+    np.testing.assert_allclose(
+        other.episodes[0]["inputs"], safempc(*arguments).episodes[0]["inputs"], atol=1e-6
+    )
+
+
 def test_the_saturating_cost_is_the_sampled_expectation():
     rng, weights, mean = (
         np.random.default_rng(0),

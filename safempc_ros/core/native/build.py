@@ -49,7 +49,8 @@ def load(source: str) -> ctypes.CDLL | None:
     """The library of a C source, or None with a warning if it cannot be built."""
     if os.environ.get("SAFEMPC_NATIVE") == "0":
         return None
-    name = hashlib.sha256((source + str(FLAGS) + _processor()).encode()).hexdigest()[:24] + ".so"
+    recipe = source, FLAGS, os.environ.get("CC"), _processor()
+    name = hashlib.sha256(str(recipe).encode()).hexdigest()[:24] + ".so"
     cached = cache_dir() / "native" / name
     try:
         try:

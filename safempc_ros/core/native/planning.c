@@ -58,7 +58,7 @@ static void minkowski_add(double *shape, const double *other, const double *metr
   FOR(i, size * size) shape[i] = shape[i] * (1.0 + b / a) + other[i] * (1.0 + a / b);
 }
 
-/* sets.eigenvalue_bounds for eight forms at once, one in each lane. */
+/* sets.eigenvalue_bounds for several forms at once, one in each lane. */
 static void eigenvalue_bounds(const Lanes *forms, const double *shape, int d, double *out) {
   Lanes first[d * d], second[d * d], *power = first, *next = second, trace = {0}, last = {0};
   FOR(i, d) FOR(j, d) {
@@ -67,7 +67,7 @@ static void eigenvalue_bounds(const Lanes *forms, const double *shape, int d, do
     power[i * d + j] = sum;
   }
   FOR(i, d) trace += power[i * d + i];
-  FOR(lane, 8) trace[lane] = fabs(trace[lane]) + TINY;
+  FOR(lane, LANES) trace[lane] = fabs(trace[lane]) + TINY;
   const Lanes inverse = 1.0 / trace;
   FOR(i, d * d) power[i] *= inverse;
   FOR(round, 4) {
@@ -80,7 +80,7 @@ static void eigenvalue_bounds(const Lanes *forms, const double *shape, int d, do
     power = next, next = swap;
   }
   FOR(i, d) FOR(k, d) last += power[i * d + k] * power[k * d + i];
-  FOR(lane, 8) out[lane] = trace[lane] * sqrt(sqrt(sqrt(sqrt(sqrt(fabs(last[lane]))))));
+  FOR(lane, LANES) out[lane] = trace[lane] * sqrt(sqrt(sqrt(sqrt(sqrt(fabs(last[lane]))))));
 }
 
 static int local_size(const Posterior *gp) {
@@ -163,12 +163,12 @@ static void half_widths(const Problem *p, const Posterior *gp, const Bound *boun
                         const double *point, const double *variance, double *width) {
   const int n = p->outputs, s = p->states, m = p->inputs, size = s + m, d = gp->features;
   const double *covariance = p->locals + t * local_size(gp) + 2 * n * (1 + d);
-  double shape[d * d], peaks[2 * n + 8], extent[size];
+  double shape[d * d], peaks[2 * n + LANES], extent[size];
   Lanes forms[d * d];
   FOR(a, d) FOR(b, d) shape[a * d + b] = point[(int)p->features[a] * size + (int)p->features[b]];
-  for (int first = 0; first < 2 * n; first += 8) {
+  for (int first = 0; first < 2 * n; first += LANES) {
     memset(forms, 0, sizeof forms);
-    for (int f = first; f < first + 8 && f < 2 * n; f++) {
+    for (int f = first; f < first + LANES && f < 2 * n; f++) {
       if (f < n && bound->uses_gradient_covariance)
         FOR(i, d * d) forms[i][f - first] = covariance[f * d * d + i];
       else

@@ -5,8 +5,17 @@
 
 enum { BLOCK = 16, GROUP = 5 };
 
-/* The compiler maps this to whatever vector registers the processor has. */
-typedef double Lanes __attribute__((vector_size(64), aligned(8), may_alias));
+/* One vector register. GCC passes anything wider through memory, which is ten times slower. */
+#ifndef LANES
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#endif
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 typedef struct {
   int64_t outputs, features, count; /* count is padded with zeros to a multiple of BLOCK */
@@ -32,6 +41,20 @@ static inline double dot(const double *a, const double *b, int count) {
   double sum = 0.0;
 #pragma omp simd reduction(+ : sum)
   for (int i = 0; i < count; i++) sum += a[i] * b[i];
+  return sum;
+}
+
+/* Over whole blocks. With a single sum, each addition would wait for the one before. */
+static inline double block_dot(const double *a, const double *b, int count) {
+  Lanes sums[BLOCK / LANES] = {{0}};
+  for (int i = 0; i < count; i += BLOCK)
+#pragma GCC unroll 8
+    for (int k = 0; k < BLOCK / LANES; k++)
+      sums[k] += *(const Lanes *)(a + i + k * LANES) * *(const Lanes *)(b + i + k * LANES);
+  double sum = 0.0;
+#pragma GCC unroll 8
+  for (int k = 1; k < BLOCK / LANES; k++) sums[0] += sums[k];
+  for (int lane = 0; lane < LANES; lane++) sum += sums[0][lane];
   return sum;
 }
 
@@ -68,19 +91,23 @@ static void cross_covariance(const Posterior *gp, int output, const double *z,
 
 /* Multiplies GROUP rows by the packed triangular whitener, which is read once. */
 static void whiten(const double *panel, int count, const double *rows, double *out) {
-  for (int first = 0; first < count; first += BLOCK) {
-    Lanes low[GROUP] = {{0}}, high[GROUP] = {{0}};
-    for (int k = 0; k < first + BLOCK; k++, panel += BLOCK) {
-      const Lanes a = *(const Lanes *)panel, b = *(const Lanes *)(panel + 8);
+  for (int block = 0; block < count; block += BLOCK, panel += block * BLOCK) {
+    for (int first = block; first < block + BLOCK; first += 2 * LANES) {
+      const double *at = panel + first - block;
+      Lanes low[GROUP] = {{0}}, high[GROUP] = {{0}};
+      for (int k = 0; k < first + 2 * LANES; k++, at += BLOCK) {
+        const Lanes a = *(const Lanes *)at, b = *(const Lanes *)(at + LANES);
+#pragma GCC unroll 5
+        for (int r = 0; r < GROUP; r++) {
+          low[r] += a * rows[r * count + k];
+          high[r] += b * rows[r * count + k];
+        }
+      }
 #pragma GCC unroll 5
       for (int r = 0; r < GROUP; r++) {
-        low[r] += a * rows[r * count + k];
-        high[r] += b * rows[r * count + k];
+        *(Lanes *)(out + r * count + first) = low[r];
+        *(Lanes *)(out + r * count + first + LANES) = high[r];
       }
-    }
-    for (int r = 0; r < GROUP; r++) {
-      *(Lanes *)(out + r * count + first) = low[r];
-      *(Lanes *)(out + r * count + first + 8) = high[r];
     }
   }
 }
@@ -94,20 +121,21 @@ static void posterior(const Posterior *gp, const double *z, int spread, double *
   for (int j = 0; j < n; j++) {
     const double *weights = gp->weights + j * count, *linear = gp->linear + j * d;
     cross_covariance(gp, j, z, cross, white);
-    mean[j] = dot(weights, cross, count);
-    for (int a = 0; a < d; a++) jacobian[j * d + a] = dot(weights, cross + (a + 1) * count, count);
+    mean[j] = block_dot(weights, cross, count);
+    for (int a = 0; a < d; a++)
+      jacobian[j * d + a] = block_dot(weights, cross + (a + 1) * count, count);
     if (!spread) continue;
 
     const double *panels = gp->whitener + (size_t)j * count * (count + BLOCK) / 2;
     for (int r = 0; r <= d; r += GROUP) whiten(panels, count, cross + r * count, white + r * count);
-    double value = gp->variance[j] - dot(white, white, count);
+    double value = gp->variance[j] - block_dot(white, white, count);
     for (int a = 0; a < d; a++) {
       const double *row = white + (a + 1) * count, inverse = gp->inverse_scales[j * d + a];
       double *block = covariance + j * d * d;
       value += linear[a] * z[a] * z[a];
-      gradient[j * d + a] = 2.0 * (linear[a] * z[a] - dot(white, row, count));
+      gradient[j * d + a] = 2.0 * (linear[a] * z[a] - block_dot(white, row, count));
       for (int b = 0; b <= a; b++)
-        block[a * d + b] = block[b * d + a] = -dot(row, white + (b + 1) * count, count);
+        block[a * d + b] = block[b * d + a] = -block_dot(row, white + (b + 1) * count, count);
       block[a * d + a] += 5.0 / 3.0 * gp->variance[j] * inverse * inverse + linear[a];
     }
     variance[j] = value < 0.0 ? 0.0 : value;
