@@ -27,6 +27,7 @@ from ..errors import InputError, SafeMpcError
 from ..interfaces import PARAMETERS, TOPICS, Parameter
 from ..plants.loader import Plant, load_plant, parse_overrides
 from .messages import require_messages
+from .transport import avoid_shared_memory, uses_shared_memory
 
 _REPEAT_AFTER = 2.0
 # Each QoS warning handler slows every wake-up, so only the topics that others wire up have one.
@@ -254,9 +255,15 @@ def run(create: Callable[[], Any]) -> int:
     node = None
     try:
         require_messages()
+        avoid_shared_memory()
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
         node, executor = create(), SingleThreadedExecutor()
         executor.add_node(node)
+        if uses_shared_memory():
+            node.wiring.say(
+                "Fast DDS uses shared memory, so a killed process can block the states and "
+                "commands for 3 s: see 'DDS' in docs/safety.md"
+            )
         while not (signalled and getattr(node, "wind_down", lambda: True)()):
             executor.spin_once(0.05)
         return 0

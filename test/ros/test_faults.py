@@ -63,6 +63,7 @@ def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills)
         f"{kills} kills at {min(speeds):.1f} to {max(speeds):.1f} m/s, furthest "
         f"{run.truth()[:, 0].max():.2f} m"
     )
+    assert "stop command" not in run.log("guard")
     assert run.violations() == 0
 
 
@@ -273,9 +274,6 @@ def test_the_learner_on_another_host_survives_a_cut_link(request, monkeypatch):
     shell(address.format(2, name="far"), *enter)
     make = request.getfixturevalue("graph")
     monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "SUBNET")
-    monkeypatch.setenv(
-        "FASTDDS_BUILTIN_TRANSPORTS", "UDPv4"
-    )  # Shared memory would bypass the link.
     run = make(overrides="task.steps=25;task.episodes=99")
     run.set("controller", learner_timeout=3.0)
     run.prefix("learner", *enter)
