@@ -11,11 +11,14 @@ from rclpy.task import Future
 
 from ..errors import SafeMpcError
 from .activation import Activation
+from .baton import GUARD
 from .rig import Rig
 from .schedule import STOPPING
 from .wiring import Wiring, run
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
+# A subscriber may find a new publisher a second later than that finds it, and miss its commands.
+_DISCOVERY_SECONDS = 2.0
 
 
 class ControllerNode(LifecycleNode):
@@ -126,7 +129,10 @@ class ControllerNode(LifecycleNode):
     def _missing_peer(self, rig: Rig) -> str:
         if not rig.port.heard or (rig.reset_client and not rig.reset_client.service_is_ready()):
             return "nothing listens to the commands"
-        if time.monotonic() - self._configured_at > self.wiring["learner_timeout"]:
+        waited = time.monotonic() - self._configured_at
+        if rig.port.baton and rig.port.baton.holder == GUARD and waited < _DISCOVERY_SECONDS:
+            return "the guard has the plant, and discovery may not be over"
+        if waited > self.wiring["learner_timeout"]:
             return ""
         if rig.status.get_subscription_count() < self.wiring["listeners"]:
             return "not all nodes are there"
