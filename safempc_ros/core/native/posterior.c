@@ -19,7 +19,7 @@ typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alia
 
 typedef struct {
   int64_t outputs, features, count; /* count is padded with zeros to a multiple of BLOCK */
-  const double *points, *variance, *inverse_scales, *linear, *weights, *whitener;
+  const double *points, *variance, *inverse_scales, *linear, *weights, *ramps, *whitener;
   double *work, *point, *result;
 } Posterior;
 
@@ -30,11 +30,11 @@ static inline double decay(double x) {
   union { double real; uint64_t bits; } power = {x * 1.4426950408889634 + shift};
   const double k = power.real - shift;
   const double r = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33;
-  double sum = 1.0;
+  double sum = 1.0, coefficient = 1.0; /* Taylor's series times 13!, whose terms are then exact. */
 #pragma GCC unroll 13
-  for (int n = 13; n > 0; n--) sum = 1.0 + sum * (r * (1.0 / n));
+  for (int n = 13; n > 0; n--) coefficient *= n, sum = sum * r + coefficient;
   power.bits = (power.bits + 1023) << 52;
-  return sum * power.real;
+  return sum * (1.0 / coefficient) * power.real;
 }
 
 static inline double dot(const double *a, const double *b, int count) {
@@ -58,34 +58,49 @@ static inline double block_dot(const double *a, const double *b, int count) {
   return sum;
 }
 
-/* Row 0 of `cross` is k(z, points), and row 1 + a its derivative in feature a. */
-static void cross_covariance(const Posterior *gp, int output, const double *z,
-                             double *restrict cross, double *restrict scratch) {
+/* The Matern part of k(z, points), and its derivative in the squared scaled distance, twice. */
+static void matern(const Posterior *gp, int output, const double *z, double *restrict value,
+                   double *restrict slope) {
   const int d = gp->features, count = gp->count;
-  const double *inverse = gp->inverse_scales + output * d, *linear = gp->linear + output * d;
-  const double variance = gp->variance[output];
-  memset(cross, 0, count * sizeof(double));
-  memset(scratch, 0, count * sizeof(double));
-  for (int a = 0; a < d; a++) {
-    const double *restrict column = gp->points + a * count;
-    const double at = z[a], scale = inverse[a], ramp = linear[a] * z[a];
-    for (int i = 0; i < count; i++) {
-      const double gap = (at - column[i]) * scale;
-      scratch[i] += gap * gap;
-      cross[i] += ramp * column[i];
-    }
+  const double *inverse = gp->inverse_scales + output * d, variance = gp->variance[output];
+  for (int i = 0; i < count; i += BLOCK) {
+    Lanes squares[BLOCK / LANES] = {{0}};
+    for (int a = 0; a < d; a++)
+#pragma GCC unroll 8
+      for (int k = 0; k < BLOCK / LANES; k++) {
+        const Lanes gap = (z[a] - ((const Lanes *)(gp->points + a * count + i))[k]) * inverse[a];
+        squares[k] += gap * gap;
+      }
+#pragma GCC unroll 8
+    for (int k = 0; k < BLOCK / LANES; k++) ((Lanes *)(slope + i))[k] = 5.0 * squares[k];
   }
+  /* Short loops, since the processor cannot overlap the rounds of one long chain. */
+#pragma omp simd
+  for (int i = 0; i < count; i++) slope[i] = sqrt(slope[i]);
+#pragma omp simd
+  for (int i = 0; i < count; i++) value[i] = decay(-slope[i]);
 #pragma omp simd
   for (int i = 0; i < count; i++) {
-    const double r = sqrt(5.0 * scratch[i]), e = variance * decay(-r);
-    cross[i] += (1.0 + r + r * r * (1.0 / 3.0)) * e;
-    scratch[i] = -5.0 / 3.0 * (1.0 + r) * e;
+    const double r = slope[i], e = variance * value[i];
+    value[i] = (1.0 + r + r * r * (1.0 / 3.0)) * e;
+    slope[i] = -5.0 / 3.0 * (1.0 + r) * e;
   }
+}
+
+/* Completes `matern`: row 0 of `cross` to k(z, points), and row 1 + a to its derivative in a. */
+static void cross_covariance(const Posterior *gp, int output, const double *z,
+                             const double *restrict slope, double *restrict cross) {
+  const int d = gp->features, count = gp->count;
+  const double *inverse = gp->inverse_scales + output * d, *linear = gp->linear + output * d;
   for (int a = 0; a < d; a++) {
     const double *restrict column = gp->points + a * count;
     const double at = z[a], scale = inverse[a] * inverse[a], ramp = linear[a];
-    double *restrict row = cross + (a + 1) * count;
-    for (int i = 0; i < count; i++) row[i] = scratch[i] * (at - column[i]) * scale + ramp * column[i];
+    double *row = cross + (a + 1) * count;
+#pragma omp simd
+    for (int i = 0; i < count; i++) {
+      cross[i] += ramp * at * column[i];
+      row[i] = slope[i] * (at - column[i]) * scale + ramp * column[i];
+    }
   }
 }
 
@@ -120,23 +135,31 @@ static void posterior(const Posterior *gp, const double *z, int spread, double *
   double *cross = gp->work, *white = cross + (d + 1 + GROUP) * count;
   for (int j = 0; j < n; j++) {
     const double *weights = gp->weights + j * count, *linear = gp->linear + j * d;
-    cross_covariance(gp, j, z, cross, white);
+    const double *ramp = gp->ramps + j * d, *inverse = gp->inverse_scales + j * d;
+    double *slope = white, *pull = white + count;
+    matern(gp, j, z, cross, slope);
+    for (int i = 0; i < count; i++) pull[i] = weights[i] * slope[i];
+    const double total = block_dot(weights, slope, count);
     mean[j] = block_dot(weights, cross, count);
-    for (int a = 0; a < d; a++)
-      jacobian[j * d + a] = block_dot(weights, cross + (a + 1) * count, count);
+    for (int a = 0; a < d; a++) {
+      const double moment = z[a] * total - block_dot(pull, gp->points + a * count, count);
+      mean[j] += ramp[a] * z[a];
+      jacobian[j * d + a] = moment * inverse[a] * inverse[a] + ramp[a];
+    }
     if (!spread) continue;
 
+    cross_covariance(gp, j, z, slope, cross);
     const double *panels = gp->whitener + (size_t)j * count * (count + BLOCK) / 2;
     for (int r = 0; r <= d; r += GROUP) whiten(panels, count, cross + r * count, white + r * count);
     double value = gp->variance[j] - block_dot(white, white, count);
     for (int a = 0; a < d; a++) {
-      const double *row = white + (a + 1) * count, inverse = gp->inverse_scales[j * d + a];
+      const double *row = white + (a + 1) * count;
       double *block = covariance + j * d * d;
       value += linear[a] * z[a] * z[a];
       gradient[j * d + a] = 2.0 * (linear[a] * z[a] - block_dot(white, row, count));
       for (int b = 0; b <= a; b++)
         block[a * d + b] = block[b * d + a] = -block_dot(row, white + (b + 1) * count, count);
-      block[a * d + a] += 5.0 / 3.0 * gp->variance[j] * inverse * inverse + linear[a];
+      block[a * d + a] += 5.0 / 3.0 * gp->variance[j] * inverse[a] * inverse[a] + linear[a];
     }
     variance[j] = value < 0.0 ? 0.0 : value;
   }

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .build import kernel
-from .record import Record
+from .record import Record, aligned
 
 _BLOCK = 16
 _GROUP = 5
@@ -33,13 +33,14 @@ class CompiledPosterior:
         self.record = Record(
             [n, d, padded],
             [
-                np.pad(points.T, ((0, 0), (0, extra))),
+                aligned(np.pad(points.T, ((0, 0), (0, extra)))),
                 variance,
                 1 / length_scales,
                 linear,
-                np.pad(weights, ((0, 0), (0, extra))),
-                np.hstack([np.zeros((n, 0)), *panels]),
-                np.zeros(2 * (d + 1 + _GROUP) * padded),
+                aligned(np.pad(weights, ((0, 0), (0, extra)))),
+                linear * (weights @ points),
+                aligned(np.hstack([np.zeros((n, 0)), *panels])),
+                aligned(np.zeros(2 * (d + 1 + _GROUP) * padded)),
                 self._point,
                 self._result,
             ],

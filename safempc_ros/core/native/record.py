@@ -6,6 +6,17 @@ import numpy as np
 
 from ..arrays import Array
 
+_CACHE_LINE = 64
+
+
+def aligned(array: Array) -> Array:
+    """A copy that starts on a cache line, so that no vector lies across two."""
+    room = np.empty(array.size + _CACHE_LINE // 8)
+    first = -room.ctypes.data % _CACHE_LINE // 8
+    copy = room[first : first + array.size].reshape(array.shape)
+    copy[...] = array
+    return copy
+
 
 class Record:
     """A C struct of 64-bit integers followed by pointers, which keeps its arrays alive."""
