@@ -14,6 +14,8 @@ from scipy.linalg.lapack import dsyev, dsygv
 from scipy.optimize import linprog
 
 from .arrays import TINY, Array
+from .native.build import kernel
+from .native.eigenvalues import compiled_eigenvalues
 
 _SPLITS = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.98])[:, None]
 
@@ -146,6 +148,13 @@ def sum_norm(offset: Array, first: Array, second: Array) -> float:
 
 def largest_eigenvalues(forms: Array, shape: Array) -> Array:
     """The exact maximum of d' M d over the ellipsoid, for each M in `forms`: max eig(M Q)."""
+    if library := kernel():
+        return compiled_eigenvalues(library, forms, shape)
+    return largest_eigenvalues_lapack(forms, shape)
+
+
+def largest_eigenvalues_lapack(forms: Array, shape: Array) -> Array:
+    """`largest_eigenvalues` without the compiled kernel, which is tested against it."""
     values, vectors, failed = dsyev(shape)
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues of a shape did not converge")

@@ -72,11 +72,11 @@ def load(source: str) -> ctypes.CDLL | None:
 
 @cache
 def kernel() -> ctypes.CDLL | None:
-    """The library with the Gaussian process and the planning derivatives."""
+    """The library with the Gaussian process, the eigenvalues and the solver."""
     folder = Path(__file__).parent
     return load(
         "\n".join(
             (folder / name).read_text()
-            for name in ("posterior.c", "planning.c", "active_set.c", "descent.c")
+            for name in ("posterior.c", "planning.c", "eigenvalues.c", "active_set.c", "descent.c")
         )
     )
