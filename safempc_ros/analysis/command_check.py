@@ -30,7 +30,7 @@ def _compare(
         same = (
             near[np.abs(expected[near] - values).max(axis=1) <= TOLERANCE]
             if len(values) == len(stop)
-            else []
+            else near[:0]
         )
         if len(same):
             matched[same[0]], first = True, same[0] + 1

@@ -101,7 +101,7 @@ def resample(settings: Settings, rows: Array, commands: Held | None) -> Transiti
     else:
         # The grid is in step with the input's first change, and skips gaps, which may be long.
         steps = np.abs(np.diff(inputs.values, axis=0)).max(axis=1, initial=0) > 0
-        phase = inputs.times[min(steps.argmax() + 1, len(steps))] + lag - delay if len(steps) else 0
+        phase = inputs.times[int(steps.argmax()) + 1] + lag - delay if len(steps) else 0
         pieces = np.split((times - phase) / period, np.flatnonzero(np.diff(times) > period) + 1)
         ticks = [np.arange(np.ceil(piece[0] - 1e-3), piece[-1]) for piece in pieces]
         begin = phase + period * np.concatenate(ticks)
