@@ -78,9 +78,7 @@ def error_bound(system: System, model: Model, caution: float = 1.0) -> ErrorBoun
             planner.lipschitz_mean_gradient, 5 * deviation * posterior.mean_norm / shortest**2
         )
         return ErrorBound(beta, constant, beta * of_deviation, of_gradient / 2, axes, False, True)
-    ramp = kernel.linear_variance * (posterior.weights @ posterior.points)
-    of_mean = (
-        np.linalg.norm(ramp, axis=1) + posterior.mean_norm * (5 / 3) ** 0.5 * deviation / shortest
-    )
+    of_ramp = np.linalg.norm(posterior.ramps, axis=1)
+    of_mean = of_ramp + posterior.mean_norm * (5 / 3) ** 0.5 * deviation / shortest
     of_error = setting(planner.lipschitz_error, of_mean + beta * of_deviation)
     return ErrorBound(beta, constant, of_error, np.zeros_like(beta), axes, False, False)

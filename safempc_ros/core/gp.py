@@ -79,12 +79,15 @@ class Posterior:
             self.whitener[j] = dtrtri(factor, lower=1)[0]
             self.weights[j] = self.whitener[j].T @ (self.whitener[j] @ targets[:, j])
             self.mean_norm[j] = np.sqrt(max(self.weights[j] @ matern @ self.weights[j], 0.0))
+        #: The slope of the linear part of the mean, (outputs, features).
+        self.ramps = kernel.linear_variance * (self.weights @ points)
         self.compiled = compile_posterior(
             points,
             kernel.variance,
             kernel.length_scales,
             kernel.linear_variance,
             self.weights,
+            self.ramps,
             self.whitener,
         )
 

@@ -16,7 +16,7 @@ class CompiledPosterior:
     """Evaluates one posterior. Not for use from two threads at once."""
 
     def __init__(self, library: ctypes.CDLL, points: Array, *parameters: Array) -> None:
-        variance, length_scales, linear, weights, whitener = parameters
+        variance, length_scales, linear, weights, ramps, whitener = parameters
         (count, d), n = points.shape, len(variance)
         extra = -count % _BLOCK
         padded = count + extra
@@ -38,7 +38,7 @@ class CompiledPosterior:
                 1 / length_scales,
                 linear,
                 aligned(np.pad(weights, ((0, 0), (0, extra)))),
-                linear * (weights @ points),
+                ramps,
                 aligned(np.hstack([np.zeros((n, 0)), *panels])),
                 aligned(np.zeros(2 * (d + 1 + _GROUP) * padded)),
                 self._point,
