@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from helpers import compiled
 
 from safempc_ros.core.gp import Kernel, Posterior
 from safempc_ros.core.information import lemma_beta, mutual_information, select_by_variance
-from safempc_ros.core.native.build import FLAGS, kernel
+from safempc_ros.core.native.build import FLAGS
 from safempc_ros.learning.hyperparameters import gpy_model
 
 
@@ -52,15 +53,14 @@ def test_the_gradient_covariance_is_that_of_finite_differences():
     np.testing.assert_allclose(posterior.local(point).gradient_covariance[0], expected, atol=1e-3)
 
 
+@compiled
 @pytest.mark.parametrize("count", [0, 15, 16, 17, 150])
 @pytest.mark.parametrize("distance", [0, 1, 1e4])
 def test_the_compiled_kernel_agrees_with_numpy(count, distance):
-    if kernel() is None:
-        pytest.skip("no C compiler")
     posterior = random_posterior(count, 5)
     point = (posterior.points[0] if count else np.zeros(5)) + distance
-    for compiled, plain in zip(posterior.local(point), posterior.local_numpy(point), strict=True):
-        np.testing.assert_allclose(compiled, plain, rtol=1e-9, atol=1e-10)
+    for fast, plain in zip(posterior.local(point), posterior.local_numpy(point), strict=True):
+        np.testing.assert_allclose(fast, plain, rtol=1e-9, atol=1e-10)
 
 
 def test_nan_is_not_hidden():

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from helpers import compiled
 from hypothesis import given
 from hypothesis import strategies as st
 
 from safempc_ros.core import sets
-from safempc_ros.core.native.build import kernel
 
 cases = st.tuples(st.integers(0, 2**31), st.integers(1, 6))
 
@@ -53,10 +53,9 @@ def test_eigenvalues_are_exact_and_the_smooth_bound_lies_just_above(case):
     assert expected * (1 - 1e-7) <= sets.eigenvalue_bounds(form[None], shape)[0] <= expected * 1.06
 
 
+@compiled
 @given(st.integers(0, 2**31), st.integers(1, 16), st.integers(1, 19), st.integers(-30, 30))
 def test_the_compiled_eigenvalues_agree_with_lapack(seed, size, count, exponent):
-    if kernel() is None:
-        pytest.skip("no C compiler")
     rng = np.random.default_rng(seed)
     roots = [random_root(rng, size)[:, : rng.integers(size + 1)] for _ in range(count + 1)]
     shape, *forms = (root @ root.T for root in roots)
@@ -69,11 +68,10 @@ def test_the_compiled_eigenvalues_agree_with_lapack(seed, size, count, exponent)
     )
 
 
+@compiled
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("entry", [(0, 0), (2, 2), (0, 2), (2, 0)])
 def test_the_compiled_eigenvalues_hide_nothing_that_is_not_finite(bad, entry):
-    if kernel() is None:
-        pytest.skip("no C compiler")
     good, spoiled = np.eye(3) + 0.1, np.eye(3) + 0.1
     spoiled[entry] = bad
     assert not np.isfinite(sets.largest_eigenvalues(good[None], spoiled)).any()

@@ -5,7 +5,7 @@ import casadi as ca
 import daqp
 import numpy as np
 import pytest
-from helpers import safempc, start_at
+from helpers import compiled, safempc, start_at
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import sqrtm
@@ -22,7 +22,6 @@ from safempc_ros.core.sqp import Program, SqpSolver
 from safempc_ros.core.symbolic import SymbolicModel
 from safempc_ros.studies.problems import record_episode, time_problems
 
-compiled = pytest.mark.skipif(kernel() is None, reason="no C compiler")
 CASES = [
     *(("cartpole", {"planner.tube": tube}) for tube in TUBES),
     ("cartpole", {"task.objective": "saturating", "planner.shared_inputs": 2}),
