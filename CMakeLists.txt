@@ -25,6 +25,8 @@ foreach(node controller gazebo_bridge guard learner markers plant recorder safem
   set(module nodes.${node})
   if(node STREQUAL "safempc")
     set(module cli)
+  elseif(node STREQUAL "controller")
+    set(module nodes.controller.node)
   endif()
   file(GENERATE OUTPUT "${CMAKE_BINARY_DIR}/entry/${node}" CONTENT
     "#!${Python3_EXECUTABLE}\nfrom safempc_ros.${module} import main\n\nraise SystemExit(main())\n")
@@ -35,7 +37,7 @@ install(PROGRAMS "${CMAKE_BINARY_DIR}/entry/safempc" DESTINATION bin)
 if(BUILD_TESTING)
   find_package(ament_cmake_pytest REQUIRED)
   # Run from the build folder, so that the installed package is the one under test.
-  foreach(area core plants learning launch)
+  foreach(area core loop plants learning bringup)
     ament_add_pytest_test(${area} test/${area} TIMEOUT 900 WORKING_DIRECTORY "${CMAKE_BINARY_DIR}")
   endforeach()
 endif()

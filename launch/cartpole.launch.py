@@ -2,7 +2,7 @@
 
 from launch import LaunchDescription
 
-from safempc_ros.launching import launch_description
+from safempc_ros.bringup.launching import launch_description
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -9,10 +9,10 @@ from typing import Any
 # Imported on first use, so that the nodes can pin BLAS threads before NumPy loads.
 _HOMES = {
     "InputError": "errors",
-    "Objective": "core.objectives",
+    "Objective": "core.planning.objectives",
     "SafeMpcError": "errors",
-    "SafetyFilter": "safety_filter",
-    "Simulation": "simulation",
+    "SafetyFilter": "loop.safety_filter",
+    "Simulation": "loop.simulation",
     "Simulator": "plants.simulator",
     "load_model": "learning.model_format",
     "load_plant": "plants.loader",

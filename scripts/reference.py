@@ -3,8 +3,8 @@
 import json
 from dataclasses import fields
 
-from safempc_ros.graph import Options
-from safempc_ros.interfaces import PARAMETERS, TOPICS
+from safempc_ros.bringup.graph import Options
+from safempc_ros.bringup.interfaces import PARAMETERS, TOPICS
 from safempc_ros.plants.fields import REQUIRED, ListOf, Named, Section
 from safempc_ros.plants.schema import PLANT
 

@@ -55,8 +55,8 @@ def model_file(learned, tmp_path_factory):
 def ros():
     """Real ROS 2, on loopback and a domain of its own."""
     pytest.importorskip("rclpy", reason="ROS 2 is not installed")
-    from safempc_ros.nodes.messages import require_messages
-    from safempc_ros.supervisor import isolate
+    from safempc_ros.bringup.supervisor import isolate
+    from safempc_ros.nodes.common.messages import require_messages
 
     isolate()
     require_messages()

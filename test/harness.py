@@ -18,11 +18,11 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
 from safempc_ros import load_plant
-from safempc_ros.graph import Options, describe
-from safempc_ros.interfaces import TOPICS
-from safempc_ros.nodes.wiring import interface, message, nanoseconds, qos
+from safempc_ros.bringup.graph import Options, describe
+from safempc_ros.bringup.interfaces import TOPICS
+from safempc_ros.bringup.supervisor import command_line, start, stop
+from safempc_ros.nodes.common.endpoints import interface, message, nanoseconds, qos
 from safempc_ros.plants.loader import parse_overrides
-from safempc_ros.supervisor import command_line, start, stop
 
 _numbers = itertools.count()
 HEARD = "status", "commands", "true_states", "transitions", "learner_status", "/diagnostics"

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from safempc_ros.core.native.build import kernel
-from safempc_ros.core.tube import Start
+from safempc_ros.core.safety.tube import Start
 
 ROOT = Path(__file__).parent.parent
 OPTIMUM = 226.5

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.certifier import Plan
-from ..core.controller import (
+from ..core.model.learned import Model
+from ..core.planning.problem import Proposal, Request
+from ..core.planning.solvers import make_solver
+from ..core.planning.sqp import SqpSolver
+from ..core.safety.certifier import Plan
+from ..core.safety.controller import (
     DISTRUSTED,
     FALLBACK,
     PLANNED,
@@ -16,12 +20,8 @@ from ..core.controller import (
     Decision,
     SolverUnavailableError,
 )
-from ..core.model import Model
-from ..core.problem import Proposal, Request
-from ..core.solvers import make_solver
-from ..core.sqp import SqpSolver
-from ..core.system import System
-from ..core.tube import Start, Tube
+from ..core.safety.system import System
+from ..core.safety.tube import Start, Tube
 
 TOLERANCE = 1e-9
 

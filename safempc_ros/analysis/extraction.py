@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..core.model import Transitions
+from ..core.model.learned import Transitions
 from ..plants.settings import Settings
 from .bag import Bag
 from .resample import Held, command_times, resample

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.certifier import Plan
-from ..core.model import Model
+from ..core.model.learned import Model
+from ..core.safety.certifier import Plan
 from ..errors import InputError
 from ..learning.model_format import decode_model
 from ..plants.recorded import plan_from

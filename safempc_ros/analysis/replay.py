@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.certifier import Plan
-from ..core.controller import PLANNED
-from ..core.episode import Episode, EpisodeCutter
-from ..core.model import Transitions
-from ..core.system import System
+from ..core.model.learned import Transitions
+from ..core.safety.certifier import Plan
+from ..core.safety.controller import PLANNED
+from ..core.safety.system import System
 from ..errors import InputError
 from ..learning.model_format import load_model
 from ..learning.training import regression_data, standard_errors
+from ..loop.episode import Episode, EpisodeCutter
 from ..plants.loader import overridden
 from ..plants.settings import Settings
 from .audit import TOLERANCE, Auditor, Finding

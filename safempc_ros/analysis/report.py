@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.episode import episode_line
 from ..files import atomic_path, write_text
+from ..loop.episode import episode_line
 from .replay import Replay, Step
 
 _MOST_LISTED = 10

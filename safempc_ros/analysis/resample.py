@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.model import Transitions
+from ..core.model.learned import Transitions
 from ..plants.settings import Settings
 
 # An interval this many times the usual one is a gap.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.model import Transition
+from ..core.model.learned import Transition
 from ..plants.settings import Settings
 from .bag import JOINT_STATE, Bag
 from .bag_storage import Raw

@@ -2,9 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..core.controller import PLANNED, Controller
-from ..core.solvers import make_solver
-from ..core.system import System
+from ..core.planning.solvers import make_solver
+from ..core.safety.controller import PLANNED, Controller
+from ..core.safety.system import System
 from ..plants.design import UnsafeSetError, backup_loop
 from ..plants.loader import load_plant, parse_overrides
 from . import Outcome, add_plant, assignments

@@ -2,10 +2,10 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..core.episode import episode_line
 from ..learning.model_format import load_model
+from ..loop.episode import episode_line
+from ..loop.simulation import Simulation
 from ..plants.loader import load_plant, parse_overrides
-from ..simulation import Simulation
 from . import Outcome, add_run_options, assignments
 
 

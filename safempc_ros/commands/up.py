@@ -4,12 +4,12 @@ import tempfile
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
+from ..bringup.graph import SIMULATORS, Options, describe
+from ..bringup.supervisor import Supervisor, isolate
 from ..errors import InputError
-from ..graph import SIMULATORS, Options, describe
 from ..learning.model_format import load_model
-from ..nodes.messages import require_messages
+from ..nodes.common.messages import require_messages
 from ..plants.loader import load_plant, parse_overrides
-from ..supervisor import Supervisor, isolate
 from . import Outcome, add_run_options, assignments, at_least
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..core.arrays import Array
-from ..core.gp import Kernel
+from ..core.model.gp import Kernel
 from ..errors import SafeMpcError
 
 # Hyperparameters are log-normal around the plant file's values, with this deviation.

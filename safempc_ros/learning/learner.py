@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from ..core.model import Model, Transition, Transitions
-from ..core.system import System
+from ..core.model.learned import Model, Transition, Transitions
+from ..core.safety.system import System
 from .training import Verdict, train, update
 
 

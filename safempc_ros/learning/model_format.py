@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.gp import Kernel, Posterior
-from ..core.model import Model
-from ..core.system import System
+from ..core.model.gp import Kernel, Posterior
+from ..core.model.learned import Model
+from ..core.safety.system import System
 from ..errors import InputError
 from ..files import atomic_path
 from ..plants.schema import MAX_POINTS

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.bounds import confidence_scale
-from ..core.gp import Posterior
-from ..core.model import Model, Transitions
-from ..core.system import System
+from ..core.model.gp import Posterior
+from ..core.model.learned import Model, Transitions
+from ..core.safety.bounds import confidence_scale
+from ..core.safety.system import System
 from .training import MOST_TRANSITIONS, calibrate, regression_data, standard_errors, train
 
 TEST_SHARE = 0.3

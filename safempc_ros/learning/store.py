@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.model import Model, Transition
-from ..core.system import System
+from ..core.model.learned import Model, Transition
+from ..core.safety.system import System
 from ..errors import InputError
 from .model_format import load_model, save_model
 

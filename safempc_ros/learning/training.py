@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.bounds import confidence_scale
-from ..core.gp import Kernel, Posterior
-from ..core.information import select_by_variance
-from ..core.model import Model, Transitions
-from ..core.monitor import WINDOW
-from ..core.system import System
+from ..core.model.gp import Kernel, Posterior
+from ..core.model.information import select_by_variance
+from ..core.model.learned import Model, Transitions
+from ..core.safety.bounds import confidence_scale
+from ..core.safety.monitor import WINDOW
+from ..core.safety.system import System
 from .hyperparameters import fit_hyperparameters
 
 LEAST_TRANSITIONS = 20

@@ -10,8 +10,8 @@ from ..core.arrays import Array
 from ..errors import InputError
 from ..simulators.classic import STEP_NS, Server
 from ..simulators.models import find_model
-from .simulated import SimulatedPlant
-from .wiring import run
+from .common.endpoints import run
+from .common.simulated import SimulatedPlant
 
 _RESET_TIMEOUT = 0.5
 
@@ -31,15 +31,15 @@ class GazeboBridge(SimulatedPlant):
                 f"period: Gazebo needs a whole number of milliseconds, got {self.period / 1e6:g}"
             )
         self._interval = STEP_NS * next(count for count in range(10, 0, -1) if steps % count == 0)
-        self._speed, self._anchor, self._due = self.wiring["speed"], (0, time.monotonic()), 0.0
-        sdf = find_model(self.plant, self.wiring["sdf"])
-        self._server = Server(sdf, self.joints.names, self._interval, self.wiring["gui"])
+        self._speed, self._anchor, self._due = self.endpoints["speed"], (0, time.monotonic()), 0.0
+        sdf = find_model(self.plant, self.endpoints["sdf"])
+        self._server = Server(sdf, self.joints.names, self._interval, self.endpoints["gui"])
         self._resets: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._reader = threading.Thread(target=self._relay, daemon=True)
         self._reader.start()
-        self.wiring.on_close(self._reader.join)
-        self.wiring.on_close(self._server.close)
-        self.wiring.timer(0.2, self._check)
+        self.endpoints.on_close(self._reader.join)
+        self.endpoints.on_close(self._server.close)
+        self.endpoints.timer(0.2, self._check)
         self._place()
         self._server.send("run", self.period if self.lockstep else self._interval)
 
@@ -66,7 +66,7 @@ class GazeboBridge(SimulatedPlant):
                 self._pace()
 
     def _pace(self) -> None:
-        if self.lockstep and not self.wiring["gui"] and self._speed == 1:
+        if self.lockstep and not self.endpoints["gui"] and self._speed == 1:
             return
         # After a pause or a stall, go on from now and do not hurry to catch up.
         now = time.monotonic()

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from rclpy.node import Node
 
-from ..core.certifier import Plan
-from ..core.controller import BACKUP, FALLBACK, PLANNED, STOP, Controller, Decision
-from ..core.tube import Start
+from ..core.safety.certifier import Plan
+from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, STOP, Controller, Decision
+from ..core.safety.tube import Start
+from ..loop.schedule import may_stop
 from ..plants.recorded import plan_from
-from .baton import CONTROLLER, GUARD, NOBODY
-from .port import Port, prepare_to_tick
-from .schedule import may_stop
-from .wiring import Wiring, drain, nanoseconds, run
+from .common.command_lock import CONTROLLER, GUARD, NOBODY
+from .common.endpoints import Endpoints, drain, nanoseconds, run
+from .common.plant_link import PlantLink, prepare_to_tick
 
 # A living controller is replaced only after this silence, since it may just be late.
 _SILENT_PERIODS = 1.5
@@ -30,14 +30,14 @@ class GuardNode(Node):
 
     def __init__(self) -> None:
         super().__init__("guard")
-        wiring = self.wiring = Wiring(self, "guard")
-        settings = wiring.plant().settings
+        endpoints = self.endpoints = Endpoints(self, "guard")
+        settings = endpoints.plant().settings
         self._system, self._controller = settings.system, Controller(settings.system, None)
         self._period = round(self._system.prior.period * 1e9)
         self._silence = round(max(_SILENT_PERIODS * self._period, _SILENT_SECONDS * 1e9))
-        self._port = Port(wiring, settings, GUARD)
-        assert self._port.baton is not None
-        self._baton = self._port.baton
+        self._plant = PlantLink(endpoints, settings, GUARD)
+        assert self._plant.lock is not None
+        self._lock = self._plant.lock
         self._status: Any = None
         self._plan: Any = None
         self._heard_at: tuple[int, int] | None = None
@@ -45,28 +45,28 @@ class GuardNode(Node):
         self._next_tick: int | None = None
         self._latched_in: int | None = None
         self._give_up_at: float | None = None
-        self._port.on_emergency = self._emergency
-        self._plans = wiring.subscribe("plan", self._on_plan, polled=True, qos_profile=1)
-        self._statuses = wiring.subscribe("status", self._on_status, polled=True, qos_profile=1)
-        self._alarm = wiring.timer(self._system.prior.period, self._watch, ros_time=True)
-        wiring.timer(1.0, gc.collect)
+        self._plant.on_emergency = self._emergency
+        self._plans = endpoints.subscribe("plan", self._on_plan, polled=True, qos_profile=1)
+        self._statuses = endpoints.subscribe("status", self._on_status, polled=True, qos_profile=1)
+        self._alarm = endpoints.timer(self._system.prior.period, self._watch, ros_time=True)
+        endpoints.timer(1.0, gc.collect)
         self._wake = self.create_guard_condition(self._watch)
         threading.Thread(target=self._wait_for_the_end, daemon=True).start()
-        prepare_to_tick(wiring)
+        prepare_to_tick(endpoints)
 
     def _wait_for_the_end(self) -> None:
         """Wakes the node as soon as the kernel knows, which no polling could match."""
         with contextlib.suppress(Exception):  # The node is being destroyed.
             while True:
-                self._baton.wait_for_controller_to_end()
-                if self._baton.holder != NOBODY and self._next_tick is None:
+                self._lock.wait_for_controller_to_end()
+                if self._lock.holder != NOBODY and self._next_tick is None:
                     self._wake.trigger()
                 time.sleep(0.005)
 
     def _on_status(self, status: Any, info: object) -> None:
-        self._status, self._heard_at = status, (self.wiring.now(), time.monotonic_ns())
+        self._status, self._heard_at = status, (self.endpoints.now(), time.monotonic_ns())
         self._looks = 0
-        if status.run != self._latched_in and not self._port.emergency:
+        if status.run != self._latched_in and not self._plant.emergency:
             self._latched_in = None  # A new activation clears the latch.
 
     def _on_plan(self, plan: Any, info: object) -> None:
@@ -74,18 +74,18 @@ class GuardNode(Node):
 
     def _emergency(self) -> None:
         self._latched_in = self._status.run if self._status else 0
-        self._port.send(self._controller.stop("emergency stop").input)
+        self._plant.send(self._controller.stop("emergency stop").input)
 
     def _watch(self) -> None:
         drain(self._plans)
         drain(self._statuses)
-        now = self.wiring.now()
-        self._alarm.timer_period_ns = max(self._act(now) - self.wiring.now(), 100_000)
+        now = self.endpoints.now()
+        self._alarm.timer_period_ns = max(self._act(now) - self.endpoints.now(), 100_000)
         self._alarm.reset()
 
     def _act(self, now: int) -> int:
         """Command if it is this node's turn, and return when to look again."""
-        holder = self._baton.holder
+        holder = self._lock.holder
         if holder != GUARD and self._next_tick is not None:
             # Discovery can take seconds, so a new controller is not silent until it was heard.
             self._next_tick, self._heard_at = None, None
@@ -94,10 +94,10 @@ class GuardNode(Node):
         if self._status is None:
             return now + self._silence // _LOOKS
         if holder == CONTROLLER:
-            dead = not self._baton.peer_alive()
-            if not (dead or self._silent(now)) or not self._baton.move(GUARD, CONTROLLER):
+            dead = not self._lock.peer_alive()
+            if not (dead or self._silent(now)) or not self._lock.move(GUARD, CONTROLLER):
                 return now + self._silence // _LOOKS
-            self.wiring.say(
+            self.endpoints.say(
                 f"the controller {'died' if dead else 'is silent'}: taking over", logging.ERROR
             )
         if self._next_tick is None:
@@ -151,24 +151,28 @@ class GuardNode(Node):
 
     def _step(self, tick: int) -> None:
         self._controller.interrupt()  # Without the model there is no tube to check states against.
-        decision = self._controller.step(*self._port.state_at(tick), hold="the guard is in control")
-        self._port.send(decision.input)
+        decision = self._controller.step(
+            *self._plant.state_at(tick), hold="the guard is in control"
+        )
+        self._plant.send(decision.input)
         if decision.mode == STOP:
-            self.wiring.say(f"sending the stop command: {decision.reason}", logging.ERROR, "stop")
+            self.endpoints.say(
+                f"sending the stop command: {decision.reason}", logging.ERROR, "stop"
+            )
 
     def wind_down(self) -> bool:
         """On Ctrl-C: true once the plant is someone else's, or has had the stop command."""
         if self._give_up_at is None:
-            self._give_up_at = time.monotonic() + self.wiring["stop_timeout"]
+            self._give_up_at = time.monotonic() + self.endpoints["stop_timeout"]
             self._watch()
-            self._baton.retire()
-        if self._baton.holder != GUARD or self._status is None:
+            self._lock.retire()
+        if self._lock.holder != GUARD or self._status is None:
             return True
         last = self._controller.last if self._next_tick else None
         if time.monotonic() < self._give_up_at and not (last and may_stop(self._system, last)):
             return False
-        self._port.send(self._system.stop_command)
-        self._baton.move(NOBODY, GUARD)
+        self._plant.send(self._system.stop_command)
+        self._lock.move(NOBODY, GUARD)
         return True
 
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from rclpy.node import Node
 
-from ..core.model import Transition
+from ..core.model.learned import Transition
 from ..learning.hyperparameters import import_gpy
 from ..learning.learner import Learner
 from ..learning.model_format import encode_model, load_model
 from ..learning.store import Store
-from .wiring import Wiring, drain, message, run
+from .common.endpoints import Endpoints, drain, message, run
 
 # Seconds to wait for a request's last transitions, which travel on another topic.
 _PATIENCE = 3.0
@@ -26,8 +26,8 @@ class LearnerNode(Node):
 
     def __init__(self) -> None:
         super().__init__("learner")
-        wiring = self.wiring = Wiring(self, "learner")
-        system = self._system = wiring.plant().system
+        endpoints = self.endpoints = Endpoints(self, "learner")
+        system = self._system = endpoints.plant().system
         os.nice(10)  # Control comes first on a shared processor.
         home = Path(
             os.environ.get("ROS_HOME") or Path.home() / ".ros",
@@ -36,15 +36,15 @@ class LearnerNode(Node):
         )
         title = re.sub(r"\W", "_", system.name)[:40]
         self._store = Store(
-            Path(wiring["store"] or home / f"{title}-{system.fingerprint}").expanduser(),
+            Path(endpoints["store"] or home / f"{title}-{system.fingerprint}").expanduser(),
             system,
         )
         stored, model = self._store.load()
-        if wiring["model"]:
-            given = load_model(system, wiring["model"])
+        if endpoints["model"]:
+            given = load_model(system, endpoints["model"])
             model = given if model is None or given.version >= model.version else model
         if stored:
-            wiring.say(
+            endpoints.say(
                 f"resuming after {self._store.episodes} episodes with {len(stored)} transitions "
                 "from "
                 f"{self._store.folder}",
@@ -54,24 +54,29 @@ class LearnerNode(Node):
         self._request: Any = None
         self._requested_at = 0.0
         import_gpy()
-        self._model, self._status = wiring.publisher("model"), wiring.publisher("learner_status")
+        self._model, self._status = (
+            endpoints.publisher("model"),
+            endpoints.publisher("learner_status"),
+        )
         self._publish(True, "started", run=0, id=0)
-        self._transitions = wiring.subscribe("transitions", self._on_transition, polled=True)
-        wiring.subscribe("learn_request", self._on_request)
-        wiring.timer(0.02, self._serve)
-        wiring.timer(1.0, self._flush)
-        wiring.on_close(self._store.close)
-        wiring.on_close(self._flush)
-        wiring.on_close(lambda: drain(self._transitions))
+        self._transitions = endpoints.subscribe("transitions", self._on_transition, polled=True)
+        endpoints.subscribe("learn_request", self._on_request)
+        endpoints.timer(0.02, self._serve)
+        endpoints.timer(1.0, self._flush)
+        endpoints.on_close(self._store.close)
+        endpoints.on_close(self._flush)
+        endpoints.on_close(lambda: drain(self._transitions))
 
     def _on_transition(self, received: Any, info: object) -> None:
         key, prior = (received.run % 2**63, received.sequence % 2**63), self._system.prior
         parts = [np.array(received.point), np.array(received.following), np.array(received.slip)]
         sized = [len(part) for part in parts] == [prior.size, prior.outputs, prior.inputs]
         if received.plant != self._system.fingerprint:
-            self.wiring.say("transition refused: it is from another plant file", topic="transition")
+            self.endpoints.say(
+                "transition refused: it is from another plant file", topic="transition"
+            )
         elif not (sized and (np.abs(np.concatenate(parts)) < 1e9).all()):
-            self.wiring.say("transition refused: wrong size, or not finite", topic="transition")
+            self.endpoints.say("transition refused: wrong size, or not finite", topic="transition")
         elif key not in self._known:
             transition = Transition(parts[0], parts[1], parts[2], received.breach, received.alarm)
             self._known.add(key)
@@ -93,16 +98,16 @@ class LearnerNode(Node):
         self._request, self._store.episodes = None, request.episodes
         if request.retrain:
             self._flush()
-            self.wiring.say(f"fitting {len(self._known)} transitions", logging.INFO)
+            self.endpoints.say(f"fitting {len(self._known)} transitions", logging.INFO)
         verdict = self._learner.retrain() if request.retrain else self._learner.update()
         if verdict.model is None:
-            self.wiring.say(
+            self.endpoints.say(
                 f"model not deployed: {verdict.reason}", topic="" if request.retrain else "update"
             )
         else:
             self._store.keep_model(verdict.model)
             if request.retrain:
-                self.wiring.say(f"model {verdict.model.version}: {verdict.reason}", logging.INFO)
+                self.endpoints.say(f"model {verdict.model.version}: {verdict.reason}", logging.INFO)
                 self._flush()
         self._publish(verdict.model is not None, verdict.reason, run=request.run, id=request.id)
 
@@ -124,7 +129,7 @@ class LearnerNode(Node):
 
     def _flush(self) -> None:
         if trouble := self._store.flush():
-            self.wiring.say(trouble, topic="disk")
+            self.endpoints.say(trouble, topic="disk")
 
 
 def main() -> int:

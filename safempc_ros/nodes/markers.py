@@ -12,7 +12,7 @@ from visualization_msgs.msg import Marker
 from ..core.arrays import Array
 from ..plants.recorded import plan_from
 from ..simulators.models import find_model, read_model, tip_position
-from .wiring import Wiring, message, run
+from .common.endpoints import Endpoints, message, run
 
 _THINNEST = 0.005
 
@@ -26,12 +26,14 @@ class MarkersNode(Node):
 
     def __init__(self) -> None:
         super().__init__("markers")
-        wiring = self.wiring = Wiring(self, "markers")
-        plant = wiring.plant()
+        endpoints = self.endpoints = Endpoints(self, "markers")
+        plant = endpoints.plant()
         self._system, self._joints = plant.system, plant.settings.joints
-        self._tip = tip_position(read_model(find_model(plant, wiring["sdf"])), self._joints.names)
-        self._publisher = wiring.publisher("markers")
-        wiring.subscribe("plan", self._draw)
+        self._tip = tip_position(
+            read_model(find_model(plant, endpoints["sdf"])), self._joints.names
+        )
+        self._publisher = endpoints.publisher("markers")
+        endpoints.subscribe("plan", self._draw)
 
     def _position(self, state: Array) -> Array:
         return self._tip(self._joints.readings(state)[0])

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..core.controller import STOP
-from ..core.episode import Episode, EpisodeCutter, episode_line
-from ..core.system import System
-from .probe import Probe
-from .schedule import HOLDING
+from ..core.safety.controller import STOP
+from ..core.safety.system import System
+from ..loop.episode import Episode, EpisodeCutter, episode_line
+from ..loop.schedule import HOLDING
+from .common.probe import Probe
 
 
 class Observer(Probe):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from .clocks import timed
-from .simulated import SimulatedPlant
-from .wiring import drain, run
+from .common.clocks import timed
+from .common.endpoints import drain, run
+from .common.simulated import SimulatedPlant
 
 
 class PlantNode(SimulatedPlant):
@@ -17,18 +17,18 @@ class PlantNode(SimulatedPlant):
 
     def __init__(self) -> None:
         super().__init__("plant")
-        self._held, self._speed, self._began = True, self.wiring["speed"], time.monotonic()
+        self._held, self._speed, self._began = True, self.endpoints["speed"], time.monotonic()
         self._own_time, self._interval, self._slice = self.keeps_time, self.period / self.slices, 0
         self._published, self._lock = 0, threading.Lock()
-        self.wiring.subscribe("push", self._on_push)
+        self.endpoints.subscribe("push", self._on_push)
         if self.lockstep:
             self._next_slices(self.slices)
         else:
             # A thread of its own costs a fraction of an rclpy timer.
             self._running, thread = True, threading.Thread(target=self._run, daemon=True)
             thread.start()
-            self.wiring.on_close(thread.join)
-            self.wiring.on_close(lambda: setattr(self, "_running", False))
+            self.endpoints.on_close(thread.join)
+            self.endpoints.on_close(lambda: setattr(self, "_running", False))
 
     def _run(self) -> None:
         interval = self._interval / 1e9
@@ -36,7 +36,7 @@ class PlantNode(SimulatedPlant):
             time.sleep(min((interval - self._elapsed() % interval) / self._speed, 0.5))
             with self._lock:
                 # The time is read first, so that every command sent before it is applied.
-                now, stamp = timed(self.wiring.now)
+                now, stamp = timed(self.endpoints.now)
                 drain(self.commands)
                 self._advance(now, stamp)
 
@@ -94,7 +94,7 @@ class PlantNode(SimulatedPlant):
             with self._lock:
                 self.simulator.state = self.simulator.state + change
         else:
-            self.wiring.say(f"push refused: expected {len(self.simulator.state)} finite numbers")
+            self.endpoints.say(f"push refused: expected {len(self.simulator.state)} finite numbers")
 
 
 def main() -> int:

@@ -7,10 +7,10 @@ from pathlib import Path
 from rclpy.node import Node
 
 from ..analysis.bag_writer import BagWriter
+from ..bringup.interfaces import RECORDED, TOPICS
 from ..errors import InputError
-from ..interfaces import RECORDED, TOPICS
-from .port import scalar_topics
-from .wiring import Wiring, qos, run
+from .common.endpoints import Endpoints, qos, run
+from .common.plant_link import scalar_topics
 
 _FLUSH_INTERVAL = 0.4
 
@@ -20,15 +20,15 @@ class RecorderNode(Node):
 
     def __init__(self) -> None:
         super().__init__("recorder")
-        wiring = self.wiring = Wiring(self, "recorder")
-        if not wiring["bag"]:
+        endpoints = self.endpoints = Endpoints(self, "recorder")
+        if not endpoints["bag"]:
             raise InputError("parameter bag: missing; give a new folder")
         os.nice(10)  # Control comes first on a shared processor.
         topics = {name: name for name in RECORDED}
-        if wiring["command_type"] == "scalars":
-            topics |= dict.fromkeys(scalar_topics(wiring.plant().settings), "commands/JOINT")
-        self._bag = BagWriter(Path(wiring["bag"]))
-        wiring.on_close(self._bag.close)
+        if endpoints["command_type"] == "scalars":
+            topics |= dict.fromkeys(scalar_topics(endpoints.plant().settings), "commands/JOINT")
+        self._bag = BagWriter(Path(endpoints["bag"]))
+        endpoints.on_close(self._bag.close)
         # Status comes last: the controller takes its subscriber as the sign that all is ready.
         for name, topic in sorted(topics.items(), key=lambda pair: pair[0] == "status"):
             channel = self._bag.add_topic(
@@ -36,18 +36,18 @@ class RecorderNode(Node):
             )
             profile = qos(topic, subscribing=True)
             profile.depth = max(profile.depth, 1000)
-            wiring.subscribe(
+            endpoints.subscribe(
                 topic, partial(self._write, channel), name, qos_profile=profile, raw=True
             )
-        wiring.timer(_FLUSH_INTERVAL, self._flush)
+        endpoints.timer(_FLUSH_INTERVAL, self._flush)
 
     def _write(self, channel: int, data: bytes) -> None:
-        self._bag.write(channel, self.wiring.now(), data)
+        self._bag.write(channel, self.endpoints.now(), data)
 
     def _flush(self) -> None:
         self._bag.flush()
         if self._bag.trouble:
-            self.wiring.say(f"recording has stopped: {self._bag.trouble}", topic="disk")
+            self.endpoints.say(f"recording has stopped: {self._bag.trouble}", topic="disk")
 
 
 def main() -> int:

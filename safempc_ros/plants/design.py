@@ -6,11 +6,11 @@ import casadi as ca
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.backup import Backup, lqr_gain
-from ..core.dynamics import Family
-from ..core.prior import Prior
-from ..core.safe_set import BackupLoop, Failure, vertices_of
-from ..core.sets import Polytope
+from ..core.model.family import Family
+from ..core.model.prior import Prior
+from ..core.safety.backup import Backup, lqr_gain
+from ..core.safety.safe_set import BackupLoop, Failure, vertices_of
+from ..core.safety.sets import Polytope
 from ..errors import InputError, SafeMpcError
 from .equations import rest_input
 from .kernel_prior import default_kernel

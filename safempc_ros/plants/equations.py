@@ -10,8 +10,8 @@ from scipy.linalg import logm
 from scipy.optimize import least_squares
 
 from ..core.arrays import Array
-from ..core.dynamics import Family
-from ..core.expression import Expression
+from ..core.model.expression import Expression
+from ..core.model.family import Family
 from ..errors import InputError
 from .variables import Document, Variables, matrix, vector
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.dynamics import Family
-from ..core.gp import Kernel
-from ..core.prior import Prior
+from ..core.model.family import Family
+from ..core.model.gp import Kernel
+from ..core.model.prior import Prior
 
 _PLANTS = 16
 _POINTS = 200

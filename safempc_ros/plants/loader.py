@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.arrays import Array
-from ..core.dynamics import Family
-from ..core.system import System
+from ..core.model.family import Family
+from ..core.safety.system import System
 from ..errors import InputError, suggest
 from ..files import cache_dir, data_path, write_text
 from .design import design
@@ -86,7 +86,7 @@ def overridden(raw: Any, overrides: Mapping[str, Any]) -> Document:
 def _code_version() -> str:
     """A verified safe set is reused only by the code that verified it."""
     package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("core/*.py"), *package.glob("plants/*.py")])
+    sources = sorted([*package.glob("core/**/*.py"), *package.glob("plants/*.py")])
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 

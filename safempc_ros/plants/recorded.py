@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.certifier import Plan
-from ..core.system import System
+from ..core.safety.certifier import Plan
+from ..core.safety.system import System
 
 
 def plan_from(system: System, received: Any) -> Plan | None:

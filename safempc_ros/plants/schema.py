@@ -1,8 +1,8 @@
 """Every key of a plant file. The reference page is generated from this."""
 
-from ..core.bounds import TUBES
-from ..core.objectives import OBJECTIVES
-from ..core.solvers import SOLVERS
+from ..core.planning.objectives import OBJECTIVES
+from ..core.planning.solvers import SOLVERS
+from ..core.safety.bounds import TUBES
 from .fields import REQUIRED, Choice, Flag, Key, ListOf, Named, Number, Section, Text, Vector
 
 FORMAT = 1

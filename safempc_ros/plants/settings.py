@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.backup import Backup
-from ..core.expression import Expression
-from ..core.gp import Kernel
-from ..core.prior import Prior
-from ..core.sets import Polytope
-from ..core.system import Learning, Noise, Planner, System, Task, Timing
+from ..core.model.expression import Expression
+from ..core.model.gp import Kernel
+from ..core.model.prior import Prior
+from ..core.safety.backup import Backup
+from ..core.safety.sets import Polytope
+from ..core.safety.system import Learning, Noise, Planner, System, Task, Timing
 from ..errors import InputError
 from .equations import MAX_OPERATIONS
 from .joints import JointMap

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.expression import Buffered, runge_kutta
+from ..core.model.expression import Buffered, runge_kutta
 from .loader import Plant
 
 _LONGEST_CALL = 0.01

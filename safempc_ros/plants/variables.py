@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.sets import Polytope
+from ..core.safety.sets import Polytope
 from ..errors import InputError, suggest
 
 Document = dict[str, Any]

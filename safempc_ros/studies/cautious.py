@@ -6,13 +6,13 @@ Nothing certifies its inputs, so it is for studies only. Plant files and nodes c
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.cost_model import cost_model, covariances
-from ..core.descent import Descent, Point
-from ..core.native.planning import linearisation
-from ..core.objectives import Objective
-from ..core.problem import MARGIN, Layout, Request, cold_start
-from ..core.system import System
-from ..core.tube import Start, Tube
+from ..core.planning.cost_model import cost_model, covariances
+from ..core.planning.descent import Descent, Point
+from ..core.planning.fast_linearisation import linearisation
+from ..core.planning.objectives import Objective
+from ..core.planning.problem import MARGIN, Layout, Request, cold_start
+from ..core.safety.system import System
+from ..core.safety.tube import Start, Tube
 
 # It has no deadline here, so it gets several times the iterations of the default solver.
 _ITERATIONS = 25

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from ..core.bounds import TUBES
+from ..core.safety.bounds import TUBES
 from ..files import write_text
 from ..plants.loader import load_plant
 from . import setups

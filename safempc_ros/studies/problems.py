@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.controller import PLANNED, Controller, Decision
-from ..core.episode import Episode
-from ..core.problem import Proposal, Request, Solver, Warm
-from ..core.tube import Tube
-from ..simulation import Simulation
+from ..core.planning.problem import Proposal, Request, Solver, Warm
+from ..core.safety.controller import PLANNED, Controller, Decision
+from ..core.safety.tube import Tube
+from ..loop.episode import Episode
+from ..loop.simulation import Simulation
 
 
 class Problem(NamedTuple):

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.certifier import Plan, propagate
-from ..core.controller import PLANNED, Controller, Decision
-from ..core.episode import Episode
-from ..core.information import mutual_information
-from ..core.model import Transition
-from ..core.objectives import task_objective
-from ..core.sets import ellipsoid_norm
-from ..core.tube import Start, Tube
+from ..core.model.information import mutual_information
+from ..core.model.learned import Transition
+from ..core.planning.objectives import task_objective
+from ..core.safety.certifier import Plan, propagate
+from ..core.safety.controller import PLANNED, Controller, Decision
+from ..core.safety.sets import ellipsoid_norm
+from ..core.safety.tube import Start, Tube
+from ..loop.episode import Episode
+from ..loop.simulation import Simulation
 from ..plants.loader import Plant, load_plant
-from ..simulation import Simulation
 from . import setups
 from .cautious import CautiousMpc
 from .static import StaticExplorer

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.gp import Posterior
-from ..core.model import Model
-from ..core.solvers import make_solver
+from ..core.model.gp import Posterior
+from ..core.model.learned import Model
+from ..core.planning.solvers import make_solver
+from ..loop.simulation import Simulation
 from ..plants.loader import Plant, load_plant
-from ..simulation import Simulation
 from .problems import record_episode, time_problems
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.system import Noise
+from ..core.safety.system import Noise
 from ..plants.loader import Plant, load_plant
 
 NOISE = {"pendulum": [0.01, 0.01], "cartpole": [0.02, 0.05, 0.02, 0.05]}

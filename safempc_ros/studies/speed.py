@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..core.certifier import certify
-from ..core.controller import Controller
-from ..core.ipopt import HESSIANS, IpoptSolver
-from ..core.model import Model, Transition
-from ..core.objectives import task_objective
-from ..core.problem import Request, Solver
-from ..core.sqp import SqpSolver
-from ..core.tube import Start
+from ..core.model.learned import Model, Transition
+from ..core.planning.ipopt import HESSIANS, IpoptSolver
+from ..core.planning.objectives import task_objective
+from ..core.planning.problem import Request, Solver
+from ..core.planning.sqp import SqpSolver
+from ..core.safety.certifier import certify
+from ..core.safety.controller import Controller
+from ..core.safety.tube import Start
 from ..learning.learner import Learner
+from ..loop.simulation import Simulation
 from ..plants.loader import Plant, load_plant
-from ..simulation import Simulation
 from .problems import Problem, record_episode, time_problems
 
 _LEARNING_EPISODES = 4

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.certifier import Plan, certify
-from ..core.descent import Descent, Point
-from ..core.objectives import exploration
-from ..core.problem import MARGIN, Layout, Request, cold_start
-from ..core.sqp import Program
-from ..core.system import System
-from ..core.tube import Start, Tube
+from ..core.planning.descent import Descent, Point
+from ..core.planning.objectives import exploration
+from ..core.planning.problem import MARGIN, Layout, Request, cold_start
+from ..core.planning.sqp import Program
+from ..core.safety.certifier import Plan, certify
+from ..core.safety.system import System
+from ..core.safety.tube import Start, Tube
 
 STARTS = 25
 _ITERATIONS = 15

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.bounds import TUBES
+from ..core.safety.bounds import TUBES
 from .runs import Data
 
 Table = list[dict[str, Any]]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from safempc_ros import InputError, load_model, load_plant, save_model
-from safempc_ros.core.model import Transitions
+from safempc_ros.core.model.learned import Transitions
 from safempc_ros.learning.model_format import decode_model, encode_model
 from safempc_ros.learning.store import Store
 from safempc_ros.learning.training import MOST_TRANSITIONS, regression_data, relevant, train
@@ -70,7 +70,7 @@ def test_the_data_of_a_fit_is_bounded_and_starts_at_the_last_alarm(data):
 
 def test_a_late_command_is_taken_out_of_the_target(cartpole):
     from safempc_ros import Simulator
-    from safempc_ros.core.model import Transition
+    from safempc_ros.core.model.learned import Transition
 
     def target(late, slip):
         simulator = Simulator(cartpole)

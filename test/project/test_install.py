@@ -63,7 +63,7 @@ def test_pip_from_a_wheel_and_from_a_git_url(run, source, tmp_path):
 
 
 def test_colcon_builds_the_package_with_its_messages_and_kernel(ros, run, source):
-    from safempc_ros.nodes.messages import build_environment
+    from safempc_ros.nodes.common.messages import build_environment
 
     environment = build_environment()
     environment["PYTHONPATH"] = ":".join(

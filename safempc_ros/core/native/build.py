@@ -16,6 +16,13 @@ from ...files import atomic_path, cache_dir
 # No fast-math: NaN and infinity must reach the certifier. The two -fno flags drop only errno
 # and floating-point traps, which would keep the loops from being vectorised.
 FLAGS = ("-O3", "-fPIC", "-shared", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
+_SOURCES = (
+    "model/posterior.c",
+    "planning/planning.c",
+    "safety/eigenvalues.c",
+    "planning/active_set.c",
+    "planning/descent.c",
+)
 _TUNINGS = (
     ("-march=native", "-mprefer-vector-width=512"),
     ("-march=native",),
@@ -73,10 +80,5 @@ def load(source: str) -> ctypes.CDLL | None:
 @cache
 def kernel() -> ctypes.CDLL | None:
     """The library with the Gaussian process, the eigenvalues and the solver."""
-    folder = Path(__file__).parent
-    return load(
-        "\n".join(
-            (folder / name).read_text()
-            for name in ("posterior.c", "planning.c", "eigenvalues.c", "active_set.c", "descent.c")
-        )
-    )
+    core = Path(__file__).parent.parent
+    return load("\n".join((core / name).read_text() for name in _SOURCES))

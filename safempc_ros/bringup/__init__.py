@@ -1,0 +1,1 @@
+"""The graph, its interfaces, and two ways to start it."""

@@ -1,0 +1,1 @@
+"""What is believed about the plant: its equations, and what was learned."""

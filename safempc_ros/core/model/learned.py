@@ -1,0 +1,83 @@
+"""The learned part of the dynamics, g, and the data it is learned from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .gp import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A posterior over the prior's error, with its calibration.
+
+    Attributes:
+        posterior: The Gaussian process.
+        scale: The factor, at least 1, by which validation widened each output.
+        disturbance: The standard deviation that neither the process nor the sensors explain.
+        plant: The fingerprint of the system it was made for.
+        version: 0 for the prior alone; each update adds one.
+        validation: The version of the last model in its line that passed validation.
+        coverage: The share of held-out transitions inside its interval, NaN if there were none.
+    """
+
+    posterior: Posterior
+    scale: Array
+    disturbance: Array
+    plant: str
+    version: int = 0
+    validation: int = 0
+    coverage: float = float("nan")
+
+
+class Transition(NamedTuple):
+    """One period between two fresh states.
+
+    Attributes:
+        point: The state and the input that was applied, z = (s, u).
+        following: The physical state one period later.
+        slip: The change of input times the seconds by which it was late.
+        breach: Whether `following` was outside the certified tube.
+        alarm: Whether this breach was the one that withdrew trust in the model.
+    """
+
+    point: Array
+    following: Array
+    slip: Array
+    breach: bool = False
+    alarm: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """The fields of `Transition`, with one row each, oldest first."""
+
+    point: Array
+    following: Array
+    slip: Array
+    breach: Array
+    alarm: Array
+
+    @classmethod
+    def stack(cls, transitions: Sequence[Transition]) -> "Transitions":
+        """Join single transitions."""
+        return cls(*(np.array([row[i] for row in transitions]) for i in range(5)))
+
+    @classmethod
+    def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
+        """One after the other."""
+        return cls(
+            *(
+                np.concatenate([getattr(part, field.name) for part in parts])
+                for field in fields(cls)
+            )
+        )
+
+    def __len__(self) -> int:
+        return len(self.point)
+
+    def __getitem__(self, rows: Array | slice) -> "Transitions":
+        return Transitions(*(getattr(self, field.name)[rows] for field in fields(self)))

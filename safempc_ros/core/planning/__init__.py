@@ -1,0 +1,1 @@
+"""Proposes inputs. Nothing here can affect safety."""

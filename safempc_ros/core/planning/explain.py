@@ -1,0 +1,48 @@
+"""Says why no plan can be certified."""
+
+import numpy as np
+
+from ..safety.certifier import excesses, propagate
+from ..safety.tube import Start, Tube
+
+
+def explain(tube: Tube, start: Start) -> str:
+    """Name the constraint and the uncertainty that block the backup policy's own shortest plan."""
+    system = tube.system
+    state, stages, inputs = start.state, [], []
+    for _ in range(system.planner.horizons[-1]):
+        inputs.append(system.backup(state))
+        stages.append(tube.stage(state, inputs[-1]))
+        state = stages[-1].following
+    plan = propagate(tube, start, np.array(inputs))
+    polytopes = system.input_constraints, system.region, system.safe_set
+    rests = (
+        system.backup.rest_input,
+        system.backup.setpoint[: system.prior.outputs],
+        system.backup.setpoint,
+    )
+    shares = [
+        np.atleast_2d(excess).max(axis=0) / -polytope.excess(rest)
+        for excess, polytope, rest in zip(excesses(system, plan), polytopes, rests, strict=True)
+    ]
+    kind = int(np.argmax([share.max() for share in shares]))
+    row = int(np.argmax(shares[kind]))
+    if shares[kind][row] <= 0:
+        return "the solver found no plan, although the backup input has a certified tube"
+
+    n = system.prior.outputs
+    normal = polytopes[kind].normals[row]
+    normal = np.abs((normal @ system.backup.gain if kind == 0 else normal)[:n])
+    causes = tube.shapes(start, stages, plan.inputs)[2][-1]
+    causes["command jitter"] = np.abs(causes["command jitter"][:n]).sum(axis=1)
+    slope = stages[0].jacobian[:n, : system.prior.states]
+    causes["measurement noise and age"] = np.sqrt(
+        np.abs((slope @ start.noise @ slope.T).diagonal())
+    )
+    cause = max(causes, key=lambda name: float(causes[name] @ normal))
+    worst = int(np.argmax(causes[cause] * normal))
+    where = ("input limit", "state limit", "safe set's limit")[kind]
+    return (
+        f"the tube crosses the {where} '{polytopes[kind].labels[row]}' by {shares[kind][row]:.0%}; "
+        f"its widest part is {cause} in {system.state_names[worst]} (±{causes[cause][worst]:.3g})"
+    )

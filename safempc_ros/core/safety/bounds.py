@@ -1,0 +1,84 @@
+"""How far the true dynamics can be from the model, over an ellipsoid of points.
+
+For each output, all three tubes bound the error of the affine prediction by
+
+    beta sigma + constant + linear sqrt(max d' M1 d) + quadratic max d' M2 d,
+
+where d ranges over the ellipsoid of features around its centre.
+
+    tube              M1                     M2                 linear        quadratic
+    tuning_free       gradient covariance    diag(1 / l^2)      beta          2.5 s (|mu| + beta)
+    linearised        I                      I                  beta L_sigma  L_grad_mu / 2
+    locally_constant  I                      I                  L_g           0
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.information import information_capacity, lemma_beta
+from ..model.learned import Model
+from .system import System
+
+TUBES = ("tuning_free", "linearised", "locally_constant")
+_CAPACITY_CANDIDATES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBound:
+    """The coefficients above, per output. `axes` is the diagonal of M2."""
+
+    beta: Array
+    constant: Array
+    linear: Array
+    quadratic: Array
+    axes: Array
+    uses_gradient_covariance: bool
+    uses_mean_jacobian: bool
+
+
+@lru_cache(maxsize=4)
+def confidence_scale(system: System, model: Model) -> Array:
+    """Beta per output: the setting, or the paper's Lemma if a norm bound is given."""
+    planner, posterior, reach = system.planner, model.posterior, system.learning.reach
+    if planner.norm_bound is None:
+        return np.full(len(posterior.noise), planner.beta)
+    candidates = reach * np.random.default_rng(0).uniform(-1, 1, (_CAPACITY_CANDIDATES, len(reach)))
+    capacity = information_capacity(
+        posterior.kernel,
+        posterior.noise,
+        np.vstack([candidates, posterior.points]),
+        len(posterior.points),
+    )
+    return lemma_beta(planner.norm_bound, posterior.noise, capacity, planner.delta)
+
+
+def error_bound(system: System, model: Model, caution: float = 1.0) -> ErrorBound:
+    """The bound of the system's tube. `caution` multiplies beta."""
+    planner, posterior, kernel = system.planner, model.posterior, model.posterior.kernel
+    nominal = caution * confidence_scale(system, model)
+    beta, constant = nominal * model.scale, nominal * model.disturbance
+    deviation = np.sqrt(kernel.variance)
+    if planner.tube == "tuning_free":
+        # A unit-norm function's second derivative is at most sqrt(k''''(0)) = 5 s per length^2.
+        quadratic = 2.5 * deviation * (posterior.mean_norm + beta)
+        return ErrorBound(beta, constant, beta, quadratic, kernel.length_scales**-2.0, True, True)
+
+    def setting(given: Array | None, derived: Array) -> Array:
+        return derived if given is None else given
+
+    shortest, axes = kernel.length_scales.min(axis=1), np.ones_like(kernel.length_scales)
+    of_deviation = setting(
+        planner.lipschitz_deviation, np.sqrt(kernel.slope_variance().max(axis=1))
+    )
+    if planner.tube == "linearised":
+        of_gradient = setting(
+            planner.lipschitz_mean_gradient, 5 * deviation * posterior.mean_norm / shortest**2
+        )
+        return ErrorBound(beta, constant, beta * of_deviation, of_gradient / 2, axes, False, True)
+    of_ramp = np.linalg.norm(posterior.ramps, axis=1)
+    of_mean = of_ramp + posterior.mean_norm * (5 / 3) ** 0.5 * deviation / shortest
+    of_error = setting(planner.lipschitz_error, of_mean + beta * of_deviation)
+    return ErrorBound(beta, constant, of_error, np.zeros_like(beta), axes, False, False)

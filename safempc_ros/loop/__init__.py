@@ -1,0 +1,1 @@
+"""Episodes and learning around the controller, without ROS."""

@@ -1,0 +1,79 @@
+"""Which phase of the paper's Algorithm 2 a run is in. No ROS is needed."""
+
+from ..core.arrays import Array
+from ..core.safety.controller import BACKUP, STOP, Decision
+from ..core.safety.system import System, Task
+
+SAMPLES, EPISODE, LEARNING, RESETTING = "samples", "episode", "learning", "resetting"
+RETURNING, HOLDING, STOPPING = "returning", "holding", "stopping"
+
+
+class Schedule:
+    """Episodes, with learning and a way to the start between them, and then holding the goal.
+
+    Args:
+        task: The task.
+        done: Episodes that earlier runs finished.
+        resets: Whether a simulator is reset. Otherwise the plant is driven back.
+        has_model: Whether first samples under the backup policy can be skipped.
+    """
+
+    def __init__(self, task: Task, done: int, resets: bool, has_model: bool) -> None:
+        self._task, self.done, self.resets = task, done, resets
+        self._needs_samples = task.backup_steps > 0 and not has_model
+        self.episode, self.phase, self.step = done + 1, RESETTING, 0
+        if not resets or self._finished:
+            self.begin()
+
+    @property
+    def _finished(self) -> bool:
+        return self.done >= self._task.episodes
+
+    @property
+    def homeward(self) -> bool:
+        """Whether the goal is the start for now."""
+        driving = not (self.resets or self._finished or self._task.objective == "filter")
+        return driving and self.phase in (LEARNING, RETURNING)
+
+    def enter(self, phase: str) -> None:
+        """Switch phase."""
+        self.phase, self.step = phase, 0
+
+    def begin(self) -> None:
+        """The plant is at the start."""
+        self.episode = min(self.done + 1, max(self.done, self._task.episodes))
+        self.enter(HOLDING if self._finished else SAMPLES if self._needs_samples else EPISODE)
+
+    def learned(self) -> None:
+        """The learner has answered, or was given up on."""
+        if self.homeward:
+            self.enter(RETURNING)
+        elif self.resets and not self._finished:
+            self.enter(RESETTING)
+        else:
+            self.begin()
+
+    def advance(self, state: Array) -> None:
+        """Count one step."""
+        self.step += 1
+        task = self._task
+        if self.phase == SAMPLES and self.step >= task.backup_steps:
+            self._needs_samples = False
+            self.enter(LEARNING)
+        elif self.phase == EPISODE and self.step >= task.steps:
+            self.done += 1
+            self.enter(LEARNING)
+        elif self.phase == RETURNING and (task.at_start(state) or self.step >= task.return_steps):
+            self.begin()
+
+
+def may_hand_over(system: System, decision: Decision) -> bool:
+    """Whether the backup policy alone keeps the plant safe from here."""
+    return decision.mode == BACKUP and system.safe_set.contains(decision.start.state)
+
+
+def may_stop(system: System, decision: Decision) -> bool:
+    """Whether the plant is in the safe set and so slow that letting go does the least harm."""
+    velocities = abs(decision.start.state[1 : system.prior.outputs : 2])
+    slow = bool((velocities <= system.task.start_tolerance[1::2]).all())
+    return decision.mode == STOP or (slow and may_hand_over(system, decision))

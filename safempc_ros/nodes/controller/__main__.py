@@ -1,0 +1,5 @@
+"""Runs the controller node."""
+
+from .node import main
+
+raise SystemExit(main())

@@ -1,0 +1,122 @@
+"""The controller's side of learning: transitions and requests out, checked models in."""
+
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, BinaryIO
+
+from ...core.model.learned import Model, Transition
+from ...core.safety.bounds import confidence_scale
+from ...core.safety.system import System
+from ...errors import InputError
+from ...learning.model_format import FIELDS, decode_model
+from ..common.endpoints import Endpoints, message
+from .solver_process import model_file
+
+
+class LearnerLink:
+    """Models are checked and factorised on another thread, so a tick only swaps a reference."""
+
+    def __init__(self, endpoints: Endpoints, system: System, most_points: int) -> None:
+        self._endpoints, self._system, self._most_points = endpoints, system, most_points
+        self._transitions, self._requests = (
+            endpoints.publisher("transitions"),
+            endpoints.publisher("learn_request"),
+        )
+        self._thread = ThreadPoolExecutor(1)
+        endpoints.on_close(self._thread.shutdown)
+        self._arrived: Any = None
+        self._preparing: Future[tuple[Model, BinaryIO]] | None = None
+        self._seen_version, self._asked_at, self._retraining = -1, 0.0, 0
+        self.status: Any = None
+        self.refusal = ""
+        self.begin(0)
+        endpoints.subscribe("model", self._on_model)
+        endpoints.subscribe("learner_status", self._on_status)
+
+    def begin(self, run: int) -> None:
+        """Start numbering for a new activation."""
+        self._run, self._sequence, self._request, self._retraining = run, 0, 0, 0
+
+    def _on_status(self, status: Any) -> None:
+        self.status = status
+
+    def _on_model(self, model: Any) -> None:
+        self._arrived = model
+        self._prepare_next()
+
+    def _prepare_next(self) -> None:
+        if self._arrived is not None and self._preparing is None:
+            self._seen_version = self._arrived.version
+            self._preparing, self._arrived = self._thread.submit(self._prepare, self._arrived), None
+
+    def _prepare(self, received: Any) -> tuple[Model, BinaryIO]:
+        fields = {name: getattr(received, name) for name in FIELDS}
+        model = decode_model(self._system, fields, self._most_points)
+        confidence_scale(self._system, model)
+        return model, model_file(model)
+
+    def take_model(self) -> tuple[Model, BinaryIO] | None:
+        """A model that is ready to swap in, with its file for the solver."""
+        prepared = None
+        if self._preparing is not None and self._preparing.done():
+            try:
+                prepared, self.refusal = self._preparing.result(), ""
+            except (InputError, OSError) as error:
+                self.refusal = f"model refused: {error}"
+                self._endpoints.say(self.refusal)
+            self._preparing = None
+        self._prepare_next()
+        return prepared
+
+    def send(self, transition: Transition) -> None:
+        """Publish a transition."""
+        self._sequence += 1
+        self._transitions.publish(
+            message(
+                "transitions",
+                plant=self._system.fingerprint,
+                run=self._run,
+                sequence=self._sequence,
+                **transition._asdict(),
+            )
+        )
+
+    def request(self, retrain: bool, episodes: int) -> None:
+        """Ask for a model. An update never replaces a request to retrain that is still open."""
+        if not retrain and self._retraining and not self._answered(self._retraining):
+            return
+        self._request += 1
+        self._asked_at, self._retraining = time.monotonic(), self._request if retrain else 0
+        self._requests.publish(
+            message(
+                "learn_request",
+                run=self._run,
+                id=self._request,
+                sequence=self._sequence,
+                retrain=retrain,
+                episodes=episodes,
+            )
+        )
+
+    def _answered(self, request: int) -> bool:
+        return (
+            self.status is not None and self.status.run == self._run and self.status.id >= request
+        )
+
+    @property
+    def in_step(self) -> bool:
+        """Whether the learner's latest model has been dealt with."""
+        idle = self._preparing is None and self._arrived is None
+        return self.status is not None and idle and self._seen_version >= self.status.model_version
+
+    @property
+    def waiting(self) -> bool:
+        """Whether the last request is open, and it is too early to give up."""
+        if not self._request or (self._answered(self._request) and self.in_step):
+            return False
+        if time.monotonic() - self._asked_at < self._endpoints["learner_timeout"]:
+            return True
+        self._endpoints.say(
+            "no answer from the learner: going on with the old model", topic="learner"
+        )
+        return False

@@ -1,0 +1,187 @@
+"""The controller: a lifecycle node around `Resources` (configured) and `Activation` (active)."""
+
+import gc
+import logging
+import time
+from typing import Any
+
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
+from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
+from rclpy.task import Future
+
+from ...errors import SafeMpcError
+from ...loop.schedule import STOPPING
+from ..common.command_lock import GUARD
+from ..common.endpoints import Endpoints, run
+from .activation import Activation
+from .resources import Resources
+
+SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
+# A subscriber may find a new publisher a second later than that finds it, and miss its commands.
+_DISCOVERY_SECONDS = 2.0
+
+
+class ControllerNode(LifecycleNode):
+    """Deactivation returns to the safe set first, and its service call is answered after that."""
+
+    def __init__(self) -> None:
+        super().__init__("controller")
+        self._resources: Resources | None = None
+        self._activation: Activation | None = None
+        self._ended, self._refusal = Future(), ""
+        self._episodes_done, self._error = 0, SafeMpcError("not configured")
+        self.endpoints = Endpoints(self, "controller", lambda: self._resources is not None)
+        service = self._service_change_state
+        self._change_state, service.callback = service.callback, self._on_change_state
+        # In a group of its own, so that ticks go on while a request waits.
+        service.callback_group = MutuallyExclusiveCallbackGroup()
+        service.callback_group.add_entity(service)
+        self._autostart = self.endpoints["autostart"]
+        if self._autostart and self.trigger_configure() != SUCCESS:
+            self.endpoints.finish()
+            raise self._error
+
+    async def _on_change_state(self, request: Any, response: Any) -> Any:
+        """rclpy's own handler raises on an invalid transition, which would end the process."""
+        asked, self._autostart = request.transition, False
+        labels = [
+            label
+            for number, label, *_ in self._state_machine.available_transitions
+            if (label == asked.label if asked.label else number == asked.id)
+        ]
+        if not labels:
+            self.endpoints.say(
+                f"transition {asked.label or asked.id} refused: the node is {self._state}"
+            )
+            response.success = False
+            return response
+        if self._activation and not self._activation.ended:
+            self._ended = ended = Future(executor=self.executor)
+            self._activation.wind_down()
+            await ended
+        return self._change_state(request, response)
+
+    @property
+    def _state(self) -> str:
+        return str(self._state_machine.current_state[1])
+
+    def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
+        try:
+            self._resources = Resources(self.endpoints)
+        except Exception as error:  # rclpy would swallow it.
+            self._error = error if isinstance(error, SafeMpcError) else SafeMpcError(repr(error))
+            if not self._autostart:
+                self.endpoints.say(f"cannot configure: {self._error}", logging.ERROR)
+            self.endpoints.close()
+            return FAILURE
+        self._configured_at, self._episodes_done = time.monotonic(), 0
+        self.endpoints.timer(0.05, self._watch)
+        self.endpoints.timer(1.0, self._diagnose)
+        return SUCCESS
+
+    def on_cleanup(self, state: LifecycleState) -> TransitionCallbackReturn:
+        self.endpoints.close()
+        self._resources = None
+        gc.enable()
+        return SUCCESS
+
+    def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        assert self._resources is not None
+        self._refusal = self._obstacle(self._resources)
+        if self._refusal:
+            self.endpoints.say(f"activation refused: {self._refusal}", logging.ERROR)
+            return FAILURE
+        known = self._resources.learner.status
+        done = max(self._episodes_done, known.episodes if known else 0)
+        self._activation = Activation(self._resources, done, lambda: self._ended.set_result(None))
+        return SUCCESS
+
+    def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        if self._activation:
+            self._activation.end()
+            self._episodes_done, self._activation = self._activation.schedule.done, None
+        self._ended = Future()
+        return SUCCESS
+
+    def on_shutdown(self, state: LifecycleState) -> TransitionCallbackReturn:
+        self.on_deactivate(state)
+        return self.on_cleanup(state)
+
+    def on_error(self, state: LifecycleState) -> TransitionCallbackReturn:
+        self.endpoints.say(f"a transition from {state.label} failed unexpectedly", logging.ERROR)
+        return self.on_shutdown(state)
+
+    def _obstacle(self, resources: Resources) -> str:
+        """Why the controller may not become active. Empty if it may."""
+        if resources.shadow:
+            return ""
+        if resources.plant.emergency:
+            return "the emergency stop is pressed"
+        state, age = resources.plant.state_at(
+            resources.plant.states.newest if resources.lockstep else self.endpoints.now()
+        )
+        if state is None:
+            return "no fresh joint state" + (
+                f"; the last is {age:.3g} s old" if age < float("inf") else ""
+            )
+        return resources.system.refusal(state)
+
+    def _missing_peer(self, resources: Resources) -> str:
+        if not resources.plant.heard or (
+            resources.reset_client and not resources.reset_client.service_is_ready()
+        ):
+            return "nothing listens to the commands"
+        waited = time.monotonic() - self._configured_at
+        if (
+            resources.plant.lock
+            and resources.plant.lock.holder == GUARD
+            and waited < _DISCOVERY_SECONDS
+        ):
+            return "the guard has the plant, and discovery may not be over"
+        if waited > self.endpoints["learner_timeout"]:
+            return ""
+        if resources.status.get_subscription_count() < self.endpoints["listeners"]:
+            return "not all nodes are there"
+        return "" if resources.shadow or resources.learner.in_step else "the learner is not there"
+
+    def _watch(self) -> None:
+        resources, activation = self._resources, self._activation
+        assert resources is not None
+        if activation is None:
+            resources.maintain()
+            gc.collect(0)
+            if self._autostart:
+                self._refusal = self._obstacle(resources) or self._missing_peer(resources)
+                self._autostart = bool(self._refusal) or self.trigger_activate() != SUCCESS
+                if self._refusal and time.monotonic() - self._configured_at > 5:
+                    self.endpoints.say(f"waiting to start: {self._refusal}", topic="autostart")
+        elif activation.schedule.phase == STOPPING:
+            activation.wind_down()  # The time limit holds even if the clock stands still.
+        elif activation.ended:
+            self.trigger_deactivate()
+
+    def _diagnose(self) -> None:
+        resources = self._resources
+        assert resources is not None
+        idle = "" if self._activation else f"inactive: {self._refusal}".removesuffix(": ")
+        learner = resources.learner.status
+        trouble = resources.learner.refusal or (
+            learner.reason if learner and not learner.accepted else ""
+        )
+        extra: dict[str, object] = {
+            "refused states": resources.plant.refused,
+            "solver restarts": resources.solver.restarts,
+        }
+        resources.diagnostics.publish(idle, trouble, extra)
+
+    def wind_down(self) -> bool:
+        """On Ctrl-C: true once the last command is out."""
+        self._autostart = False
+        if self._activation:
+            self._activation.wind_down()
+        return self._activation is None or self._activation.ended
+
+
+def main() -> int:
+    """Run the node."""
+    return run(ControllerNode)

@@ -1,0 +1,117 @@
+"""Everything that a configured controller holds."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.model.learned import Model
+from ...core.safety.controller import Controller
+from ...learning.model_format import encode_model, load_model
+from ..common.command_lock import CONTROLLER
+from ..common.endpoints import Endpoints, interface, message
+from ..common.plant_link import PlantLink, prepare_to_tick
+from .diagnostics import Diagnostics
+from .learner_link import LearnerLink
+from .solver_process import START_TIMEOUT, SolverProcess, model_file
+
+_HUNG_AFTER = 1.0
+
+
+class Resources:
+    """The control loop with its solver, topics and inputs. `endpoints.close()` releases it all."""
+
+    def __init__(self, endpoints: Endpoints) -> None:
+        self.endpoints, settings = endpoints, endpoints.plant().settings
+        system = self.system = settings.system
+        self._joints, self.lockstep, self.shadow = (
+            settings.joints,
+            endpoints["lockstep"],
+            endpoints["shadow"],
+        )
+        model = (
+            load_model(system, endpoints["model"]) if endpoints["model"] else system.initial_model()
+        )
+        #: In lockstep, seconds that a solve may take.
+        self.patience = (
+            START_TIMEOUT if self.lockstep or system.planner.solver == "ipopt" else _HUNG_AFTER
+        )
+        self.solver = SolverProcess(
+            settings, self.patience, lambda process: prepare_to_tick(endpoints, process)
+        )
+        endpoints.on_close(self.solver.close)
+        self.controller = Controller(system, self.solver)
+        self.plant = PlantLink(
+            endpoints, settings, None if self.shadow else CONTROLLER, self.lockstep
+        )
+        self.learner = LearnerLink(
+            endpoints, system, max(system.learning.max_points, len(model.posterior.points))
+        )
+        self.diagnostics = Diagnostics(endpoints, self.controller)
+        self.status, self.plan = endpoints.publisher("status"), endpoints.publisher("plan")
+        self._model_in_use = endpoints.publisher("model_in_use")
+        endpoints.publisher("settings").publish(message("settings", data=settings.to_json()))
+        self.reset_client = None
+        if endpoints["reset_plant"]:
+            self.reset_client = endpoints.node.create_client(
+                interface("safempc_ros/srv/ResetPlant"), "reset_plant"
+            )
+            endpoints.on_close(lambda: endpoints.node.destroy_client(self.reset_client))
+        self.goal, self._desired, self._desired_at = (
+            system.task.goal,
+            system.backup.rest_input,
+            -np.inf,
+        )
+        endpoints.subscribe("goal", self._on_goal)
+        endpoints.subscribe("desired_command", self._on_desired)
+        self.solver.wait_until_ready()
+        self._use(model, model_file(model))
+        prepare_to_tick(endpoints)
+
+    def _use(self, model: Model, file: Any) -> None:
+        self.controller.set_model(model)
+        self.solver.set_model(file)
+        self._model_in_use.publish(message("model_in_use", **encode_model(model)))
+
+    def maintain(self) -> None:
+        """The work between ticks: swap a model in, replace the solver."""
+        if prepared := self.learner.take_model():
+            # A learner that starts with nothing must not take a good model away.
+            if prepared[0].version or not self.controller.model.version:
+                self._use(*prepared)
+            else:
+                prepared[1].close()
+        if self.solver.maintain():
+            self.endpoints.say("the solver died or hung, and is restarted")
+
+    def _on_goal(self, received: Any) -> None:
+        values, n = np.array(received.data), self.system.prior.outputs
+        goal = np.column_stack([values, 0 * values]).ravel() if 2 * len(values) == n else values
+        if len(goal) != n or not (np.abs(goal) < 1e6).all():
+            self.endpoints.say(
+                f"goal refused: expected {n // 2} or {n} finite numbers, got {values[:20]}",
+                topic="goal",
+            )
+            return
+        if refusal := self.system.refusal(goal):
+            self.endpoints.say(f"the goal will not be reached: {refusal}", topic="goal")
+        self.goal = goal
+
+    def _on_desired(self, received: Any) -> None:
+        values, m = np.array(received.data), self.system.prior.inputs
+        if len(values) == m and np.isfinite(values).all():
+            self._desired, self._desired_at = self._joints.efforts(values), time.monotonic()
+        else:
+            self.endpoints.say(
+                f"desired command refused: expected {m} finite numbers, got {values[:20]}",
+                topic="desired",
+            )
+
+    def desired(self) -> Array | None:
+        """The command that is asked for, unless it is stale."""
+        return (
+            self._desired
+            if time.monotonic() - self._desired_at <= self.endpoints["desired_timeout"]
+            else None
+        )

@@ -1,0 +1,77 @@
+import numpy as np
+from helpers import safempc, start_at
+
+from safempc_ros.core.planning.objectives import task_objective
+from safempc_ros.core.planning.problem import Request, cold_start
+from safempc_ros.core.safety.tube import Tube
+from safempc_ros.studies import setups
+from safempc_ros.studies.cautious import CautiousMpc
+from safempc_ros.studies.static import StaticExplorer
+
+
+def test_the_quick_paper_run_writes_everything_and_resumes(tmp_path):
+    first = safempc("paper", "--quick", "--output", tmp_path)
+    assert (first.status, first.violations, len(first.tables)) == (0, 0, 6)
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "data",
+        "tables.md",
+        "samples.png",
+        "information.png",
+        "costs.png",
+    }
+    lost, *kept = sorted(tmp_path.glob("data/ours/*.json"))
+    lost.write_text('{"torn')
+    times = [path.stat().st_mtime_ns for path in kept]
+    assert safempc("paper", "--quick", "--output", tmp_path).tables == first.tables
+    assert [path.stat().st_mtime_ns for path in kept] == times
+
+
+def test_static_exploration_beats_random_certified_choices():
+    from safempc_ros.core.safety.certifier import certify
+
+    system, rng = setups.pendulum(setups.FALLING_TORQUE, 1, False).system, np.random.default_rng(0)
+    tube = Tube(system, system.initial_model())
+
+    def deviation(plan):
+        return np.sqrt(tube.stage(plan.centres[0], plan.inputs[0]).local.variance).sum()
+
+    tries = [
+        certify(
+            tube,
+            start_at(system, rng.uniform([-1, -6], [1, 6])),
+            rng.uniform(-0.368, 0.368, (1, 1)),
+        )
+        for _ in range(2000)
+    ]
+    assert deviation(StaticExplorer(system, 0).choose(tube)) >= 0.98 * max(
+        deviation(plan) for plan in tries if plan
+    )
+
+
+def test_the_baselines_chance_constraints_have_the_right_derivatives():
+    system = setups.paper_plant(
+        "cartpole", setups.SATURATING | {"planner.performance_horizon": 5}
+    ).system
+    policy, tube = CautiousMpc(system, task_objective(system)), Tube(system, system.initial_model())
+    request, at = (
+        Request(
+            start_at(system, [2, 1, 0.1, 0]), system.task.goal, np.zeros(1), cold_start(system)
+        ),
+        np.linspace(-1, 1, 5),
+    )
+    slopes = [
+        (policy.evaluate(tube, request, at + h).rows - policy.evaluate(tube, request, at - h).rows)
+        / 2e-6
+        for h in 1e-6 * np.eye(5)
+    ]
+    np.testing.assert_allclose(
+        policy.evaluate(tube, request, at).row_slope, np.transpose(slopes), atol=1e-6
+    )
+
+
+def test_the_benchmark_reports_its_figures():
+    result = safempc("bench", "--quick")
+    assert {"sqp_ms_median", "sqp_ms_p99", "ipopt_ms_median"} <= set(result.headline)
+    assert result.headline["points"] == 150
+    assert result.headline["sqp_certified"] >= result.headline["ipopt_certified"] - 0.01
+    assert [row["states"] for row in result.scaling["states"]] == [2, 4]
