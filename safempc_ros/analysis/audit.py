@@ -45,11 +45,15 @@ class Finding:
         problem: Why the recorded command is not justified. Empty if it is.
         checked: What the loop decides from the recorded plan; None if the bag lacks something.
         solved: What it decides when it solves for itself; None if a deadline was missed too.
+        accounted: Whether the command was checked at all.
+        tube: The plan that was made in this tick, if it passed.
     """
 
     problem: str = ""
     checked: Decision | None = None
     solved: Decision | None = None
+    accounted: bool = False
+    tube: Any = None
 
 
 class Auditor:
@@ -96,7 +100,7 @@ class Auditor:
         )
         if status.mode == STOP:
             wrong = np.abs(status.input - self._system.stop_command).max() > TOLERANCE
-            finding = Finding("it is not the stop command" if wrong else "")
+            finding = Finding("it is not the stop command" if wrong else "", accounted=True)
         elif (
             model
             and (follows or status.restarted)
@@ -159,7 +163,8 @@ class Auditor:
             )
         ):
             problem = "its recorded tube is not the one that its inputs give"
-        return Finding(problem, checked, solved)
+        tube = checked.plan if checked.mode == PLANNED else None
+        return Finding(problem, checked, solved, True, tube)
 
     def _adopt(self, status: Any, plan: Plan | None, last: Decision | None) -> None:
         checker, system = self._checker, self._system

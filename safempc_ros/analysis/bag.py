@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from ..errors import InputError
 from .bag_storage import ZSTD_MAGIC, DamagedError, Raw, read_storage
-from .typestore import typestore
+from .typestore import decode, typestore
 
 JOINT_STATE = "sensor_msgs/msg/JointState"
 _STORAGE = re.compile(r".*\.(mcap|db3)(\.zstd)?")
@@ -118,7 +118,7 @@ class Bag:
     def decode(self, raw: Raw) -> Any:
         """The message, or None if its bytes do not fit its type."""
         try:
-            return typestore().deserialize_cdr(raw.data, raw.type)
+            return decode(typestore(), raw.data, raw.type)
         except Exception:  # The decoder is generated code, and fails in many ways.
             self._undecodable += 1
             return None

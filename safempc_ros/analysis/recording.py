@@ -1,5 +1,6 @@
 """Pairs each recorded status with its plan and model, in one pass over a bag."""
 
+import json
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from ..core.safety.certifier import Plan
 from ..errors import InputError
 from ..learning.model_format import decode_model
 from ..plants.recorded import plan_from
-from ..plants.settings import Settings
+from ..plants.settings import SETTINGS_FORMAT, Settings
 from .bag import Bag
 from .bag_storage import Raw
 
@@ -20,13 +21,17 @@ _LOOKAHEAD = 300
 
 
 class Tick(NamedTuple):
-    """A status, when it was recorded and stamped (in nanoseconds), and what belongs to it."""
+    """A status, when it was recorded and stamped (in nanoseconds), and what belongs to it.
+
+    A recording of an earlier release gives no `plan` or `model`, only the plan's `message`.
+    """
 
     status: Any
     recorded: int
     stamp: int
     plan: Plan | None
     model: Model | None
+    message: Any = None
 
 
 def _stamp(received: Any) -> int:
@@ -44,6 +49,8 @@ class Recording:
         self._models: dict[int, Any] = {}
         self._model: tuple[Any, Model | None] = None, None
         self.status_topic = ""
+        #: The `derived` settings as they were recorded, if their format is an earlier one.
+        self.older: dict[str, Any] | None = None
         #: Per topic that could hold commands: the recording time and values of each message.
         self.commands: dict[str, list[tuple[int, list[float]]]] = defaultdict(list)
 
@@ -97,6 +104,8 @@ class Recording:
         elif received.data.startswith('{"format"') and '"derived"' in received.data:
             if self._settings is None:
                 self._settings, self._text = Settings.from_json(received.data), received.data
+                recorded = json.loads(received.data)
+                self.older = recorded["derived"] if recorded["format"] < SETTINGS_FORMAT else None
             elif received.data != self._text:
                 self._bag.notes.append(
                     "the plant settings change during the recording; the first are used"
@@ -104,7 +113,8 @@ class Recording:
 
     def _pair(self, status: Any, recorded: int) -> Tick:
         system, prior = self.settings.system, self.settings.system.prior
-        sizes = {"input": prior.inputs, "estimate": prior.states, "goal": prior.outputs}
+        states = len(self.older["setpoint"]) if self.older else prior.states
+        sizes = {"input": prior.inputs, "estimate": states, "goal": prior.outputs}
         optional = {"measured": prior.outputs, "desired": prior.inputs}
         for name, size in (sizes | optional).items() if status.mode else ():
             values = getattr(status, name)
@@ -115,6 +125,10 @@ class Recording:
                     f"{self._bag.path}: the {name} of tick {status.tick} does not fit the "
                     "recorded plant"
                 )
+        plan = self._plans.pop(_stamp(status), None)
+        if self.older:
+            self._models.clear()
+            return Tick(status, recorded, _stamp(status), None, None, plan)
         if (received := self._models.get(status.model_version)) is not self._model[0]:
             self._model = received, decode_model(system, vars(received)) if received else None
             self._models = {
@@ -122,7 +136,6 @@ class Recording:
                 for version, each in self._models.items()
                 if version >= status.model_version or not version
             }
-        plan = self._plans.pop(_stamp(status), None)
         return Tick(
             status,
             recorded,

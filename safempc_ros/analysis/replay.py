@@ -10,8 +10,6 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.model.learned import Transitions
-from ..core.safety.certifier import Plan
-from ..core.safety.controller import PLANNED
 from ..core.safety.system import System
 from ..errors import InputError
 from ..learning.model_format import load_model
@@ -22,6 +20,7 @@ from ..plants.settings import Settings
 from .audit import TOLERANCE, Auditor, Finding
 from .bag import Bag
 from .command_check import Sent, check_commands
+from .older_audit import LIMITS, OlderAuditor
 from .recording import Recording, Tick
 
 _MOST_PLANS = 2000
@@ -51,7 +50,7 @@ class Replay:
 
     system: System
     steps: list[Step] = field(default_factory=list)
-    plans: list[Plan] = field(default_factory=list)
+    plans: list[Any] = field(default_factory=list)
     standard_errors: list[Array] = field(default_factory=list)
     episodes: list[dict[str, Any]] = field(default_factory=list)
     problems: list[dict[str, Any]] = field(default_factory=list)
@@ -60,6 +59,9 @@ class Replay:
     counts: Counter[str] = field(default_factory=Counter)
     largest_difference: float = 0.0
     what_if: bool = False
+    #: Whether an earlier release made the recording.
+    older: bool = False
+    broken_assumptions: list[str] = field(default_factory=list)
 
     @property
     def passed(self) -> bool:
@@ -81,11 +83,12 @@ class Replay:
         if finding.problem:
             self.problems.append(self.place(-1) | {"problem": finding.problem})
         self.counts["missed_deadlines"] += status.solver_missed
-        self.counts["unchecked"] += checked is None and status.mode != "stop"
-        if checked and checked.mode == PLANNED and checked.plan:
-            self.counts["certified"] += 1
-            if self.counts["certified"] % (1 + self.counts["certified"] // _MOST_PLANS) ** 2 == 0:
-                self.plans.append(checked.plan)
+        self.counts["unchecked"] += not finding.accounted
+        if finding.tube is not None:
+            self.counts["tubes"] += 1
+            self.counts["certified"] += not self.older
+            if self.counts["tubes"] % (1 + self.counts["tubes"] // _MOST_PLANS) ** 2 == 0:
+                self.plans.append(finding.tube)
         if checked and checked.transition and tick.model:
             data = regression_data(self.system, Transitions.stack([checked.transition]))
             self.standard_errors.append(standard_errors(tick.model, *data)[0])
@@ -104,6 +107,20 @@ class Replay:
                     | recorded
                     | {"mode": solved.mode, "input": solved.input.tolist()}
                 )
+
+    def check_timing(self) -> None:
+        """Count the commands that left later than the tubes allow for."""
+        lateness, jitter = (
+            np.array([step.lateness_ms for step in self.steps]),
+            self.system.timing.jitter,
+        )
+        late = self.counts["late_commands"] = int((lateness > 1e3 * jitter).sum())
+        if late:
+            self.broken_assumptions.append(
+                f"{late} of {len(lateness)} commands left later than timing.jitter "
+                f"({1e3 * jitter:g} ms), by up to {np.nanmax(lateness) - 1e3 * jitter:.3g} ms, so "
+                "their tubes may not hold. Raise timing.jitter, or give the controller priority"
+            )
 
     def add_episode(self, episode: Episode, end: int) -> None:
         """Sum up an episode whose steps end before index `end`."""
@@ -126,7 +143,14 @@ class Replay:
         )
 
 
-def _auditor(settings: Settings, overrides: Mapping[str, Any], model: Path | None) -> Auditor:
+def _auditor(
+    recording: Recording, overrides: Mapping[str, Any], model: Path | None
+) -> Auditor | OlderAuditor:
+    settings = recording.settings
+    if recording.older:
+        if overrides or model:
+            raise InputError(f"other settings or models cannot be tried: {LIMITS}")
+        return OlderAuditor(settings.system, recording.older)
     for key in overrides:
         if not key.startswith(("planner.", "task.")):
             raise InputError(f"{key}: only planner and task keys can be changed in a replay")
@@ -151,9 +175,14 @@ def replay(
         status = tick.status
         if result is None:
             system, first = recording.settings.system, tick.stamp
-            auditor, cutter = _auditor(recording.settings, overrides, model), EpisodeCutter(system)
-            result = Replay(system, notes=bag.notes, what_if=auditor.what_if)
-        finding = auditor.tick(status, tick.plan, tick.model)
+            auditor, cutter = _auditor(recording, overrides, model), EpisodeCutter(system)
+            result = Replay(
+                system, notes=bag.notes, what_if=auditor.what_if, older=bool(recording.older)
+            )
+        if isinstance(auditor, OlderAuditor):
+            finding = auditor.tick(status, tick.message)
+        else:
+            finding = auditor.tick(status, tick.plan, tick.model)
         if episode := cutter.add(status):
             result.add_episode(episode, len(result.steps))
         if status.mode:
@@ -174,7 +203,8 @@ def replay(
     sent = Sent(np.array(times), np.array(runs), np.array([step.input for step in result.steps]))
     problems, notes = check_commands(recording.settings, sent, recording.commands)
     result.problems += [result.place(index) | {"problem": problem} for index, problem in problems]
-    result.notes += notes
+    result.notes += notes + [LIMITS] * result.older
+    result.check_timing()
     if unchecked := result.counts["unchecked"]:
         result.notes.append(
             f"{unchecked} steps are unchecked: the bag lacks their plan, model or previous step"

@@ -55,7 +55,13 @@ def findings(replay: Replay) -> list[str]:
     """What the audit concludes, in sentences."""
     counts, changed = replay.counts, len(replay.differences)
     lines = [f"{counts['certified']} plans were certified again, in {len(replay.steps)} steps."]
-    if replay.what_if:
+    if replay.older:
+        lines = [
+            f"{counts['tubes']} recorded tubes were checked against the constraints, and the "
+            f"inputs of {len(replay.steps) - counts['unchecked']} steps against their plans and "
+            "the backup policy."
+        ]
+    elif replay.what_if:
         lines.append(f"{changed} of {counts['solved']} steps would have been decided otherwise.")
     else:
         lines.append(
@@ -75,6 +81,7 @@ def findings(replay: Replay) -> list[str]:
     )
     if between := counts["violations_between_episodes"]:
         lines.append(f"PROBLEM: {between} violations outside episodes")
+    lines += [f"An assumption is broken: {each}." for each in replay.broken_assumptions]
     return lines + [f"Note: {note}" for note in replay.notes]
 
 

@@ -10,6 +10,16 @@ from ..files import require_writable
 from ..plants.loader import parse_overrides
 from . import Outcome, add_set, assignments
 
+_COUNTS = (
+    "certified",
+    "tubes",
+    "solved",
+    "missed_deadlines",
+    "unchecked",
+    "late_commands",
+    "violations_between_episodes",
+)
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
@@ -38,7 +48,5 @@ def run(arguments: Namespace) -> Outcome:
     if arguments.csv:
         write_csv(result, arguments.csv)
     keys = "episodes", "problems", "differences", "largest_difference", "notes"
-    counts = "certified", "solved", "missed_deadlines", "unchecked", "violations_between_episodes"
-    return {key: getattr(result, key) for key in keys} | {
-        key: result.counts[key] for key in counts
-    }, result.passed
+    document = {key: getattr(result, key) for key in (*keys, "broken_assumptions")}
+    return document | {key: result.counts[key] for key in _COUNTS}, result.passed

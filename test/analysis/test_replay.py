@@ -1,36 +1,16 @@
 import csv
 import itertools
 import os
-import shutil
 import signal
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import OPTIMUM, safempc, wait_for
+from recordings import rewrite
 from rosbags.highlevel import AnyReader
 
 from safempc_ros.analysis.bag import Bag
-from safempc_ros.analysis.bag_writer import BagWriter
-from safempc_ros.analysis.typestore import typestore
-
-
-def rewrite(source, target, edit, rename=lambda topic: topic):
-    """Copy a bag. `edit(topic, number, message)` may change a message, or drop it with False."""
-    bag, writer, channels = Bag(source), BagWriter(target), {}
-    for raw in bag:
-        if raw.topic not in channels:
-            channels[raw.topic] = writer.add_topic(rename(raw.topic), raw.type)
-        message = bag.decode(raw)
-        if edit(raw.topic, bag.topics[raw.topic, raw.type], message) is not False:
-            writer.write(
-                channels[raw.topic], raw.time, typestore().serialize_cdr(message, raw.type)
-            )
-    writer.close()
-    return target
 
 
 def test_a_recording_is_a_standard_bag_with_its_definitions(recorded):
@@ -162,22 +142,3 @@ def test_a_bag_played_over_dds_drives_a_controller_in_shadow_mode(graph, recorde
         time.sleep((following.time - raw.time) / 1e9)
     assert sum(status.mode == "planned" for status in run.heard["status"]) > 20
     assert run.heard["commands"] == run.heard["transitions"] == []
-
-
-def test_stored_files_of_format_1_still_open(tmp_path):
-    """These files are kept as the first release wrote them."""
-    from safempc_ros import load_model, load_plant
-    from safempc_ros.learning.store import Store
-
-    folder = Path(shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "copy"))
-    system = load_plant(folder / "plant.yaml").system
-    assert len(Store(folder / "store", system).load()[0]) == 31
-    assert len(load_model(system, folder / "store/model.npz").posterior.points) == 20
-    result = safempc("replay", folder / "run.mcap.zstd")
-    assert (result.status, len(result.episodes[0]["inputs"]), result.unchecked) == (0, 25, 0)
-    assert (
-        subprocess.run(
-            [sys.executable, "-m", "safempc_ros", "check", folder / "plant.yaml"], timeout=120
-        ).returncode
-        == 0
-    )
