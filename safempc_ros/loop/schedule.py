@@ -6,6 +6,7 @@ from ..core.safety.system import System, Task
 
 SAMPLES, EPISODE, LEARNING, RESETTING = "samples", "episode", "learning", "resetting"
 RETURNING, HOLDING, STOPPING = "returning", "holding", "stopping"
+_HOLDS = {SAMPLES: "collecting first samples", STOPPING: "stopping"}
 
 
 class Schedule:
@@ -22,18 +23,37 @@ class Schedule:
         self._task, self.done, self.resets = task, done, resets
         self._needs_samples = task.backup_steps > 0 and not has_model
         self.episode, self.phase, self.step = done + 1, RESETTING, 0
-        if not resets or self._finished:
+        if not resets or self.finished:
             self.begin()
 
     @property
-    def _finished(self) -> bool:
+    def finished(self) -> bool:
+        """Whether all episodes are done."""
         return self.done >= self._task.episodes
 
     @property
-    def homeward(self) -> bool:
-        """Whether the goal is the start for now."""
-        driving = not (self.resets or self._finished or self._task.objective == "filter")
+    def _homeward(self) -> bool:
+        driving = not (self.resets or self.finished or self._task.objective == "filter")
         return driving and self.phase in (LEARNING, RETURNING)
+
+    @property
+    def hold(self) -> str:
+        """Why this phase makes no plans. Empty if it does."""
+        return _HOLDS.get(self.phase, "")
+
+    @property
+    def closing(self) -> bool:
+        """Whether this tick ends the last period before learning."""
+        return self.phase == LEARNING and self.step == 0
+
+    @property
+    def idling(self) -> bool:
+        """Whether a simulator only waits for its reset, for a time that depends on the machine."""
+        return self.resets and self.phase in (LEARNING, RESETTING) and not self.closing
+
+    def goal(self, wanted: Array) -> Array:
+        """Where to go now."""
+        return self._task.start if self._homeward else wanted
 
     def enter(self, phase: str) -> None:
         """Switch phase."""
@@ -42,13 +62,13 @@ class Schedule:
     def begin(self) -> None:
         """The plant is at the start."""
         self.episode = min(self.done + 1, max(self.done, self._task.episodes))
-        self.enter(HOLDING if self._finished else SAMPLES if self._needs_samples else EPISODE)
+        self.enter(HOLDING if self.finished else SAMPLES if self._needs_samples else EPISODE)
 
     def learned(self) -> None:
         """The learner has answered, or was given up on."""
-        if self.homeward:
+        if self._homeward:
             self.enter(RETURNING)
-        elif self.resets and not self._finished:
+        elif self.resets and not self.finished:
             self.enter(RESETTING)
         else:
             self.begin()

@@ -2,20 +2,21 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..core.arrays import Array
 from ..core.model.learned import Model
 from ..core.planning.objectives import Objective
 from ..core.planning.solvers import make_solver
 from ..core.safety.controller import Controller, Decision
-from ..core.safety.monitor import Cadence
 from ..core.safety.sets import ellipsoid_norm
 from ..errors import SafeMpcError
-from ..learning.learner import Learner
 from ..learning.training import Verdict
 from ..plants.loader import Plant
 from ..plants.simulator import Simulator
 from .episode import Episode
+from .learning_loop import LearningLoop, LocalLearner
+from .schedule import EPISODE, LEARNING, RETURNING, Schedule
 
 
 class Simulation:
@@ -38,12 +39,12 @@ class Simulation:
         drive_back: bool = False,
     ) -> None:
         self.system, self._drive_back = plant.system, drive_back
-        self.simulator, self.learner = Simulator(plant, seed), Learner(self.system, model)
         self.controller = Controller(self.system, make_solver(self.system, objective), model)
-        self._cadence = Cadence(self.system.learning.update_every)
+        self.simulator, self.learner = Simulator(plant, seed), LocalLearner(self.controller, model)
+        self.loop = LearningLoop(self.controller, self.learner)
+        self.verdicts = self.learner.verdicts
         #: Everything that is not an episode: first samples and drives back.
         self.interludes: list[Episode] = []
-        self.verdicts: list[Verdict] = []
 
     def step(self, log: Episode, desired: Array | None = None, hold: str = "") -> Decision:
         """One period. Breaches are judged on the true state."""
@@ -64,16 +65,10 @@ class Simulation:
         return decision
 
     def _learn(self, decision: Decision) -> None:
-        if transition := decision.transition:
-            if self.system.noise.exact_states:
-                transition = transition._replace(
-                    following=self.simulator.noisy(transition.following)
-                )
-            self.learner.add(transition)
-            if self._cadence.update_due(self.controller.monitor):
-                self.controller.set_model(self.learner.update().model or self.controller.model)
-            elif self._cadence.retrain_due:
-                self.retrain()
+        if (transition := decision.transition) and self.system.noise.exact_states:
+            noisy = transition._replace(following=self.simulator.noisy(transition.following))
+            decision = replace(decision, transition=noisy)
+        self.loop.observe(decision)
 
     def run(self, steps: int, hold: str = "") -> Episode:
         """Some steps towards the current goal."""
@@ -82,38 +77,50 @@ class Simulation:
             self.step(log, hold=hold)
         return log
 
-    def retrain(self) -> None:
+    def _run_phase(self, schedule: Schedule) -> Episode:
+        phase, log, goal = schedule.phase, Episode(), self.controller.goal
+        self.controller.goal = schedule.goal(goal)
+        while schedule.phase == phase:
+            schedule.advance(self.step(log, hold=schedule.hold).start.state)
+        self.controller.goal = goal
+        if phase != EPISODE:
+            self.interludes.append(log)
+        return log
+
+    def _schedule(self, episodes: int) -> Schedule:
+        task = replace(self.system.task, episodes=episodes)
+        return Schedule(task, 0, not self._drive_back, self.controller.model.version > 0)
+
+    def retrain(self) -> Verdict:
         """Fit a model, and deploy it if it passes."""
-        self.verdicts.append(self.learner.retrain())
-        self.controller.set_model(self.learner.model)
+        self.loop.request(retrain=True)
+        return self.verdicts[-1]
 
     def return_to_start(self) -> None:
         """Reset, or drive back under the same guarantee."""
-        task, controller = self.system.task, self.controller
         if not self._drive_back:
             # The last period of an episode is a transition too.
-            self._learn(controller.step(self.simulator.measure(), hold="resetting"))
+            self._learn(self.controller.step(self.simulator.measure(), hold="resetting"))
             self.simulator.reset()
-            controller.reset()
-            return
-        goal, controller.goal, log = controller.goal, task.start, Episode()
-        for _ in range(task.return_steps):
-            if task.at_start(self.step(log).start.state):
-                break
-        self.interludes += [log] if log.states else []
-        controller.goal = goal
+            self.controller.reset()
+        elif self.system.task.return_steps:
+            schedule = self._schedule(1)
+            schedule.enter(RETURNING)
+            self._run_phase(schedule)
 
     def episodes(self, count: int | None = None) -> Iterator[Episode]:
         """Run episodes, retraining between them."""
-        task = self.system.task
-        if refusal := self.system.refusal(task.start):
+        if refusal := self.system.refusal(self.system.task.start):
             raise SafeMpcError(f"task.start: {refusal}")
-        if task.backup_steps and self.controller.model.version == 0:
-            self.interludes.append(self.run(task.backup_steps, "collecting first samples"))
-            self.return_to_start()
-            self.retrain()
-        for number in range(task.episodes if count is None else count):
-            if number:
+        schedule = self._schedule(self.system.task.episodes if count is None else count)
+        schedule.begin()
+        while not schedule.finished:
+            if schedule.phase == LEARNING:
+                # This plant waits for the learner, so the way back is learned from too.
                 self.return_to_start()
                 self.retrain()
-            yield self.run(task.steps)
+                schedule.begin()
+            elif schedule.phase == EPISODE:
+                yield self._run_phase(schedule)
+            else:
+                self._run_phase(schedule)

@@ -6,7 +6,7 @@ from ..core.safety.controller import STOP
 from ..core.safety.system import System
 from ..loop.episode import Episode, EpisodeCutter, episode_line
 from ..loop.schedule import HOLDING
-from .common.probe import Probe
+from .probe import Probe
 
 
 class Observer(Probe):

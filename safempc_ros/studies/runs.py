@@ -80,9 +80,9 @@ def static(torque: float, horizon: int, iterations: int, seed: int) -> Data:
         if plan is not None:
             transition, broken = _follow(simulation, plan)
             points[-1], planned, violations = transition.point, planned + 1, violations + broken
-            learner.add(transition)
-            if iteration % _REFIT_EVERY or learner.retrain().model is None:
-                learner.update()
+            simulation.loop.add(transition)
+            if iteration % _REFIT_EVERY or simulation.retrain().model is None:
+                simulation.loop.request(retrain=False)
     return _explored(simulation, points, planned=planned, steps=iterations, violations=violations)
 
 
@@ -150,17 +150,14 @@ def cautious(performance: int, episodes: int, seed: int) -> Data:
         ):
             applied, feasible = policy(tube, state)
             simulator.step(applied)
-            simulation.learner.add(
-                Transition(
-                    np.concatenate([state, applied]), simulator.noisy(simulator.state), 0 * applied
-                )
-            )
+            point, following = np.concatenate([state, applied]), simulator.noisy(simulator.state)
+            simulation.loop.add(Transition(point, following, 0 * applied))
             log.add_step(applied, PLANNED, "", 0.0)
             log.add_state(simulator.state, system.task.goal)
             planned, steps = planned + feasible, steps + 1
         summary = log.summary(system)
         costs.append(None if summary["violations"] else summary["cost"])
-        simulation.learner.retrain()
+        simulation.retrain()
     return {
         "costs": costs,
         "failed": [cost is None for cost in costs],

@@ -132,6 +132,10 @@ class PlantLink:
         if pressed.data:
             self.on_emergency()
 
+    def acquire(self) -> bool:
+        """Take the command lock, if there is one."""
+        return self.lock is not None and self.lock.move(self.lock.role)
+
     def send(self, command: Array) -> bool:
         """Publish a command. False if the lock is elsewhere, in which case nothing is sent."""
         if self.lock is None:

@@ -2,32 +2,30 @@
 
 import gc
 import logging
-import secrets
 import time
 from collections.abc import Callable
 from typing import Any
 
-from ...core.safety.controller import PLANNED, STOP, Decision
-from ...core.safety.monitor import Cadence
+from ...core.arrays import Array
+from ...core.safety.controller import STOP, Decision
+from ...loop.learning_loop import LearningLoop
 from ...loop.schedule import (
     HOLDING,
     LEARNING,
     RESETTING,
-    SAMPLES,
     STOPPING,
     Schedule,
     may_hand_over,
     may_stop,
 )
 from ..common.command_lock import CONTROLLER, GUARD, NOBODY
-from ..common.endpoints import message, nanoseconds, stamped
+from ..common.endpoints import nanoseconds
+from .reporter import Reporter, Times
 from .resources import Resources
 from .ticker import Tick, Ticker
 
-# Seconds of the declared jitter that are kept from the solver, to certify and publish in.
-_RESERVE = 0.001
 _RESET_TIMEOUT = 5.0
-_HOLDS = {SAMPLES: "collecting first samples", STOPPING: "stopping"}
+_REPLACED = "this controller was silent for too long, and the guard has taken over"
 
 
 class Activation:
@@ -35,24 +33,61 @@ class Activation:
 
     def __init__(self, resources: Resources, done: int, on_end: Callable[[], None]) -> None:
         self._resources, self._on_end, self._say = resources, on_end, resources.endpoints.say
-        system, self._controller = resources.system, resources.controller
-        resets = resources.reset_client is not None
-        self.schedule = Schedule(system.task, done, resets, resources.controller.model.version > 0)
+        self._system, self._controller = resources.system, resources.controller
+        self._plant, self._learner = resources.plant, resources.learner
+        self._parameters, resets = resources.endpoints, resources.reset_client is not None
+        self.schedule = Schedule(
+            self._system.task, done, resets, self._controller.model.version > 0
+        )
         if resources.shadow:
             self.schedule.enter(HOLDING)
-        self._run, self._ticks = secrets.randbits(62), 0
-        self._cadence = Cadence(system.learning.update_every)
+        self._loop = LearningLoop(self._controller, self._learner)
+        self._reporter = Reporter(resources, self.schedule)
         self._reset: Any = None
         self._give_up_at = time.monotonic() + _RESET_TIMEOUT
-        self.ended = False
+        self.ended = self._has_lock = False
         self._controller.reset()
-        resources.learner.begin(self._run)
-        self._has_lock = False
-        resources.plant.on_emergency = self._emergency
+        self._learner.begin(self._reporter.run, lambda: self.schedule.done)
+        self._plant.on_emergency = self._emergency
         self._ticker = Ticker(resources, self._tick, self._ready_in_lockstep)
 
+    def _tick(self, tick: Tick) -> None:
+        controller, woke = self._controller, tick.lateness() + self._ticker.lead
+
+        # State.
+        self._keep_time(tick)
+        resetting, began = self._resetting(tick), time.monotonic()
+        measured, age = self._plant.state_at(tick.stamp)
+
+        # Checks.
+        if resetting or self._nothing_to_stop(measured):
+            self._reporter.idle(tick)
+            return
+        desired, hold = self._aim(tick)
+
+        # Decision.
+        warm, restarted = controller.warm, controller.last is None
+        decision = controller.step(measured, age, desired, hold)
+        solving = time.monotonic() - began
+
+        # Command.
+        tick.wait()
+        if not self._plant.send(decision.input):
+            self._say(_REPLACED, logging.ERROR)
+            self.end()
+            return
+        lateness = tick.lateness()
+
+        # Record.
+        controller.record_lateness(lateness)
+        given = {"measured": measured, "age": age, "desired": desired, "hold": hold}
+        given |= {"warm": warm.flat(), "restarted": restarted}
+        self._reporter.step(tick, decision, Times(woke, solving, lateness), given)
+        self._learn(decision)
+        self._advance(decision)
+
     def _emergency(self) -> None:
-        self._resources.plant.send(self._controller.stop("emergency stop").input)
+        self._plant.send(self._controller.stop("emergency stop").input)
 
     @property
     def _stopped(self) -> bool:
@@ -62,7 +97,7 @@ class Activation:
         """Return to the safe set, and then end."""
         if self.schedule.phase != STOPPING:
             self.schedule.enter(STOPPING)
-            self._give_up_at = time.monotonic() + self._resources.endpoints["stop_timeout"]
+            self._give_up_at = time.monotonic() + self._parameters["stop_timeout"]
         if self._resources.shadow or self._stopped or time.monotonic() >= self._give_up_at:
             self.end()
 
@@ -70,18 +105,18 @@ class Activation:
         """Hand the plant to the guard or send the stop command, now."""
         if self.ended:
             return
-        self.ended, plant = True, self._resources.plant
+        self.ended, plant = True, self._plant
         self._ticker.cancel()
         plant.on_emergency = lambda: None
         if plant.lock and self._has_lock and plant.lock.holder == CONTROLLER:
             if (
-                self._resources.endpoints["hand_over"]
+                self._parameters["hand_over"]
                 and not self._stopped
                 and plant.lock.move(GUARD, CONTROLLER)
             ):
                 self._say("handed over to the guard", logging.INFO)
             else:
-                plant.send(self._resources.system.stop_command)
+                plant.send(self._system.stop_command)
                 plant.lock.move(NOBODY, CONTROLLER)
                 self._say("sent the stop command", logging.INFO)
         if plant.lock:
@@ -92,92 +127,37 @@ class Activation:
         self._resources.maintain()
         if self.schedule.phase == STOPPING:
             return True
-        if self._resources.learner.waiting or not self._resources.solver.ready:
+        if self._learner.waiting or not self._resources.solver.ready:
             return False
         if self.schedule.phase == LEARNING and self.schedule.step:
             self.schedule.learned()
         return self._reset is None or self._reset.done()
 
-    def _tick(self, tick: Tick) -> None:
-        resources, controller, schedule = self._resources, self._controller, self.schedule
-        woke = tick.lateness() + self._ticker.lead
-        if resources.plant.lock and not self._has_lock:
-            # Not at activation, or the guard's last command would be held for up to two periods.
-            self._has_lock = resources.plant.lock.move(CONTROLLER)
-        if tick.periods != 1:
-            self._break_in_time(tick)
-        if schedule.phase == RESETTING and self._resetting(tick):
-            self._publish(self._status(tick))
-            return
-        began = time.monotonic()
-        measured, age = resources.plant.state_at(tick.stamp)
-        if measured is None and (
-            resources.shadow or (controller.last is None and began < self._give_up_at)
-        ):
-            controller.reset()  # Nothing has been commanded yet, so there is nothing to stop.
-            self._publish(self._status(tick))
-            return
-        filtering = resources.system.task.objective == "filter"
-        desired = resources.desired() if filtering else None
-        hold = _HOLDS.get(
-            schedule.phase, "no desired command" if filtering and desired is None else ""
-        )
-        controller.goal = resources.system.task.start if schedule.homeward else resources.goal
-        allowed = (
-            resources.system.timing.jitter / tick.speed - _RESERVE
-            if tick.speed
-            else resources.patience
-        )
-        resources.solver.deadline, resources.solver.missed = tick.began + allowed, False
-        warm, restarted = controller.warm, controller.last is None
-
-        decision = controller.step(measured, age, desired, hold)
-        solved = time.monotonic()
-        tick.wait()
-        if not resources.plant.send(decision.input):
-            self._say(
-                "this controller was silent for too long, and the guard has taken over",
-                logging.ERROR,
-            )
-            self.end()
-            return
-        lateness = tick.lateness()
-        controller.record_lateness(lateness)
-
-        if decision.plan is not None and decision.mode == PLANNED:
-            resources.plan.publish(stamped(message("plan", **vars(decision.plan)), tick.stamp))
-        status = self._status(
-            tick,
-            mode=decision.mode,
-            reason=controller.describe(decision),
-            input=decision.input,
-            plan_index=decision.index,
-            estimate=decision.start.state,
-            tube_norm=decision.tube_norm,
-            solve_ms=1e3 * (solved - began),
-            tick_delay_ms=1e3 * woke,
-            lateness_ms=1e3 * lateness,
-            solver_missed=resources.solver.missed,
-            measured=[] if measured is None else measured,
-            age=age,
-            goal=controller.goal,
-            desired=[] if desired is None else desired,
-            hold=hold,
-            restarted=restarted,
-            evaluations=resources.solver.evaluations,
-            warm=warm.flat(),
-        )
-        self._publish(status)
-        resources.diagnostics.add(status)
-        self._after(decision)
-
-    def _break_in_time(self, tick: Tick) -> None:
+    def _keep_time(self, tick: Tick) -> None:
+        # Not at activation, or the guard's last command would be held for up to two periods.
+        self._has_lock = self._has_lock or self._plant.acquire()
         if tick.periods < 0:
             self._say("the clock went back: starting afresh from the next state")
             self._await_state()
-        else:
+        elif tick.periods > 1:
             self._say(f"{tick.periods - 1} ticks were skipped", topic="skipped")
             self._controller.interrupt()
+
+    def _nothing_to_stop(self, measured: Array | None) -> bool:
+        """Whether the state is missing while nothing has been commanded yet."""
+        unstarted = self._controller.last is None and time.monotonic() < self._give_up_at
+        if waiting := measured is None and (self._resources.shadow or unstarted):
+            self._controller.reset()
+        return waiting
+
+    def _aim(self, tick: Tick) -> tuple[Array | None, str]:
+        """Set the goal and the deadline. Returns the desired input, and any reason not to plan."""
+        self._controller.goal = self.schedule.goal(self._resources.goal)
+        self._resources.limit_solver(tick.began, tick.speed)
+        if self._system.task.objective != "filter":
+            return None, self.schedule.hold
+        desired = self._resources.desired()
+        return desired, self.schedule.hold or ("no desired command" if desired is None else "")
 
     def _await_state(self) -> None:
         """The plant has jumped. A stop stays latched."""
@@ -187,9 +167,10 @@ class Activation:
 
     def _resetting(self, tick: Tick) -> bool:
         """Whether this tick belongs to the simulator's reset, and so has no command."""
-        client, states = self._resources.reset_client, self._resources.plant.states
+        client, states = self._resources.reset_client, self._plant.states
         if (
             client is None
+            or self.schedule.phase != RESETTING
             or self._stopped
             or (self._reset is None and not client.service_is_ready())
         ):
@@ -199,7 +180,7 @@ class Activation:
             self._await_state()
         elif self._reset.done():
             states.forget_until(nanoseconds(self._reset.result().stamp))
-            if self._resources.plant.state_at(tick.stamp)[0] is not None:
+            if self._plant.state_at(tick.stamp)[0] is not None:
                 self._reset = None
                 self.schedule.begin()
                 return False
@@ -207,73 +188,24 @@ class Activation:
             self._controller.stop("the simulator did not reset")
         return not self._stopped
 
-    def _status(self, tick: Tick, **fields: Any) -> Any:
-        schedule, controller = self.schedule, self._controller
-        status = message(
-            "status",
-            run=self._run,
-            tick=self._ticks,
-            phase=schedule.phase,
-            episode=schedule.episode,
-            step=schedule.step,
-            caution=controller.tube.caution,
-            model_version=controller.model.version,
-            **fields,
-        )
-        return stamped(status, tick.stamp)
-
-    def _publish(self, status: Any) -> None:
-        self._resources.status.publish(status)
-        self._ticks += 1
-
-    def _after(self, decision: Decision) -> None:
-        """Everything that can wait until the command is out."""
-        resources, schedule, monitor = self._resources, self.schedule, self._controller.monitor
-        if decision.breach:
-            response = (
-                "waiting on the backup policy for a validated model"
-                if monitor.distrusted
-                else "widening it"
-            )
-            self._say(
-                f"the state left the certified tube ({decision.tube_norm:.2f} of its size): "
-                f"{response}",
-                topic=response,
-            )
-        if decision.mode == STOP:
-            self._say(
-                f"sending the stop command until the next activation: {decision.reason}",
-                logging.ERROR,
-                "stop",
-            )
-        if resources.shadow:
+    def _learn(self, decision: Decision) -> None:
+        schedule = self.schedule
+        if self._resources.shadow:
             self._controller.interrupt()  # The plant is not following these commands.
-        else:
-            self._learn(decision)
-        if schedule.phase == LEARNING and schedule.step and not resources.learner.waiting:
+        elif not schedule.idling:
+            self._loop.observe(decision, may_ask=schedule.phase != LEARNING)
+            if schedule.closing and decision.mode != STOP:
+                self._loop.request(retrain=True)
+
+    def _advance(self, decision: Decision) -> None:
+        schedule, lock = self.schedule, self._plant.lock
+        if schedule.phase == LEARNING and schedule.step and not self._learner.waiting:
             schedule.learned()
         elif decision.mode != STOP:
             schedule.advance(decision.start.state)
         if schedule.phase == STOPPING:
-            guarded = (
-                resources.endpoints["hand_over"]
-                and resources.plant.lock
-                and resources.plant.lock.peer_alive()
-            )
-            if (may_hand_over if guarded else may_stop)(resources.system, decision):
+            guarded = self._parameters["hand_over"] and lock and lock.peer_alive()
+            if (may_hand_over if guarded else may_stop)(self._system, decision):
                 self.end()
-        resources.maintain()
-        gc.collect(2 if self._ticks % 1000 == 0 else 0)
-
-    def _learn(self, decision: Decision) -> None:
-        learner, schedule = self._resources.learner, self.schedule
-        closing = schedule.phase == LEARNING and schedule.step == 0
-        # A simulator that will be reset only idles here, for a time that depends on the machine.
-        idling = schedule.resets and schedule.phase in (LEARNING, RESETTING) and not closing
-        if decision.transition and not idling:
-            learner.send(decision.transition)
-            update = self._cadence.update_due(self._controller.monitor)
-            if (update or self._cadence.retrain_due) and schedule.phase != LEARNING:
-                learner.request(self._cadence.retrain_due, schedule.done)
-        if closing and decision.mode != STOP:
-            learner.request(True, schedule.done)
+        self._resources.maintain()
+        gc.collect(2 if self._reporter.ticks % 1000 == 0 else 0)

@@ -1,6 +1,7 @@
 """The controller's side of learning: transitions and requests out, checked models in."""
 
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, BinaryIO
 
@@ -29,12 +30,13 @@ class LearnerLink:
         self._seen_version, self._asked_at, self._retraining = -1, 0.0, 0
         self.status: Any = None
         self.refusal = ""
-        self.begin(0)
+        self.begin(0, lambda: 0)
         endpoints.subscribe("model", self._on_model)
         endpoints.subscribe("learner_status", self._on_status)
 
-    def begin(self, run: int) -> None:
+    def begin(self, run: int, episodes_done: Callable[[], int]) -> None:
         """Start numbering for a new activation."""
+        self._episodes_done = episodes_done
         self._run, self._sequence, self._request, self._retraining = run, 0, 0, 0
 
     def _on_status(self, status: Any) -> None:
@@ -68,7 +70,7 @@ class LearnerLink:
         self._prepare_next()
         return prepared
 
-    def send(self, transition: Transition) -> None:
+    def add(self, transition: Transition) -> None:
         """Publish a transition."""
         self._sequence += 1
         self._transitions.publish(
@@ -81,7 +83,7 @@ class LearnerLink:
             )
         )
 
-    def request(self, retrain: bool, episodes: int) -> None:
+    def request(self, retrain: bool) -> None:
         """Ask for a model. An update never replaces a request to retrain that is still open."""
         if not retrain and self._retraining and not self._answered(self._retraining):
             return
@@ -94,7 +96,7 @@ class LearnerLink:
                 id=self._request,
                 sequence=self._sequence,
                 retrain=retrain,
-                episodes=episodes,
+                episodes=self._episodes_done(),
             )
         )
 

@@ -17,6 +17,8 @@ from .learner_link import LearnerLink
 from .solver_process import START_TIMEOUT, SolverProcess, model_file
 
 _HUNG_AFTER = 1.0
+# Seconds of the declared jitter that are kept from the solver, to certify and publish in.
+_RESERVE = 0.001
 
 
 class Resources:
@@ -84,6 +86,11 @@ class Resources:
                 prepared[1].close()
         if self.solver.maintain():
             self.endpoints.say("the solver died or hung, and is restarted")
+
+    def limit_solver(self, began: float, speed: float) -> None:
+        """Set the deadline for a tick. The speed is 0 in lockstep, where the plant waits."""
+        allowed = self.system.timing.jitter / speed - _RESERVE if speed else self.patience
+        self.solver.deadline, self.solver.missed = began + allowed, False
 
     def _on_goal(self, received: Any) -> None:
         values, n = np.array(received.data), self.system.prior.outputs

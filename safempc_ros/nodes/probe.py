@@ -9,10 +9,10 @@ from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
-from ...bringup.interfaces import TOPICS
-from ...errors import SafeMpcError
-from ..controller.node import SUCCESS, ControllerNode
-from .endpoints import Polled, drain, interface, message, nanoseconds, qos
+from ..bringup.interfaces import TOPICS
+from ..errors import SafeMpcError
+from .common.endpoints import Polled, drain, interface, message, nanoseconds, qos
+from .controller.node import SUCCESS, ControllerNode
 
 _Self = TypeVar("_Self")
 
