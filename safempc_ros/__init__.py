@@ -10,8 +10,9 @@ from typing import Any
 _HOMES = {
     "InputError": "errors",
     "Objective": "core.planning.objectives",
+    "SafeMpc": "loop.safe_mpc",
     "SafeMpcError": "errors",
-    "SafetyFilter": "loop.safety_filter",
+    "SafetyFilter": "loop.safe_mpc",
     "Simulation": "loop.simulation",
     "Simulator": "plants.simulator",
     "load_model": "learning.model_format",
