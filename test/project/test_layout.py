@@ -11,26 +11,66 @@ PACKAGE = ROOT / "safempc_ros"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+# A module may import from its own folder, and from those before it.
+LAYERS = [
+    ".",
+    "core",
+    "core/native",
+    "core/model",
+    "core/safety",
+    "core/planning",
+    "plants",
+    "learning",
+    "loop",
+    "simulators",
+    "bringup",
+    "analysis",
+    "nodes/common",
+    "nodes/controller",
+    "nodes",
+    "studies",
+    "commands",
+]
+ENTRY_POINTS = {"cli.py", "__main__.py"}
+EXCEPTIONS = {("core/safety/controller.py", "core/planning")}
+MOST_MODULES = 16
+
+
 def imports(path):
+    """The full name of everything that a module imports, as a tuple."""
+    package = path.relative_to(ROOT).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield (node.module or "").split(".")[0]
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            base += tuple(filter(None, (node.module or "").split(".")))
+            yield from ((*base, alias.name) for alias in node.names)
+
+
+def folder_of(parts):
+    while not PACKAGE.joinpath(*parts).is_dir():
+        parts = parts[:-1]
+    return "/".join(parts) or "."
 
 
 def test_imports_point_towards_the_core():
+    upwards = set()
     for path in PACKAGE.rglob("*.py"):
-        area, used = path.relative_to(PACKAGE).parts[0], set(imports(path))
-        assert area == "nodes" or "rclpy" not in used, path
-        assert area != "core" or not used & {
-            "plants",
-            "learning",
-            "nodes",
-            "analysis",
-            "studies",
-        }, path
-        assert "pickle" not in used, path
+        module = path.relative_to(PACKAGE)
+        layer = len(LAYERS) if str(module) in ENTRY_POINTS else LAYERS.index(str(module.parent))
+        for root, *rest in imports(path):
+            assert root != "pickle", module
+            assert root != "rclpy" or module.parts[0] == "nodes", module
+            if root == PACKAGE.name and LAYERS.index(folder_of(rest)) > layer:
+                upwards.add((str(module), folder_of(rest)))
+    assert upwards <= EXCEPTIONS
+
+
+def test_no_folder_holds_too_many_modules():
+    for layer in LAYERS:
+        modules = [*(PACKAGE / layer).glob("[!_]*.py"), *(PACKAGE / layer).glob("*.c")]
+        assert len(modules) <= MOST_MODULES, layer
 
 
 def test_the_reference_is_up_to_date():
