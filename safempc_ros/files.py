@@ -1,5 +1,6 @@
 """Where files live, and how they are written."""
 
+import codecs
 import os
 import uuid
 from collections.abc import Iterator
@@ -7,6 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .errors import InputError
+
+#: What text that is not Unicode is taken for: the code page of Western European Windows.
+GUESSED_ENCODING = "cp1252"
 
 
 def cache_dir() -> Path:
@@ -21,6 +25,21 @@ def data_path(*parts: str) -> Path:
     roots = [package / "share", package.parent]
     roots += [prefix / "share" / "safempc_ros" for prefix in package.parents]
     return next(root for root in roots if (root / "config/cartpole.yaml").exists()).joinpath(*parts)
+
+
+def encoding_of(start: bytes) -> str:
+    """The encoding of a text file that begins with these bytes."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return GUESSED_ENCODING
+    return "utf-8-sig"
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from ..core.safety.controller import PLANNED, Controller
 from ..core.safety.system import System
 from ..plants.design import UnsafeSetError, backup_loop
 from ..plants.loader import load_plant, parse_overrides
+from ..plants.slips import doubts
 from . import Outcome, add_plant, assignments
 
 
@@ -81,6 +82,6 @@ def run(arguments: Namespace) -> Outcome:
         "extent": extent,
         "parameter_ranges": ranges,
         "gain": system.backup.gain.tolist(),
-        "warnings": warnings,
+        "warnings": warnings + doubts(plant.settings.document),
     }
     return document, not failures

@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from ..core.model.expression import Expression
 from ..core.model.family import Family
 from ..errors import InputError
+from .slips import call_with_symbols
 from .variables import Document, Variables, matrix, vector
 
 MAX_OPERATIONS = 50_000
@@ -25,10 +26,12 @@ def _user_rate(name: str, folder: Path, x: ca.SX, u: ca.SX, p: dict[str, ca.SX])
             function = runpy.run_path(str(folder / source))[attribute]
         else:
             function = getattr(importlib.import_module(source), attribute)
-        rate = function(x, u, p)
+        rate = call_with_symbols(function, x, u, p)
         return ca.vec(
             ca.SX(ca.vertcat(*rate) if isinstance(rate, list | tuple | np.ndarray) else rate)
         )
+    except InputError as error:
+        raise InputError(f"dynamics.function: {name}: {error}") from None
     except Exception as error:  # The user's code can raise anything.
         raise InputError(f"dynamics.function: {name} failed with {error!r}") from None
 

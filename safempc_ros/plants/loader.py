@@ -4,6 +4,7 @@ import contextlib
 import copy
 import hashlib
 import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -19,6 +20,7 @@ from .design import design
 from .equations import read_family
 from .schema import FORMAT, PLANT
 from .settings import Settings, timing
+from .slips import doubts
 from .variables import Document, vector
 from .yaml_reader import parse_yaml, read_yaml
 
@@ -118,6 +120,8 @@ def load_plant(name: str | Path, overrides: Mapping[str, Any] | None = None) -> 
     try:
         document = overridden(read_yaml(path), overrides or {})
         timing(document)
+        for doubt in doubts(document):
+            logging.getLogger(__name__).warning("%s: %s", path, doubt)
         family, values = read_family(document, path.parent)
         truth = vector(
             document["simulation"]["parameters"], family.names, "simulation.parameters", values

@@ -1,28 +1,18 @@
 """Reads YAML as people save it, within fixed limits."""
 
+import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from ..errors import InputError
+from ..files import GUESSED_ENCODING, encoding_of
 
 MAX_BYTES = 256_000
 MAX_VALUES = 50_000
 MAX_DEPTH = 16
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        return data.decode("utf-32")
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252")  # A degree sign in a comment, from an older Windows editor.
 
 
 class _Builder:
@@ -83,6 +73,28 @@ def parse_yaml(text: str) -> Any:
     return None if root is None else _Builder().build(root)
 
 
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif value:
+        for item in [*value, *value.values()] if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
+def _doubt_guess(document: Any, path: Path) -> None:
+    """Comments may be in any code page. A name cannot: nothing says which one it is."""
+    for text in _texts(document):
+        if "\ufffd" in text:
+            raise InputError(f"{text!r} is in an unknown encoding; save the file as UTF-8")
+        if not text.isascii():
+            logging.getLogger(__name__).warning(
+                "%s is not UTF-8, so %r was read as Western European. If that is garbled, save "
+                "the file as UTF-8",
+                path,
+                text,
+            )
+
+
 def read_yaml(path: Path) -> Any:
     """`parse_yaml` of a file in any common encoding."""
     try:
@@ -90,6 +102,16 @@ def read_yaml(path: Path) -> Any:
             data = file.read(MAX_BYTES + 1)
         if len(data) > MAX_BYTES:
             raise InputError(f"larger than the limit of {MAX_BYTES} bytes")
-        return parse_yaml(_decode(data).replace("\xa0", " "))  # As pasted from a web page.
+        encoding = encoding_of(data)
+        text = data.decode(encoding, "replace" if encoding == GUESSED_ENCODING else "strict")
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot be read: {error}") from None
+    try:
+        document = parse_yaml(text.replace("\xa0", " "))  # As pasted from a web page.
+    except InputError as error:
+        if encoding != GUESSED_ENCODING:
+            raise
+        raise InputError(f"{error}. The file is not UTF-8, which may be the cause") from None
+    if encoding == GUESSED_ENCODING:
+        _doubt_guess(document, path)
+    return document
