@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.special import erf
@@ -21,6 +22,13 @@ def _figure(rows: int, columns: int, height: float, sharex: bool = False) -> tup
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def _legend_above(figure: Figure, axes: Axes) -> None:
+    # Ubuntu 24.04's Matplotlib 3.6 cannot make room for a figure's legend by itself.
+    figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - 0.35 / figure.get_figheight()))
+    entries = axes.get_legend_handles_labels()
+    figure.legend(*entries, loc="upper center", ncols=4, markerscale=4, frameon=False)
 
 
 def timeline(replay: Replay) -> Figure:
@@ -50,13 +58,7 @@ def timeline(replay: Replay) -> Figure:
             each.axhline(end, color="#d62728", linestyle="--", linewidth=1)
         each.set_ylabel(name, parse_math=False)
     axes[-1].set_xlabel("time (s)")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=4,
-        markerscale=4,
-        frameon=False,
-    )
+    _legend_above(figure, axes[0])
     return figure
 
 
@@ -94,13 +96,7 @@ def phase_planes(replay: Replay) -> Figure:
         each.plot(*states[:, pair].T, ".", color="black", markersize=2, label="states")
         each.set_xlabel(system.state_names[2 * joint], parse_math=False)
         each.set_ylabel(system.state_names[2 * joint + 1], parse_math=False)
-    figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=3,
-        markerscale=4,
-        frameon=False,
-    )
+    _legend_above(figure, axes[0])
     return figure
 
 

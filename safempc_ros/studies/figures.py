@@ -72,9 +72,11 @@ def _information(results: list[Data]) -> Figure:
         for each, title in zip(row, ("static", "dynamic, H = 0", "dynamic, H = 5"), strict=True):
             each.set(title=f"{title}, torque {torque}", xlabel="iteration")
         row[0].set_ylabel("mutual information (nats)")
+    # Room for the legend, which Matplotlib 3.6 does not make by itself.
+    figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - 0.55 / figure.get_figheight()))
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(),
-        loc="outside upper center",
+        loc="upper center",
         ncols=5,
         title="dashed: adaptive horizon",
         frameon=False,

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import ROOT
@@ -62,36 +63,34 @@ def test_pip_from_a_wheel_and_from_a_git_url(run, source, tmp_path):
     assert safe(run(safempc, "up", "cartpole", "--episodes", "2", "--lockstep", "--json"))
 
 
-def test_colcon_builds_the_package_with_its_messages_and_kernel(ros, run, source):
+def test_colcon_builds_the_package_with_links_and_with_copies(ros, run, source, tmp_path):
     from safempc_ros.nodes.common.messages import build_environment
 
     environment = build_environment()
     environment["PYTHONPATH"] = ":".join(
         part for part in environment.get("PYTHONPATH", "").split(":") if part != str(ROOT)
     )
-    run(
-        "colcon",
-        "build",
-        "--base-paths",
-        "src",
-        "--cmake-args",
-        f"-DPython3_EXECUTABLE={sys.executable}",
-        env=environment,
-    )
-    run(
-        "colcon",
-        "test",
-        "--base-paths",
-        "src",
-        "--return-code-on-test-failure",
-        "--ctest-args",
-        "-R",
-        "learning",
-        env=environment,
-    )
+    build = "colcon", "build", "--base-paths", "src"
+    cmake = "--cmake-args", f"-DPython3_EXECUTABLE={sys.executable}"
+    programs = "install/safempc_ros/lib/safempc_ros"
+
+    def sourced(command):
+        return run("sh", "-c", f". install/setup.sh && {command}", env=environment)
+
+    run(*build, "--symlink-install", *cmake, env=environment)
+    assert all(os.access(each, os.X_OK) for each in (tmp_path / programs).iterdir())
+    assert safe(sourced(f"{programs}/safempc up cartpole --episodes 2 --lockstep --json"))
+    # `ros2 launch` has the system's Python, which must find what the launch files import.
+    system_python = Path(sys.base_prefix, "bin/python3")
+    probe = "import safempc_ros.bringup.graph as g; from safempc_ros import load_plant; print(g)"
+    assert str(tmp_path / "install") in sourced(f"{system_python} -c '{probe}'")
+
+    # What was compiled serves again. Only the links that the first build made must go.
+    shutil.rmtree(tmp_path / "install")
+    shutil.rmtree(tmp_path / "build/safempc_ros/ament_cmake_python")
+    run(*build, *cmake, "-DAMENT_CMAKE_SYMLINK_INSTALL=OFF", env=environment)
+    test = "colcon", "test", "--base-paths", "src", "--return-code-on-test-failure"
+    run(*test, "--ctest-args", "-R", "learning", env=environment)
     shutil.rmtree(source)
-    up = (
-        ". install/setup.sh && install/safempc_ros/lib/safempc_ros/safempc up cartpole "
-        "--episodes 2 --lockstep --json"
-    )
-    assert safe(run("sh", "-c", up, env=environment))
+    shutil.rmtree(tmp_path / "build")
+    assert safe(sourced(f"{programs}/safempc up cartpole --episodes 2 --lockstep --json"))

@@ -107,12 +107,25 @@ def _preload(libraries: list[Path]) -> None:
         libraries = failed
 
 
+def _require_usable_ros() -> None:
+    sourced = os.environ.get("ROS_DISTRO", "")
+    if "" < sourced < "jazzy":  # Those ignore the setting that keeps a simulation on loopback.
+        raise SafeMpcError(f"ROS 2 {sourced} is sourced, and this needs Jazzy or later")
+    try:
+        importlib.import_module("rclpy")
+    except ImportError as error:
+        raise SafeMpcError(
+            f"{sys.executable} cannot import rclpy; use the Python that it was built for ({error})"
+        ) from None
+
+
 @cache
 def require_messages() -> None:
     """Call this before importing `safempc_ros.msg` or `safempc_ros.srv`."""
     rclpy = importlib.util.find_spec("rclpy")
     if rclpy is None:
         raise SafeMpcError("ROS 2 is missing: source it, or pip install 'safempc_ros[ros]'")
+    _require_usable_ros()
     if importlib.util.find_spec("safempc_ros.msg"):
         return
     sources = sorted([*data_path("msg").iterdir(), *data_path("srv").iterdir()])
