@@ -1,4 +1,4 @@
-"""A plant in Gazebo: gz-sim where it is installed, else Gazebo Classic."""
+"""A plant in Gazebo: Harmonic where it can be had, else Classic."""
 
 from launch import LaunchDescription
 

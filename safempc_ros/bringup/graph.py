@@ -9,9 +9,10 @@ from typing import Any
 from ..errors import InputError, suggest
 from ..files import require_writable
 from ..plants.loader import load_plant, parse_overrides
-from ..simulators import gz_sim, models, sandbox
+from ..simulators import choice, models, ros_gz
+from .interfaces import joint_topics
 
-SIMULATORS = ("builtin", "gazebo", "gazebo-classic", "gz-sim", "none")
+SIMULATORS = ("builtin", "gazebo", "gazebo-classic", "gz-sim", "ros-gz", "none")
 
 
 def _option(default: Any, description: str) -> Any:
@@ -24,7 +25,9 @@ class Options:
 
     plant: str = _option("", "A shipped plant's name, or a plant file.")
     overrides: str = _option("", "Changes to the plant file: KEY=VALUE, separated by semicolons.")
-    sim: str = _option("builtin", f"One of {', '.join(SIMULATORS)}; gazebo prefers gz-sim.")
+    sim: str = _option(
+        "builtin", f"One of {', '.join(SIMULATORS)}; gazebo prefers gz-sim, which is Harmonic."
+    )
     namespace: str = _option("", "The namespace of all nodes and topics.")
     model: str = _option("", "A model file to start from.")
     record: str = _option("", "A new folder to record a rosbag2 in.")
@@ -36,7 +39,7 @@ class Options:
     shadow: bool = _option(False, "Plan, but command nothing.")
     drive_back: bool = _option(False, "Drive a simulated plant to the start, do not reset it.")
     lockstep: bool | None = _option(
-        None, "The simulator waits for each command; by default Classic does."
+        None, "The simulator waits for each command; by default Gazebo does."
     )
     speed: float = _option(1.0, "Simulated seconds per second.")
     seed: int = _option(0, "Seeds the simulated noise.")
@@ -76,8 +79,6 @@ def _simulator(options: Options) -> str:
         require_writable(Path(options.record))
     if options.gui and options.sim in ("builtin", "none"):
         raise InputError("the viewer needs Gazebo as the simulator")
-    if options.sim == "gazebo":
-        return "gz-sim" if gz_sim.is_installed() and not options.lockstep else "gazebo-classic"
     return options.sim
 
 
@@ -89,15 +90,15 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
     """
     sim = _simulator(options)
     plant = load_plant(options.plant, parse_overrides([options.overrides]))
-    own_simulator, lockstep = sim in ("builtin", "gazebo-classic"), options.lockstep
-    lockstep = sim == "gazebo-classic" if lockstep is None else lockstep
+    own_simulator, lockstep = sim in ("builtin", *choice.GAZEBOS), options.lockstep
+    lockstep = sim in choice.GAZEBOS if lockstep is None else lockstep
     if plant.system.planner.solver == "ipopt" and own_simulator and not lockstep:
         logging.getLogger("safempc").warning(
             "ipopt cannot meet the deadline, so the simulator runs in lockstep"
         )
         lockstep = True
     if lockstep and not own_simulator:
-        raise InputError("lockstep needs the built-in simulator or Gazebo Classic")
+        raise InputError(f"lockstep needs the built-in simulator or gazebo, not {sim}")
     sim_time = (
         options.use_sim_time or lockstep or options.speed != 1 or sim not in ("builtin", "none")
     )
@@ -112,7 +113,7 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
         )
 
     guarded = not (lockstep or options.shadow)
-    wiring = {"use_sim_time": sim_time, "command_type": "scalars" if sim == "gz-sim" else "array"}
+    wiring = {"use_sim_time": sim_time, "command_type": "scalars" if sim == "ros-gz" else "array"}
     driving = wiring | {"priority": options.priority, "cpus": options.cpus}
     processes = [node("guard", False, **driving)] if guarded else []
     processes.append(
@@ -129,19 +130,22 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
     )
     if not options.shadow:
         processes.append(node("learner", False, model=options.model, store=options.store))
+    sdf = options.sdf and str(Path(options.sdf).resolve())
+    if options.markers or sim in choice.GAZEBOS:
+        models.plant_model(plant, sdf)  # A bad model is refused before anything is set up.
     if options.markers:
-        processes.append(node("markers", False, sdf=str(models.find_model(plant, options.sdf))))
+        processes.append(node("markers", False, sdf=sdf))
     simulated = {"seed": options.seed, "lockstep": lockstep, "speed": options.speed}
     if sim == "builtin":
         processes.append(node("plant", **simulated, own_clock=sim_time))
-    elif sim == "gazebo-classic":
-        sdf = models.find_model(plant, options.sdf)
-        sandbox.classic().plugin()
-        processes.append(node("gazebo_bridge", **simulated, sdf=str(sdf), gui=options.gui))
-    elif sim == "gz-sim":
-        sdf = models.find_model(plant, options.sdf)
-        programs = gz_sim.programs(
-            plant, sdf, scratch, options.namespace, options.speed, options.gui
+    elif sim in choice.GAZEBOS:
+        sim = choice.prepare(sim)
+        processes.append(node("gazebo_bridge", **simulated, sim=sim, sdf=sdf, gui=options.gui))
+    elif sim == "ros-gz":
+        joints = plant.settings.joints
+        topics = joint_topics([joints.names[k] for k in joints.driven])
+        programs = ros_gz.programs(
+            plant, topics, sdf, scratch, options.namespace, options.speed, options.gui
         )
         processes += [
             Process(name, command=command, environment=env) for name, command, env in programs

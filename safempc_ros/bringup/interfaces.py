@@ -1,5 +1,6 @@
 """Every topic and parameter, declared once. The reference page is generated from this."""
 
+import re
 from typing import Any, NamedTuple
 
 
@@ -117,6 +118,18 @@ TOPICS = {
     ),
 }
 
+
+def joint_topics(joints: list[str]) -> dict[str, str]:
+    """`commands/JOINT` for each joint, in the characters that ROS allows, and no two alike."""
+    topics: dict[str, str] = {}
+    for joint in joints:
+        topic = "commands/" + re.sub(r"\W|^(?=\d)", "_", joint, flags=re.ASCII)
+        while topic in topics.values():
+            topic += "_2"
+        topics[joint] = topic
+    return topics
+
+
 RECORDED = (
     "settings",
     "model_in_use",
@@ -205,7 +218,12 @@ PARAMETERS = {
     | {"own_clock": Parameter(False, "Keep simulated time and publish `/clock`.")},
     "gazebo_bridge": _SIMULATOR
     | {
-        "sdf": Parameter("", "The model; by default the shipped one with the plant's name."),
+        "sim": Parameter(
+            "gazebo",
+            "Harmonic if it can be had, Harmonic, or Classic.",
+            ("gazebo", "gz-sim", "gazebo-classic"),
+        ),
+        "sdf": Parameter("", "The model; by default the plant's URDF, or the shipped model."),
         "gui": Parameter(False, "Open the viewer."),
     },
     "markers": _PLANT | {"sdf": Parameter("", "The model whose last link's path is drawn.")},

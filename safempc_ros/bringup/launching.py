@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..files import data_path
 from ..plants.fields import Flag, Number
 from ..plants.loader import load_plant, parse_overrides
-from ..simulators.models import find_model, read_model, to_urdf
+from ..simulators.models import plant_model, to_urdf
 from .graph import Options, Process, describe
 
 _PARSERS = {bool: Flag(), type(None): Flag(), int: Number(0, whole=True), float: Number()}
@@ -72,7 +72,7 @@ def _action(process: Process, environment: dict[str, str], guarded: bool) -> Any
 
 def _viewer(options: Options, environment: dict[str, str]) -> list[Any]:
     plant = load_plant(options.plant, parse_overrides([options.overrides]))
-    urdf = ParameterValue(to_urdf(read_model(find_model(plant, options.sdf))), value_type=str)
+    urdf = ParameterValue(to_urdf(plant_model(plant, options.sdf).sdf), value_type=str)
     common = {"namespace": options.namespace, "additional_env": environment}
     return [
         Node(

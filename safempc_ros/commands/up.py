@@ -33,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--lockstep",
         action=BooleanOptionalAction,
-        help="the simulator waits for each command; the default in Classic",
+        help="the simulator waits for each command; the default in Gazebo",
     )
     add("--speed", type=float, default=1.0, help="simulated seconds per second")
     add("--gui", action="store_true", help="open Gazebo's viewer")

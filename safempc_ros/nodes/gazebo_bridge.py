@@ -1,4 +1,4 @@
-"""Gazebo Classic as a plant node: it starts the server, and relays states, efforts and resets."""
+"""Gazebo as a plant node: it starts the server, and relays states, efforts and resets."""
 
 import queue
 import threading
@@ -7,99 +7,119 @@ import time
 import numpy as np
 
 from ..core.arrays import Array
-from ..errors import InputError
-from ..simulators.classic import STEP_NS, Server
-from ..simulators.models import find_model
-from .common.endpoints import run
+from ..simulators.choice import find_gazebo
+from ..simulators.models import plant_model
+from ..simulators.pacing import Pacer, state_interval
+from ..simulators.server import Server
+from .common.endpoints import drain, run
 from .common.simulated import SimulatedPlant
 
-_RESET_TIMEOUT = 0.5
+_CHECK_INTERVAL = 0.2
+# Counted in checks, so that a suspended machine is not taken for a Gazebo that hangs.
+_MOST_SILENT_CHECKS = 50
 
 
 class GazeboBridge(SimulatedPlant):
-    """Adds the plant file's noise and delay, which Gazebo does not have.
+    """Sets Gazebo's pace, and adds the plant file's sensors and delay.
 
-    The bridge sets the pace, one state interval at a time, and dates each command by when it was
-    sent. Gazebo's own pacing wanders by milliseconds, which would look like model error.
+    Gazebo's own pacing wanders by milliseconds, which would look like model error.
     """
 
     def __init__(self) -> None:
         super().__init__("gazebo_bridge")
-        steps, rest = divmod(self.period, STEP_NS)
-        if rest:
-            raise InputError(
-                f"period: Gazebo needs a whole number of milliseconds, got {self.period / 1e6:g}"
-            )
-        self._interval = STEP_NS * next(count for count in range(10, 0, -1) if steps % count == 0)
-        self._speed, self._anchor, self._due = self.endpoints["speed"], (0, time.monotonic()), 0.0
-        sdf = find_model(self.plant, self.endpoints["sdf"])
-        self._server = Server(sdf, self.joints.names, self._interval, self.endpoints["gui"])
+        endpoints, timing = self.endpoints, self.system.timing
+        model, gazebo = plant_model(self.plant, endpoints["sdf"]), find_gazebo(endpoints["sim"])
+        interval = state_interval(self.plant.settings, gazebo.step)
+        window = round(1e9 * (timing.lead + timing.jitter))
+        self._pacer = Pacer(self.period, interval, window, endpoints["speed"])
+        self._stride = self.period if self.lockstep else interval
+        self._paced = not self.lockstep or endpoints["gui"] or endpoints["speed"] != 1
+        self._stamp, self._until, self._paused, self._silent_checks = 0, 0, False, 0
+        self._lock = threading.RLock()
         self._resets: queue.SimpleQueue[int] = queue.SimpleQueue()
+        delay = round(1e9 * self.system.prior.delay)
+        self._server = Server(gazebo, model, interval, delay, endpoints["gui"])
+        self._place()
+        self._run()
         self._reader = threading.Thread(target=self._relay, daemon=True)
         self._reader.start()
-        self.endpoints.on_close(self._reader.join)
-        self.endpoints.on_close(self._server.close)
-        self.endpoints.timer(0.2, self._check)
-        self._place()
-        self._server.send("run", self.period if self.lockstep else self._interval)
+        endpoints.on_close(self._reader.join)
+        endpoints.on_close(self._server.close)
+        endpoints.timer(_CHECK_INTERVAL, self._check)
+
+    def _per_joint(self, command: Array) -> Array:
+        efforts = np.zeros(len(self.joints.names))
+        efforts[self.joints.driven] = self.joints.efforts(command)
+        return efforts
 
     def _place(self) -> None:
-        self._server.send("place", *self.joints.readings(self.system.task.start)[0].tolist())
+        start = self.joints.readings(self.system.task.start)
+        efforts = self._per_joint(self.system.backup.rest_input)
+        self._server.send("place", *np.column_stack([*start, efforts]).ravel().tolist())
+
+    def _run(self) -> None:
+        with self._lock:
+            self._until += self._stride
+            self._server.send("run", self._stride)
 
     def _relay(self) -> None:
         for word, stamp, numbers in self._server.replies():
-            if word == "placed":
+            self._silent_checks = 0
+            if word == "state":
+                self._on_state(stamp, numbers)
+            elif word == "placed":
                 self.simulator.reset()  # Restarts the noise.
                 self._resets.put(stamp)
             elif word == "rewound":
-                self._server.send("run", self.period if self.lockstep else self._interval)
-            elif word == "state":
-                positions, velocities, efforts = np.reshape(numbers, (-1, 3)).T
-                state = (
-                    np.column_stack([positions - self.joints.offsets, velocities])
-                    * self.joints.signs[:, None]
-                )
-                if stamp == 2 * self.period:
-                    self._server.open_viewer()
-                self._anchor = stamp, time.monotonic()
-                self.publish(stamp, state.ravel(), self.joints.efforts(efforts[self.joints.driven]))
-                self._pace()
+                self._stamp = self._until = 0
+                self._run()
+            else:
+                self._paused = word == "paused"
 
-    def _pace(self) -> None:
-        if self.lockstep and not self.endpoints["gui"] and self._speed == 1:
-            return
-        # After a pause or a stall, go on from now and do not hurry to catch up.
-        now = time.monotonic()
-        self._due = max(self._due + self._interval / 1e9 / self._speed, now)
-        time.sleep(self._due - now)
+    def _on_state(self, stamp: int, numbers: list[float]) -> None:
+        positions, velocities, efforts = np.reshape(numbers, (-1, 3)).T
+        state = np.column_stack([positions - self.joints.offsets, velocities])
+        acting = self.joints.efforts(efforts[self.joints.driven])
+        self._stamp = stamp
+        if stamp == 2 * self.period:
+            self._server.open_viewer()
+        with self._lock:
+            self.publish(stamp, (state * self.joints.signs[:, None]).ravel(), acting)
+            due = self._pacer.published(stamp, self.published_at)
+        if self._paced:
+            time.sleep(max(due - time.monotonic(), 0))
         if not self.lockstep:
-            self._server.send("run", self._interval)
+            with self._lock:
+                drain(self.commands)  # Here, so that none that was sent in time can be left out.
+                self._run()
 
     def _check(self) -> None:
         if not self._reader.is_alive():
             raise self._server.failure("died")
+        working = self._stamp < self._until and not self._paused
+        self._silent_checks = self._silent_checks + 1 if working else 0
+        if self._silent_checks > _MOST_SILENT_CHECKS:
+            seconds = _MOST_SILENT_CHECKS * _CHECK_INTERVAL
+            raise self._server.failure(f"hangs: it has sent no state for {seconds:g} s")
 
     def apply(self, command: Array, sent_at: float) -> None:
-        efforts = np.zeros(len(self.joints.names))
-        efforts[self.joints.driven] = self.joints.efforts(command)
-        stamp, published = self._anchor
-        since = 0.0 if self.lockstep else (sent_at - published) * self._speed
-        acts_at = stamp + round(
-            1e9 * self.system.prior.delay + min(1e9 * since, 2 * self._interval)
-        )
-        self._server.send("effort", acts_at, *efforts.tolist())
+        stamp = self._until if self.lockstep else self._pacer.date(sent_at)
+        self._server.send("effort", stamp, *self._per_joint(command).tolist())
         if self.lockstep:
-            self._server.send("run", self.period)
+            self._run()
 
     def reset(self) -> int:
-        while not self._resets.empty():
-            self._resets.get()
-        self._place()
+        with self._lock:
+            if not self.lockstep:
+                drain(self.commands)
+            while not self._resets.empty():
+                self._resets.get()
+            self._place()
         if self.lockstep:
-            self._server.send("run", self.period)
+            self._run()
         while True:  # A paused Gazebo answers when it runs again.
             try:
-                return self._resets.get(timeout=_RESET_TIMEOUT)
+                return self._resets.get(timeout=_CHECK_INTERVAL)
             except queue.Empty:
                 self._check()
 

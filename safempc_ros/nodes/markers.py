@@ -11,7 +11,7 @@ from visualization_msgs.msg import Marker
 
 from ..core.arrays import Array
 from ..plants.recorded import plan_from
-from ..simulators.models import find_model, read_model, tip_position
+from ..simulators.models import plant_model, tip_position
 from .common.endpoints import Endpoints, message, run
 
 _THINNEST = 0.005
@@ -29,9 +29,7 @@ class MarkersNode(Node):
         endpoints = self.endpoints = Endpoints(self, "markers")
         plant = endpoints.plant()
         self._system, self._joints = plant.system, plant.settings.joints
-        self._tip = tip_position(
-            read_model(find_model(plant, endpoints["sdf"])), self._joints.names
-        )
+        self._tip = tip_position(plant_model(plant, endpoints["sdf"]).sdf, self._joints.names)
         self._publisher = endpoints.publisher("markers")
         endpoints.subscribe("plan", self._draw)
 

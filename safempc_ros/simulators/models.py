@@ -1,8 +1,10 @@
 """The SDF model is each plant's one source of truth. Worlds and URDF are made from it."""
 
+import copy
 import xml.etree.ElementTree as xml
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,40 +15,73 @@ from ..files import data_path
 from ..plants.loader import Plant
 
 
-def find_model(plant: Plant, given: str = "") -> Path:
-    """The given SDF file, or the shipped one of the plant's name. It must have its joints."""
-    path = (
-        Path(given).resolve()
-        if given
-        else data_path("gazebo", "models", plant.system.name, "model.sdf")
+class Drive(NamedTuple):
+    """One of the plant's joints, with what SDF cannot say of it. The plugin reads each field."""
+
+    name: str
+    rotor: float = 0.0
+
+
+class Model(NamedTuple):
+    """An SDF `<model>`, and the plant's joints in it."""
+
+    sdf: xml.Element
+    drives: list[Drive]
+
+    def for_step(self, seconds: float) -> "Model":
+        """A copy with the damping that the plugin turns into rotor inertia at this physics step."""
+        sdf, rotors = copy.deepcopy(self.sdf), {each.name: each.rotor for each in self.drives}
+        for joint in sdf.findall("joint"):
+            if rotor := rotors.get(joint.get("name", "")):
+                (damping,) = joint.findall("axis/dynamics/damping")
+                damping.text = str(float(damping.text or 0) + rotor / seconds)
+        return Model(sdf, self.drives)
+
+
+def read_sdf(path: Path) -> xml.Element:
+    """The root of an SDF file."""
+    try:
+        return xml.parse(path).getroot()
+    except (OSError, xml.ParseError) as error:
+        raise InputError(f"{path}: not a readable SDF file ({error})") from None
+
+
+def model_with(names: list[str], root: xml.Element, path: Path) -> xml.Element:
+    """The `<model>` with these joints, in a file that has a model or a world."""
+    models = [*root.findall("model"), *root.findall("world/model")]
+    if not models:
+        raise InputError(f"{path}: has no <model>")
+    joints = [[joint.get("name") for joint in model.findall("joint")] for model in models]
+    model, found = max(
+        zip(models, joints, strict=True), key=lambda each: len({*each[1]} & {*names})
     )
+    for name in names:
+        if name not in found:
+            raise InputError(f"{path}: no joint '{name}' among {found}")
+    return model
+
+
+def plant_model(plant: Plant, given: str = "") -> Model:
+    """The model in the given SDF file, or else the shipped one of the plant's name."""
+    names = plant.settings.joints.names
+    path = Path(given) if given else data_path("gazebo", "models", plant.system.name, "model.sdf")
     if not given and not path.exists():
         raise InputError(
             f"no Gazebo model is shipped for '{plant.system.name}'; give one with --sdf"
         )
-    names = [joint.get("name") for joint in read_model(path).findall("joint")]
-    for name in plant.settings.joints.names:
-        if name not in names:
-            raise InputError(f"{path}: no joint '{name}' among {names}")
-    return path
+    return Model(model_with(names, read_sdf(path), path), [Drive(name) for name in names])
 
 
-def read_model(path: Path) -> xml.Element:
-    """The `<model>` of an SDF file."""
-    try:
-        model = xml.parse(path).find("model")
-    except (OSError, xml.ParseError) as error:
-        raise InputError(f"{path}: not a readable SDF file ({error})") from None
-    if model is None:
-        raise InputError(f"{path}: has no <model>")
-    return model
-
-
-def world(generation: str, model: xml.Element, speed: float = 1.0) -> xml.Element:
-    """The shipped world of `classic` or `gz_sim`, with the model in it."""
-    root = xml.parse(data_path("gazebo", "worlds", f"{generation}.sdf")).getroot()
-    for factor in root.iter("real_time_factor"):
-        factor.text = str(speed)
+def world(name: str, model: xml.Element, step: float, gui: bool, speed: float = 0.0) -> xml.Element:
+    """The shipped world of `classic` or `harmonic` with the model in it. Speed 0 is no limit."""
+    root = read_sdf(data_path("gazebo", "worlds", f"{name}.sdf"))
+    for tag, value in {"max_step_size": step, "real_time_factor": speed}.items():
+        for element in root.iter(tag):
+            element.text = str(value)
+    for system in root[0].findall("plugin"):
+        # It serves only the viewer, and doubles the cost of a step.
+        if "SceneBroadcaster" in system.get("name", "") and not gui:
+            root[0].remove(system)
     root[0].append(model)
     return root
 
@@ -75,9 +110,9 @@ def to_urdf(model: xml.Element) -> str:
     poses = {"world": np.eye(4)}
     for link in model.findall("link"):
         name = link.get("name", "")
-        poses[name], copy = _pose(link), xml.SubElement(robot, "link", name=name)
+        poses[name], twin = _pose(link), xml.SubElement(robot, "link", name=name)
         for visual in link.findall("visual"):
-            looks, shape = xml.SubElement(copy, "visual"), visual.findall("geometry/*")[0]
+            looks, shape = xml.SubElement(twin, "visual"), visual.findall("geometry/*")[0]
             _origin(looks, _pose(visual))
             xml.SubElement(
                 xml.SubElement(looks, "geometry"),
@@ -96,14 +131,14 @@ def to_urdf(model: xml.Element) -> str:
         )
         ends = {end: joint.findtext(f"axis/limit/{end}", "") for end in ("lower", "upper")}
         kind = "continuous" if kind == "revolute" and not all(ends.values()) else kind
-        copy = xml.SubElement(robot, "joint", name=joint.get("name", ""), type=kind)
-        xml.SubElement(copy, "parent", link=parent)
-        xml.SubElement(copy, "child", link=child)
-        _origin(copy, np.linalg.inv(poses[parent]) @ poses[child])
+        twin = xml.SubElement(robot, "joint", name=joint.get("name", ""), type=kind)
+        xml.SubElement(twin, "parent", link=parent)
+        xml.SubElement(twin, "child", link=child)
+        _origin(twin, np.linalg.inv(poses[parent]) @ poses[child])
         if kind != "fixed":
-            xml.SubElement(copy, "axis", xyz=joint.findtext("axis/xyz", "0 0 1"))
+            xml.SubElement(twin, "axis", xyz=joint.findtext("axis/xyz", "0 0 1"))
         if all(ends.values()):
-            xml.SubElement(copy, "limit", ends, effort="1000", velocity="1000")
+            xml.SubElement(twin, "limit", ends, effort="1000", velocity="1000")
     xml.indent(robot)
     return xml.tostring(robot, encoding="unicode")
 

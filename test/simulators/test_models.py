@@ -2,15 +2,13 @@ import xml.etree.ElementTree as xml
 
 import numpy as np
 import pytest
-from helpers import safempc
 
 from safempc_ros import InputError, load_plant
-from safempc_ros.simulators import gz_sim
-from safempc_ros.simulators.models import find_model, read_model, tip_position, to_urdf
+from safempc_ros.simulators.models import plant_model, tip_position, to_urdf
 
 
 def test_the_urdf_has_the_sdfs_links_and_joints(cartpole):
-    robot = xml.fromstring(to_urdf(read_model(find_model(cartpole))))
+    robot = xml.fromstring(to_urdf(plant_model(cartpole).sdf))
     assert [link.get("name") for link in robot.findall("link")] == ["world", "rail", "cart", "pole"]
     hinge = robot.find("joint[@name='hinge']")
     assert (hinge.get("type"), hinge.find("origin").get("xyz")) == ("continuous", "0.0 -0.12 0.0")
@@ -18,7 +16,7 @@ def test_the_urdf_has_the_sdfs_links_and_joints(cartpole):
 
 
 def test_a_positive_angle_leans_towards_negative_x(cartpole):
-    tip = tip_position(read_model(find_model(cartpole)), ["slider", "hinge"])
+    tip = tip_position(plant_model(cartpole).sdf, ["slider", "hinge"])
     np.testing.assert_allclose(
         tip(np.array([1.0, 0.3])), [1 - 0.5 * np.sin(0.3), -0.12, 0.8 + 0.5 * np.cos(0.3)]
     )
@@ -26,22 +24,7 @@ def test_a_positive_angle_leans_towards_negative_x(cartpole):
 
 def test_a_plant_without_a_model_is_refused():
     with pytest.raises(InputError, match="--sdf"):
-        find_model(load_plant("arm"))
-
-
-def test_the_bridge_covers_the_worlds_topics(cartpole, tmp_path):
-    gz_sim.write_world(cartpole, find_model(cartpole), tmp_path / "world.sdf")
-    world = xml.parse(tmp_path / "world.sdf").find("world")
-    model = world.find("model/plugin/..")
-    driven = model.findtext("plugin[@name='gz::sim::systems::ApplyJointForce']/joint_name")
-    assert {
-        each["ros_topic_name"]: each["gz_topic_name"]
-        for each in gz_sim.bridge_entries(cartpole, "left")
-    } == {
-        "/left/clock": f"/world/{world.get('name')}/clock",
-        "/left/joint_states": f"/world/{world.get('name')}/model/{model.get('name')}/joint_state",
-        "/left/commands/slider": f"/model/{model.get('name')}/joint/{driven}/cmd_force",
-    }
+        plant_model(load_plant("arm"))
 
 
 def test_commands_can_be_one_scalar_per_joint(graph):
@@ -66,9 +49,3 @@ def test_the_plan_and_its_tube_are_published_as_markers(graph):
     assert len(path.points) == len(tube) >= 2
     assert tube[0].pose.position.z == pytest.approx(1.3, abs=0.03)
     assert tube[-1].scale.z > tube[0].scale.z
-
-
-@pytest.mark.skipif(not gz_sim.is_installed(), reason="gz-sim and ros_gz_bridge are not installed")
-def test_the_pendulum_runs_in_gz_sim(ros):
-    result = safempc("up", "pendulum", "--sim", "gz-sim", "--episodes", 1)
-    assert (result.status, result.episodes[0]["violations"]) == (0, 0)

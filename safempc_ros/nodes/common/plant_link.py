@@ -14,6 +14,7 @@ from rclpy.duration import Duration
 from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
+from ...bringup.interfaces import joint_topics
 from ...core.arrays import Array
 from ...errors import InputError
 from ...plants.settings import Settings
@@ -28,9 +29,7 @@ _POLLED_DEPTH = 6
 def scalar_topics(settings: Settings) -> list[str]:
     """The command topic of each driven joint."""
     joints = settings.joints
-    return [
-        "commands/" + re.sub(r"\W", "_", joints.names[k], flags=re.ASCII) for k in joints.driven
-    ]
+    return list(joint_topics([joints.names[k] for k in joints.driven]).values())
 
 
 def prepare_to_tick(endpoints: Endpoints, process: int = 0) -> None:

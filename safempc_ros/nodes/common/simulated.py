@@ -35,9 +35,10 @@ class SimulatedPlant(Node):
             endpoints.publisher("/clock") if role != "plant" or self.keeps_time else None
         )
         self._latest: Any = None
-        polled = role == "plant" and not self.lockstep
+        #: The monotonic time at which the latest state went out.
+        self.published_at = 0.0
         self.commands = endpoints.subscribe(
-            "commands", self._on_command, polled=polled, qos_profile=10
+            "commands", self._on_command, polled=not self.lockstep, qos_profile=10
         )
         self.create_service(interface("safempc_ros/srv/ResetPlant"), "reset_plant", self._on_reset)
         if self.lockstep:
@@ -86,6 +87,7 @@ class SimulatedPlant(Node):
             return stamped(message("joint_states", name=self.joints.names, **fields), stamp)
 
         self._latest = joint_state(self.simulator.noisy(state), self.joints.estimated)
+        self.published_at = time.monotonic()
         self._states.publish(self._latest)
         if self._clock_topic:
             self._clock_topic.publish(message("/clock", clock=self._latest.header.stamp))

@@ -1,0 +1,70 @@
+"""The tests marked slow print the figures of docs/gazebo.md."""
+
+import numpy as np
+import pytest
+from helpers import OPTIMUM, ROOT, safempc, total
+
+MODES = pytest.mark.parametrize("mode", ["--lockstep", "--no-lockstep"])
+
+
+def episodes_of(*arguments):
+    result = safempc("up", *arguments, timeout=900)
+    episodes = result.episodes
+    print(
+        f"\n{' '.join(map(str, arguments))}: costs {[round(each['cost'], 1) for each in episodes]},"
+        f" {total(episodes, 'violations')} violations, {total(episodes, 'tube_breaches')} breaches"
+    )
+    assert result.status == 0, result.text
+    assert total(episodes, "violations") == 0
+    return episodes
+
+
+def test_the_cartpole_learns_and_lockstep_repeats_exactly(ros, sim):
+    episodes = episodes_of("cartpole", "--sim", sim, "--episodes", 3)
+    again = episodes_of("cartpole", "--sim", sim, "--episodes", 2, "--speed", 4)
+    assert total(episodes, "tube_breaches") == 0
+    assert episodes[2]["cost"] <= 1.2 * OPTIMUM
+    assert again[1]["inputs"] == episodes[1]["inputs"]
+    for episode in episodes:
+        assert episode["states"][0] == pytest.approx([-2, 0, 0, 0], abs=0.01)
+
+
+def test_in_real_time_a_learned_model_does_as_well(ros, sim, model_file):
+    options = "--no-lockstep", "--model", model_file, "--episodes", 2
+    episodes = episodes_of("cartpole", "--sim", sim, *options)
+    assert total(episodes, "tube_breaches") == 0
+    assert episodes[1]["states"][0] == pytest.approx([-2, 0, 0, 0], abs=0.01)
+    assert episodes[1]["cost"] <= 1.25 * OPTIMUM
+
+
+@pytest.mark.slow
+@MODES
+def test_every_episode_after_the_second_is_near_the_optimum(ros, harmonic, mode):
+    episodes = episodes_of("cartpole", "--sim", "gazebo", mode)
+    assert total(episodes, "tube_breaches") == 0
+    assert max(each["cost"] for each in episodes[2:]) <= 1.15 * OPTIMUM
+
+
+@pytest.mark.slow
+@MODES
+def test_a_model_that_differs_from_the_plant_file_is_still_safe(ros, harmonic, mode, tmp_path):
+    text = (ROOT / "gazebo/models/cartpole/model.sdf").read_text()
+    for old, new in (
+        ("0.5 0 0 0</pose>\n        <mass>0.5<", "0.5 0 0 0</pose><mass>0.525<"),
+        ("<damping>0.1<", "<damping>0.2<"),
+        ("<damping>0<", "<damping>0.002<"),
+    ):
+        assert text.count(old) == 1
+        text = text.replace(old, new)
+    (tmp_path / "changed.sdf").write_text(text)
+    episodes = episodes_of("cartpole", "--sim", "gazebo", mode, "--sdf", tmp_path / "changed.sdf")
+    assert episodes[-1]["cost"] < episodes[0]["cost"]
+
+
+@pytest.mark.slow
+def test_the_pendulum_explores_for_200_steps_and_does_not_fall(ros, sim):
+    (episode,) = episodes_of("pendulum", "--sim", sim, "--episodes", 1, "--set", "task.steps=200")
+    angles = np.abs(episode["states"])[:, 0]
+    print(f"largest angle: {np.degrees(angles.max()):.1f} degrees")
+    assert len(angles) == 201
+    assert 0.1 < angles.max() < np.radians(30)
