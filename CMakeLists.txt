@@ -44,7 +44,7 @@ endif()
 
 # One small script per entry point, for `ros2 run`. Each is executable where it is generated, since
 # --symlink-install only links to it.
-foreach(node controller gazebo_bridge guard learner markers plant recorder safempc)
+foreach(node controller gazebo_bridge guard learner markers observer plant recorder safempc)
   set(module nodes.${node})
   if(node STREQUAL "safempc")
     set(module cli)

@@ -149,9 +149,9 @@ class Graph:
     def violations(self):
         return int((self.plant.system.state_constraints.excess(self.truth()) > 0).any(axis=1).sum())
 
-    def diagnostics(self):
+    def diagnostics(self, node="controller"):
         def own(array):
-            return array.status[0].name.startswith(self.namespace + "/")
+            return array.status[0].name.startswith(f"{self.namespace}/{node}:")
 
         (entry,) = self.next("/diagnostics", own).status
         return entry, {pair.key: pair.value for pair in entry.values}

@@ -13,6 +13,7 @@ from ..simulators import choice, models, ros_gz
 from .interfaces import joint_topics
 
 SIMULATORS = ("builtin", "gazebo", "gazebo-classic", "gz-sim", "ros-gz", "none")
+_NAME = r"[A-Za-z_]\w*(/[A-Za-z_]\w*)*"
 
 
 def _option(default: Any, description: str) -> Any:
@@ -69,8 +70,11 @@ class Process:
 def _simulator(options: Options) -> str:
     if options.sim not in SIMULATORS:
         raise InputError(f"unknown simulator '{options.sim}'; {suggest(options.sim, SIMULATORS)}")
-    if not re.fullmatch(r"/?([A-Za-z_]\w*(/[A-Za-z_]\w*)*)?", options.namespace, re.ASCII):
+    if not re.fullmatch(f"/?({_NAME})?", options.namespace, re.ASCII):
         raise InputError(f"'{options.namespace}' is not a ROS namespace")
+    for topic in (options.joint_states, options.commands):
+        if not re.fullmatch(f"(~?/)?{_NAME}", topic, re.ASCII):
+            raise InputError(f"'{topic}' is not a ROS topic")
     if not 0.01 <= options.speed <= 100:
         raise InputError(f"speed: expected 0.01 to 100, got {options.speed}")
     if options.record:
@@ -82,11 +86,13 @@ def _simulator(options: Options) -> str:
     return options.sim
 
 
-def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Process]:
+def describe(
+    options: Options, scratch: Path, listeners: int = 0, observed: bool = False
+) -> list[Process]:
     """The processes, in the order in which to end them.
 
     `scratch` takes generated files. The controller waits for `listeners` more subscribers to its
-    status before it starts.
+    status before it starts. If `observed`, a node logs the progress.
     """
     sim = _simulator(options)
     plant = load_plant(options.plant, parse_overrides([options.overrides]))
@@ -125,7 +131,7 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
             shadow=options.shadow,
             lockstep=lockstep,
             reset_plant=own_simulator and not options.drive_back,
-            listeners=listeners + guarded + bool(options.record),
+            listeners=listeners + observed + guarded + bool(options.record),
         )
     )
     if not options.shadow:
@@ -133,6 +139,8 @@ def describe(options: Options, scratch: Path, listeners: int = 0) -> list[Proces
     sdf = options.sdf and str(Path(options.sdf).resolve())
     if options.markers or sim in choice.GAZEBOS:
         models.plant_model(plant, sdf)  # A bad model is refused before anything is set up.
+    if observed:
+        processes.append(node("observer", False))
     if options.markers:
         processes.append(node("markers", False, sdf=sdf))
     simulated = {"seed": options.seed, "lockstep": lockstep, "speed": options.speed}

@@ -26,6 +26,9 @@ class Parameter(NamedTuple):
     live: bool = False
 
 
+#: The environment variable with the process id of the `ros2 launch` that a node ends with.
+LAUNCHER = "SAFEMPC_LAUNCHER"
+
 _ARRAY, _OWN = "std_msgs/msg/Float64MultiArray", "safempc_ros/msg/"
 
 TOPICS = {
@@ -34,7 +37,7 @@ TOPICS = {
         "robot, plant",
         "controller, guard",
         "Matched by joint name. Subscribed best-effort.",
-        32,
+        256,
         best_effort=True,
     ),
     "commands": Topic(
@@ -66,7 +69,11 @@ TOPICS = {
         10,
     ),
     "status": Topic(
-        _OWN + "Status", "controller", "guard", "Mode, reason and timing of every tick.", 1000
+        _OWN + "Status",
+        "controller",
+        "guard, observer",
+        "Mode, reason and timing of every tick.",
+        1000,
     ),
     "plan": Topic(
         _OWN + "Plan", "controller", "guard, markers", "Each newly certified plan, with its tube."
@@ -111,9 +118,9 @@ TOPICS = {
     "/clock": Topic("rosgraph_msgs/msg/Clock", "plant", "all", "Simulated time.", 1),
     "/diagnostics": Topic(
         "diagnostic_msgs/msg/DiagnosticArray",
-        "controller",
+        "controller, guard",
         "",
-        "Mode, state age, solve time, missed deadlines, model version, calibration.",
+        "Mode, state age, solve time, missed deadlines, model version, calibration; takeovers.",
         10,
     ),
 }
@@ -227,5 +234,6 @@ PARAMETERS = {
         "gui": Parameter(False, "Open the viewer."),
     },
     "markers": _PLANT | {"sdf": Parameter("", "The model whose last link's path is drawn.")},
+    "observer": _PLANT,
     "recorder": _PLANT | _COMMAND_TYPE | {"bag": Parameter("", "The new folder to record in.")},
 }

@@ -20,8 +20,11 @@ from ..plants.fields import Flag, Number
 from ..plants.loader import load_plant, parse_overrides
 from ..simulators.models import plant_model, to_urdf
 from .graph import Options, Process, describe
+from .interfaces import LAUNCHER
 
 _PARSERS = {bool: Flag(), type(None): Flag(), int: Number(0, whole=True), float: Number()}
+# Our nodes end with the launch by themselves. Other programs need the kernel to tell them.
+_TIED = "setpriv --pdeathsig INT" if shutil.which("setpriv") else None
 
 
 def _options(context: Any) -> Options:
@@ -52,7 +55,7 @@ def _action(process: Process, environment: dict[str, str], guarded: bool) -> Any
         "on_exit": on_exit,
     }
     if process.command:
-        return ExecuteProcess(cmd=list(process.command), name=process.name, **common)
+        return ExecuteProcess(cmd=list(process.command), name=process.name, prefix=_TIED, **common)
     # With a stated type, launch does not read text such as `a: b` or `1` as YAML.
     parameters = {
         name: ParameterValue(value, value_type=type(value))
@@ -73,7 +76,7 @@ def _action(process: Process, environment: dict[str, str], guarded: bool) -> Any
 def _viewer(options: Options, environment: dict[str, str]) -> list[Any]:
     plant = load_plant(options.plant, parse_overrides([options.overrides]))
     urdf = ParameterValue(to_urdf(plant_model(plant, options.sdf).sdf), value_type=str)
-    common = {"namespace": options.namespace, "additional_env": environment}
+    common = {"namespace": options.namespace, "additional_env": environment, "prefix": _TIED}
     return [
         Node(
             package="robot_state_publisher",
@@ -100,12 +103,12 @@ def _expand(context: Any) -> list[Any]:
         raise InputError("plant: missing; give plant:=NAME or plant:=FILE")
     scratch = Path(tempfile.mkdtemp(prefix="safempc-"))
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-    environment, actions = {}, []
+    environment, actions = {LAUNCHER: str(os.getpid())}, []
     if options.sim != "none":
         # A simulation starts afresh, and must never reach a robot: it stays on this host and
         # off the default domain.
         domain = LaunchConfiguration("domain").perform(context)
-        environment = {
+        environment |= {
             "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
             "ROS_STATIC_PEERS": "",
             "ROS_DOMAIN_ID": domain,
@@ -115,7 +118,9 @@ def _expand(context: Any) -> list[Any]:
             actions.append(
                 LogInfo(msg=f"simulating on loopback; to look, export ROS_DOMAIN_ID={domain}")
             )
-    processes = describe(replace(options, markers=options.markers or rviz), scratch)
+    processes = describe(
+        replace(options, markers=options.markers or rviz), scratch, observed=not options.shadow
+    )
     guarded = options.sim == "none" and any(process.name == "guard" for process in processes)
     actions += [_action(process, environment, guarded) for process in processes]
     return actions + (_viewer(options, environment) if rviz else [])

@@ -28,5 +28,9 @@ def run(arguments: Namespace) -> Outcome:
     between = sum(interlude.summary(system)["violations"] for interlude in simulation.interludes)
     if between:
         print(f"{between} violations between episodes")
-    passed = not between and not any(episode["violations"] for episode in episodes)
-    return {"episodes": episodes, "violations_between_episodes": between}, passed
+    document = {"episodes": episodes, "violations_between_episodes": between}
+    if simulation.stopped:
+        failure = f"the controller sent the stop command: {simulation.stopped}"
+        print(f"safempc: {failure}")
+        return document | {"error": failure}, False
+    return document, not between and not any(episode["violations"] for episode in episodes)

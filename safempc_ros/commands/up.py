@@ -30,6 +30,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="keep transitions and models here, and resume from them",
     )
     add("--namespace", default="", help="the namespace of all nodes and topics")
+    add("--joint-states", default=Options.joint_states, metavar="TOPIC", help="the robot's states")
+    add(
+        "--commands",
+        default=Options.commands,
+        metavar="TOPIC",
+        help="the robot's commands, such as effort_controller/commands",
+    )
     add(
         "--lockstep",
         action=BooleanOptionalAction,
@@ -63,6 +70,8 @@ def run(arguments: Namespace) -> Outcome:
             overrides=";".join(overrides),
             sim=arguments.sim,
             namespace=arguments.namespace,
+            joint_states=arguments.joint_states,
+            commands=arguments.commands,
             model=str(arguments.model or ""),
             record=str(arguments.record or ""),
             store=str(arguments.store or (scratch if simulated else "")),
@@ -88,21 +97,20 @@ def run(arguments: Namespace) -> Outcome:
             Observer(plant.system, arguments.namespace) as observer,
             Supervisor(processes) as graph,
         ):
-            while not (observer.finished or graph.interrupted or graph.failure()):
+            progress = observer.progress
+            while not (progress.done or observer.failure or graph.interrupted or graph.failure()):
                 observer.spin()
-            if not simulated and not graph.interrupted and observer.heard:
+            if not (simulated or graph.interrupted or progress.stopped) and observer.heard:
                 # Ending the nodes would end in the stop command, so that is the operator's
-                # decision.
-                print(
-                    f"{graph.failed or observer.failure or 'done'}; the nodes run on until Ctrl-C",
-                    flush=True,
-                )
-                while not graph.interrupted and graph.holds_plant():
+                # decision until it has been sent anyway.
+                news = graph.failed or observer.failure or "holding the goal"
+                print(f"{news}; the nodes run on until Ctrl-C", flush=True)
+                while not (graph.interrupted or progress.stopped) and graph.holds_plant():
                     observer.spin()
     if failure := graph.failed or observer.failure:
         print(f"safempc: {failure}")
-    document = {"episodes": observer.episodes, "violations_between_episodes": observer.between}
+    document = {"episodes": progress.episodes, "violations_between_episodes": progress.between}
     passed = not (
-        failure or observer.between or any(episode["violations"] for episode in observer.episodes)
+        failure or progress.between or any(episode["violations"] for episode in progress.episodes)
     )
     return document | ({"error": failure} if failure else {}), passed

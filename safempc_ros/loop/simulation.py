@@ -8,7 +8,7 @@ from ..core.arrays import Array
 from ..core.model.learned import Model
 from ..core.planning.objectives import Objective
 from ..core.planning.solvers import make_solver
-from ..core.safety.controller import Controller, Decision
+from ..core.safety.controller import STOP, Controller, Decision
 from ..core.safety.sets import ellipsoid_norm
 from ..errors import SafeMpcError
 from ..learning.training import Verdict
@@ -46,6 +46,12 @@ class Simulation:
         #: Everything that is not an episode: first samples and drives back.
         self.interludes: list[Episode] = []
 
+    @property
+    def stopped(self) -> str:
+        """Why the controller is sending the stop command. Empty if it is not."""
+        last = self.controller.last
+        return last.reason if last is not None and last.mode == STOP else ""
+
     def step(self, log: Episode, desired: Array | None = None, hold: str = "") -> Decision:
         """One period. Breaches are judged on the true state."""
         simulator, controller, n = self.simulator, self.controller, self.system.prior.outputs
@@ -82,6 +88,8 @@ class Simulation:
         self.controller.goal = schedule.goal(goal)
         while schedule.phase == phase:
             schedule.advance(self.step(log, hold=schedule.hold).start.state)
+            if self.stopped:
+                break
         self.controller.goal = goal
         if phase != EPISODE:
             self.interludes.append(log)
@@ -101,24 +109,26 @@ class Simulation:
         if not self._drive_back:
             # The last period of an episode is a transition too.
             self._learn(self.controller.step(self.simulator.measure(), hold="resetting"))
-            self.simulator.reset()
-            self.controller.reset()
+            if not self.stopped:
+                self.simulator.reset()
+                self.controller.reset()
         elif self.system.task.return_steps:
             schedule = self._schedule(1)
             schedule.enter(RETURNING)
             self._run_phase(schedule)
 
     def episodes(self, count: int | None = None) -> Iterator[Episode]:
-        """Run episodes, retraining between them."""
+        """Run episodes, retraining between them. The stop command ends them."""
         if refusal := self.system.refusal(self.system.task.start):
             raise SafeMpcError(f"task.start: {refusal}")
         schedule = self._schedule(self.system.task.episodes if count is None else count)
         schedule.begin()
-        while not schedule.finished:
+        while not (schedule.finished or self.stopped):
             if schedule.phase == LEARNING:
                 # This plant waits for the learner, so the way back is learned from too.
                 self.return_to_start()
-                self.retrain()
+                if not self.stopped:
+                    self.retrain()
                 schedule.begin()
             elif schedule.phase == EPISODE:
                 yield self._run_phase(schedule)

@@ -17,6 +17,7 @@ from ..loop.schedule import may_stop
 from ..plants.recorded import plan_from
 from .common.command_lock import CONTROLLER, GUARD, NOBODY
 from .common.endpoints import Endpoints, drain, nanoseconds, run
+from .common.health import ERROR, OK, WARN, Health
 from .common.plant_link import PlantLink, prepare_to_tick
 
 # A living controller is replaced only after this silence, since it may just be late.
@@ -49,6 +50,9 @@ class GuardNode(Node):
         self._plans = endpoints.subscribe("plan", self._on_plan, polled=True, qos_profile=1)
         self._statuses = endpoints.subscribe("status", self._on_status, polled=True, qos_profile=1)
         self._alarm = endpoints.timer(self._system.prior.period, self._watch, ros_time=True)
+        self._health = Health(endpoints, "watch", self._system.name)
+        self._cause, self._takeovers, self._reported = "", 0, ""
+        endpoints.timer(1.0, self._diagnose)
         endpoints.timer(1.0, gc.collect)
         self._wake = self.create_guard_condition(self._watch)
         threading.Thread(target=self._wait_for_the_end, daemon=True).start()
@@ -74,7 +78,7 @@ class GuardNode(Node):
 
     def _emergency(self) -> None:
         self._latched_in = self._status.run if self._status else 0
-        self._plant.send(self._controller.stop("emergency stop").input)
+        self._plant.send(self._controller.stop("emergency stop").input, stop=True)
 
     def _watch(self) -> None:
         drain(self._plans)
@@ -89,6 +93,7 @@ class GuardNode(Node):
         if holder != GUARD and self._next_tick is not None:
             # Discovery can take seconds, so a new controller is not silent until it was heard.
             self._next_tick, self._heard_at = None, None
+            self._cause = self._reported = ""
         if holder == NOBODY:
             self._status = None
         if self._status is None:
@@ -97,13 +102,14 @@ class GuardNode(Node):
             dead = not self._lock.peer_alive()
             if not (dead or self._silent(now)) or not self._lock.move(GUARD, CONTROLLER):
                 return now + self._silence // _LOOKS
-            self.endpoints.say(
-                f"the controller {'died' if dead else 'is silent'}: taking over", logging.ERROR
-            )
+            self._cause = f"the controller {'died' if dead else 'is silent'}"
+            self._takeovers += 1
+            self.endpoints.say(f"{self._cause}: taking over", logging.ERROR)
         if self._next_tick is None:
             self._next_tick = self._take_over(now)
         if abs(now - self._next_tick) > 1.5 * self._period:
             self._next_tick = now  # The clock jumped, or ticks were skipped.
+            self._controller.interrupt()
         if now >= self._next_tick:
             self._step(self._next_tick)
             self._next_tick += self._period
@@ -139,8 +145,12 @@ class GuardNode(Node):
         # The plan's timing is void if one of its ticks has passed without a command.
         on_time = now - last_tick < 1.5 * self._period
         self._resume(command, state, plan if on_time else None, index)
-        if status.mode == STOP or self._latched_in is not None:
-            self._controller.stop(status.reason or "emergency stop")
+        if status.mode == STOP:
+            self._controller.stop(status.reason)
+        elif self._latched_in is not None:
+            self._controller.stop("emergency stop")
+        elif self._lock.stopped:
+            self._controller.stop("the controller had sent it")
         return last_tick + self._period if on_time else now
 
     def _resume(self, command: Any, state: Any, plan: Plan | None, index: int) -> None:
@@ -150,15 +160,31 @@ class GuardNode(Node):
         )
 
     def _step(self, tick: int) -> None:
-        self._controller.interrupt()  # Without the model there is no tube to check states against.
-        decision = self._controller.step(
-            *self._plant.state_at(tick), hold="the guard is in control"
-        )
-        self._plant.send(decision.input)
+        controller, feed = self._controller, self._plant.feed
+        measured, age = feed.state_at(tick)
+        if self._reported != STOP and (conflict := feed.conflict()):
+            controller.stop(conflict)
+        decision = controller.step(measured, age, hold="the guard is in control")
+        self._plant.send(decision.input, stop=decision.mode == STOP)
+        controller.record_lateness((self.endpoints.now() - tick) / 1e9)
         if decision.mode == STOP:
             self.endpoints.say(
                 f"sending the stop command: {decision.reason}", logging.ERROR, "stop"
             )
+        if decision.mode != self._reported:
+            self._reported = decision.mode
+            self._diagnose()
+
+    def _diagnose(self) -> None:
+        last = self._controller.last if self._reported else None
+        if last is None:
+            level, text = OK, "watching" if self._lock.holder == CONTROLLER else "idle"
+        elif last.mode == STOP:
+            level, text = ERROR, f"sending the stop command: {last.reason}"
+        else:
+            level = ERROR if self._cause else WARN
+            text = f"in control: {self._cause or 'the controller handed over'}"
+        self._health.publish(level, text, {"mode": self._reported, "takeovers": self._takeovers})
 
     def wind_down(self) -> bool:
         """On Ctrl-C: true once the plant is someone else's, or has had the stop command."""
@@ -166,13 +192,14 @@ class GuardNode(Node):
             self._give_up_at = time.monotonic() + self.endpoints["stop_timeout"]
             self._watch()
             self._lock.retire()
-        if self._lock.holder != GUARD or self._status is None:
+        if self._lock.holder != GUARD:
             return True
         last = self._controller.last if self._next_tick else None
-        if time.monotonic() < self._give_up_at and not (last and may_stop(self._system, last)):
+        settled = self._status is None or (last and may_stop(self._system, last))
+        if time.monotonic() < self._give_up_at and not settled:
             return False
-        self._plant.send(self._system.stop_command)
-        self._lock.move(NOBODY, GUARD)
+        self._plant.let_go()
+        self.endpoints.say("sent the stop command", logging.INFO)
         return True
 
 

@@ -83,7 +83,7 @@ def test_ending_it_leaves_no_process(number):
 
 
 def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph, tmp_path):
-    run = graph().start("plant")
+    run = graph(joint_states="robot/states", commands="effort/commands").start("plant")
     command = [
         sys.executable,
         "-m",
@@ -96,15 +96,31 @@ def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph, tmp_path):
         "1",
     ]
     command += ["--set", "task.steps=10", "--store", tmp_path, "--namespace", run.namespace]
+    command += ["--joint-states", "robot/states", "--commands", "effort/commands"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as up:
         try:
             next(line for line in up.stdout if "until Ctrl-C" in line)
             run.run_for(2)
             assert run.status().phase == "holding"
             assert run.violations() == 0
+            assert run.truth()[:, 0].max() > -1
         finally:
             up.send_signal(signal.SIGINT)
         assert up.wait(60) == 0
+
+
+def test_on_a_robot_it_exits_with_1_at_a_stop_even_after_the_last_episode(graph, tmp_path):
+    run = graph().start("plant")
+    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--sim=none", "--episodes=1"]
+    command += ["--set", "task.steps=5", "--store", tmp_path, "--namespace", run.namespace]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as up:
+        try:
+            next(line for line in up.stdout if "until Ctrl-C" in line)
+            run.signal("plant")
+            assert "the stop command: states were lost" in up.communicate(timeout=30)[0]
+        finally:
+            up.kill()
+    assert up.returncode == 1
 
 
 def test_it_ends_with_a_message_if_the_guard_had_to_replace_the_controller():

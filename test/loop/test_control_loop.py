@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pytest
 from helpers import OPTIMUM, ROOT, breach_rate, total
 
 from safempc_ros import InputError, SafeMpcError, SafetyFilter, Simulation, Simulator, load_plant
+from safempc_ros.cli import main
 from safempc_ros.core.safety.controller import DISTRUSTED, Controller
 from safempc_ros.loop.episode import Episode
 
@@ -129,6 +131,18 @@ def test_lost_states_end_in_the_stop_command_which_latches(cartpole, learned):
     assert decisions[0].mode == "fallback"
     assert [each.mode == "stop" for each in decisions] == [False, False, False, True, True]
     assert not any(each.transition for each in decisions)
+
+
+def test_a_stop_ends_the_simulation_with_its_reason_and_status_1(monkeypatch, capsys):
+    measure = Simulator.measure
+    monkeypatch.setattr(
+        Simulator, "measure", lambda self: measure(self) * (np.nan if self.time > 1 else 1)
+    )
+    assert main(["sim", "cartpole", "--json"]) == 1
+    document = json.loads(capsys.readouterr().out.splitlines()[-1])
+    (episode,) = document["episodes"]
+    assert (episode["modes"][-1], episode["modes"].count("stop")) == ("stop", 1)
+    assert "states were lost" in document["error"]
 
 
 def test_a_transition_needs_two_consecutive_fresh_states_and_has_the_applied_input(cartpole):

@@ -60,6 +60,7 @@ def test_deactivation_at_full_speed_hands_a_safe_plant_to_the_guard(graph, model
     last = run.heard["status"][-1]
     assert (last.phase, last.mode) == ("stopping", "backup")
     assert run.plant.system.safe_set.contains(np.array(last.estimate))
+    assert run.diagnostics("guard")[0].message == "in control: the controller handed over"
     run.run_for(4)
     assert run.violations() == 0
     wait_for(lambda: run.transition("activate"))

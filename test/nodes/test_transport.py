@@ -1,8 +1,12 @@
 """A killed process must not be able to block others through Fast DDS's shared memory."""
 
+import re
+import subprocess
+import sys
+
 import psutil
 import pytest
-from helpers import wait_for
+from helpers import ROOT, wait_for
 
 WARNING = "Fast DDS uses shared memory"
 
@@ -35,3 +39,28 @@ def test_shared_memory_that_cannot_be_avoided_is_warned_of(graph, monkeypatch):
     run.start("guard")
     wait_for(lambda: WARNING in run.log("guard"))
     assert shares_memory(run.children["guard"])
+
+
+def test_the_advice_keeps_a_driver_on_loopback_and_off_shared_memory(graph):
+    run = graph()
+    run.listen("joint_states")
+    page = (ROOT / "docs/safety.md").read_text().split("## DDS")[1]
+    advice = re.search("```sh\n(.*?)```", page, re.DOTALL)[1].replace("python3", sys.executable)
+    driver = f"""
+import rclpy, sensor_msgs.msg as messages
+rclpy.init()
+node = rclpy.create_node("driver", namespace="{run.namespace}")
+states = node.create_publisher(messages.JointState, "joint_states", 1)
+node.create_timer(0.05, lambda: states.publish(messages.JointState()))
+rclpy.spin(node)
+"""
+    with subprocess.Popen(
+        ["sh", "-ec", advice + 'exec "$@"', "sh", sys.executable, "-c", driver]
+    ) as child:
+        try:
+            run.next("joint_states")
+            assert not shares_memory(child)
+            sockets = psutil.Process(child.pid).net_connections("inet")
+            assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+        finally:
+            child.kill()

@@ -92,7 +92,10 @@ def test_links_and_named_functions_exist(page):
     ):
         found = importlib.import_module(f"safempc_ros.{area}.{module}")
         for name in names.split("."):
-            found = getattr(found, name)
+            inner = hasattr(found, "__path__") and importlib.import_module(
+                f"{found.__name__}.{name}"
+            )
+            found = inner or getattr(found, name)
 
 
 def test_the_guide_can_be_followed(tmp_path):

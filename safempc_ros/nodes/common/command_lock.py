@@ -45,8 +45,8 @@ class CommandLock:
                     os.open(f"{stem}.{suffix}", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
                 )
             self._shared, self._own, self._peer, self._active = self._files
-            os.posix_fallocate(self._shared, 0, 1)
-            self._holder = mmap.mmap(self._shared, 1)
+            os.posix_fallocate(self._shared, 0, 2)
+            self._holder = mmap.mmap(self._shared, 2)
             if not _lock(self._own, fcntl.LOCK_EX, 0.2):
                 raise SafeMpcError(f"another {_TITLES[role]} on this host already serves {key}")
         except OSError as error:
@@ -60,6 +60,15 @@ class CommandLock:
     def holder(self) -> int:
         """Who may command."""
         return self._holder[0]
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the last command was the stop command, even if its sender died right after."""
+        return bool(self._holder[1])
+
+    @stopped.setter
+    def stopped(self, value: bool) -> None:
+        self._holder[1] = value
 
     @contextlib.contextmanager
     def frozen(self) -> Iterator[None]:

@@ -23,13 +23,14 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.qos_overriding_options import QoSOverridingOptions
 from rclpy.signals import SignalHandlerOptions
 
-from ...bringup.interfaces import PARAMETERS, TOPICS, Parameter
+from ...bringup.interfaces import LAUNCHER, PARAMETERS, TOPICS, Parameter
 from ...errors import InputError, SafeMpcError
 from ...plants.loader import Plant, load_plant, parse_overrides
 from .messages import require_messages
 from .transport import avoid_shared_memory, uses_shared_memory
 
 _REPEAT_AFTER = 2.0
+_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 # Each QoS warning handler slows every wake-up, so only the topics that others wire up have one.
 _WATCHED = ("commands", "goal", "emergency_stop")
 
@@ -112,13 +113,26 @@ class Polled(MutuallyExclusiveCallbackGroup):
         return False
 
 
-def drain(subscription: Any) -> None:
-    """Pass the messages that have arrived to the callback, each with its `MessageInfo`."""
+def take_all(subscription: Any) -> list[Any]:
+    """The messages that have arrived, each with its `MessageInfo`."""
+    taken, kind, raw = [], subscription.msg_type, subscription.raw
     with subscription.handle:
         for _ in range(subscription.qos_profile.depth):
-            if (taken := subscription.handle.take_message(subscription.msg_type, False)) is None:
-                return
-            subscription.callback(*taken)
+            if (received := subscription.handle.take_message(kind, raw)) is None:
+                break
+            taken.append(received)
+    return taken
+
+
+def drain(subscription: Any) -> None:
+    """Pass the messages that have arrived to the callback."""
+    for received in take_all(subscription):
+        subscription.callback(*received)
+
+
+def node_names(endpoints: list[Any]) -> list[str]:
+    """The full names of the nodes behind a topic's publishers or subscriptions."""
+    return sorted(f"{each.node_namespace.rstrip('/')}/{each.node_name}" for each in endpoints)
 
 
 class Endpoints:
@@ -218,10 +232,12 @@ class Endpoints:
         while self._undo:
             self._undo.pop()()
 
-    def say(self, text: str, level: int = logging.WARNING, topic: str = "") -> None:
+    def say(
+        self, text: str, level: int = logging.WARNING, topic: str = "", every: float = _REPEAT_AFTER
+    ) -> None:
         """Log from another thread, since logging writes to disk. A `topic` is not repeated soon."""
         now = time.monotonic()
-        if topic and now - self._said.get(topic, -_REPEAT_AFTER) < _REPEAT_AFTER:
+        if topic and now - self._said.get(topic, -every) < every:
             return
         self._said[topic] = now
         self._log.put((level, text))
@@ -244,15 +260,21 @@ class Endpoints:
         self._writer.join(2.0)
 
 
+def _orphaned(parent: int) -> bool:
+    """Whether the `ros2 launch` that started this node is gone, and has left it running."""
+    launcher = os.environ.get(LAUNCHER)
+    return bool(launcher) and (os.getppid() != parent or not os.path.exists(f"/proc/{launcher}"))
+
+
 def run(create: Callable[[], Any]) -> int:
     """Spin a node on one thread until a signal comes, and return the exit status.
 
     The node has `endpoints`. With a `wind_down()` method it spins on until that returns true.
     """
     signalled: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in _SIGNALS:
         signal.signal(number, lambda received, frame: signalled.append(received))
-    node = None
+    node, parent = None, os.getppid()
     try:
         require_messages()
         avoid_shared_memory()
@@ -264,13 +286,17 @@ def run(create: Callable[[], Any]) -> int:
                 "Fast DDS uses shared memory, so a killed process can block the states and "
                 "commands for 3 s: see 'DDS' in docs/safety.md"
             )
-        while not (signalled and getattr(node, "wind_down", lambda: True)()):
+        wind_down = getattr(node, "wind_down", lambda: True)
+        while not ((signalled or _orphaned(parent)) and wind_down()):
             executor.spin_once(0.05)
         return 0
     except SafeMpcError as error:
         print(f"{os.path.basename(sys.argv[0]).removesuffix('.py')}: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     finally:
+        # Python takes its own handlers away as it exits, and a second Ctrl-C would then kill it.
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
         if node is not None:
             node.endpoints.finish()
             node.destroy_node()

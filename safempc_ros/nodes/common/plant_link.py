@@ -6,7 +6,7 @@ import logging
 import os
 import re
 import sys
-from collections import deque
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -19,11 +19,15 @@ from ...core.arrays import Array
 from ...errors import InputError
 from ...plants.settings import Settings
 from ...processes import make_real_time
-from .command_lock import CONTROLLER, CommandLock
-from .endpoints import Endpoints, drain, message, nanoseconds, qos
-from .state_buffer import StateBuffer
+from .command_lock import CONTROLLER, NOBODY, CommandLock
+from .endpoints import Endpoints, message, node_names
+from .state_feed import StateFeed
 
-_POLLED_DEPTH = 6
+# A best-effort subscriber may lose any one message, and drops those of a publisher that has gone.
+_STOP_REPEATS, _STOP_INTERVAL = 15, 0.02
+# Nodes that listen to commands without carrying them out. Hidden ones, such as those of the ros2
+# command, begin with an underscore; so does the placeholder for a name that is not yet known.
+_BYSTANDER = re.compile(r".*/(_|recorder$|rosbag2_|rqt|rviz|plotjuggler|foxglove)[^/]*")
 
 
 def scalar_topics(settings: Settings) -> list[str]:
@@ -57,10 +61,7 @@ class PlantLink:
         self, endpoints: Endpoints, settings: Settings, role: int | None, lockstep: bool = False
     ) -> None:
         self._endpoints, self._joints, self._lockstep = endpoints, settings.joints, lockstep
-        self.states, self.emergency, self.refused = StateBuffer(settings), False, 0
-        #: The stamp and the wall time of arrival of the latest states.
-        self.arrivals: deque[tuple[int, int]] = deque(maxlen=4)
-        self.on_state: Callable[[], None] = lambda: None
+        self._stop_command, self.emergency = settings.system.stop_command, False
         self.on_emergency: Callable[[], None] = lambda: None
         self.lock: CommandLock | None = None
         self._scalars, self._publishers = endpoints["command_type"] == "scalars", []
@@ -75,14 +76,7 @@ class PlantLink:
             self.lock = CommandLock(key, role)
             endpoints.on_close(self.lock.close)
             endpoints.on_close(self._deliver)
-        self._quiet = role not in (None, CONTROLLER)
-        # Only the newest states matter, unless each one is a tick or velocities come from them.
-        polled, profile = not (lockstep or self._joints.estimated.any()), qos("joint_states", True)
-        profile.depth = _POLLED_DEPTH if polled else profile.depth
-        self._draining, self._simulated = False, endpoints.node.get_parameter("use_sim_time").value
-        self._subscription = endpoints.subscribe(
-            "joint_states", self._receive, polled=polled, qos_profile=profile
-        )
+        self.feed = StateFeed(endpoints, settings, lockstep, quiet=role not in (None, CONTROLLER))
         endpoints.subscribe("emergency_stop", self._stop_input)
         # A latched button that was pressed before this node started must count too.
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -91,38 +85,15 @@ class PlantLink:
             "emergency_stop", self._stop_input, qos_profile=latched, event_callbacks=silent
         )
 
-    @property
-    def heard(self) -> bool:
-        """Whether anything listens to the commands."""
-        return all(publisher.get_subscription_count() for publisher in self._publishers)
-
-    def _receive(self, state: Any, info: dict[str, int]) -> None:
-        stamp, arrived = nanoseconds(state.header.stamp), info["received_timestamp"]
-        now = (
-            stamp
-            if self._lockstep
-            else self._endpoints.now()
-            if self._simulated or not arrived
-            else arrived
-        )
-        self.arrivals.append((stamp, arrived))
-        if refusal := self.states.add(state.name, state.position, state.velocity, stamp, now):
-            self.refused += 1
-            if not self._quiet and now:
-                self._endpoints.say(f"joint state refused: {refusal}", topic="state")
-        if not self._draining:
-            self.on_state()
-
-    def state_at(self, tick: int) -> tuple[Array | None, float]:
-        """The freshest state, also if the executor has not delivered it yet, and its age."""
-        self.catch_up()
-        return self.states.at(tick)
-
-    def catch_up(self) -> None:
-        """Take the states that are waiting."""
-        self._draining = True
-        drain(self._subscription)
-        self._draining = False
+    def unheard(self) -> str:
+        """Why no drive can be getting the commands. Empty if one may be."""
+        for publisher in self._publishers:
+            topic = publisher.topic_name
+            names = node_names(self._endpoints.node.get_subscriptions_info_by_topic(topic))
+            if not publisher.get_subscription_count() or all(map(_BYSTANDER.fullmatch, names)):
+                but = f" but {', '.join(names)}" if names else ""
+                return f"nothing listens to {topic}{but}; is the effort controller loaded?"
+        return ""
 
     def _stop_input(self, pressed: Any) -> None:
         if pressed.data and not self.emergency:
@@ -135,10 +106,21 @@ class PlantLink:
         """Take the command lock, if there is one."""
         return self.lock is not None and self.lock.move(self.lock.role)
 
-    def send(self, command: Array) -> bool:
+    def send(self, command: Array, stop: bool = False) -> bool:
         """Publish a command. False if the lock is elsewhere, in which case nothing is sent."""
-        if self.lock is None:
-            return True
+        return self.lock is None or self._send_as(self.lock.role, command, stop)
+
+    def let_go(self) -> None:
+        """Send the stop command and give up the lock. It blocks while the command is repeated."""
+        if self.lock and self.send(self._stop_command, stop=True):
+            self.lock.move(NOBODY, self.lock.role)
+            # A simulator in lockstep is reliable, and would take a step for each.
+            for _ in range(0 if self._lockstep else _STOP_REPEATS):
+                time.sleep(_STOP_INTERVAL)
+                self._send_as(NOBODY, self._stop_command, stop=True)
+
+    def _send_as(self, holder: int, command: Array, stop: bool) -> bool:
+        assert self.lock is not None
         efforts = self._joints.efforts(command).tolist()
         outgoing = (
             [message("commands/JOINT", data=each) for each in efforts]
@@ -146,8 +128,9 @@ class PlantLink:
             else [message("commands", data=efforts)]
         )
         with self.lock.frozen():
-            if self.lock.holder != self.lock.role:
+            if self.lock.holder != holder:
                 return False
+            self.lock.stopped = stop
             for publisher, each in zip(self._publishers, outgoing, strict=True):
                 publisher.publish(each)
         return True

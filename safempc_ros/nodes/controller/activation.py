@@ -18,7 +18,7 @@ from ...loop.schedule import (
     may_hand_over,
     may_stop,
 )
-from ..common.command_lock import CONTROLLER, GUARD, NOBODY
+from ..common.command_lock import CONTROLLER, GUARD
 from ..common.endpoints import nanoseconds
 from .reporter import Reporter, Times
 from .resources import Resources
@@ -34,7 +34,7 @@ class Activation:
     def __init__(self, resources: Resources, done: int, on_end: Callable[[], None]) -> None:
         self._resources, self._on_end, self._say = resources, on_end, resources.endpoints.say
         self._system, self._controller = resources.system, resources.controller
-        self._plant, self._learner = resources.plant, resources.learner
+        self._plant, self._feed, self._learner = resources.plant, resources.feed, resources.learner
         self._parameters, resets = resources.endpoints, resources.reset_client is not None
         self.schedule = Schedule(
             self._system.task, done, resets, self._controller.model.version > 0
@@ -57,12 +57,14 @@ class Activation:
         # State.
         self._keep_time(tick)
         resetting, began = self._resetting(tick), time.monotonic()
-        measured, age = self._plant.state_at(tick.stamp)
+        measured, age = self._feed.state_at(tick.stamp)
 
         # Checks.
         if resetting or self._nothing_to_stop(measured):
             self._reporter.idle(tick)
             return
+        if not self._stopped and (conflict := self._feed.conflict()):
+            controller.stop(conflict)
         desired, hold = self._aim(tick)
 
         # Decision.
@@ -72,7 +74,7 @@ class Activation:
 
         # Command.
         tick.wait()
-        if not self._plant.send(decision.input):
+        if not self._plant.send(decision.input, stop=decision.mode == STOP):
             self._say(_REPLACED, logging.ERROR)
             self.end()
             return
@@ -87,7 +89,7 @@ class Activation:
         self._advance(decision)
 
     def _emergency(self) -> None:
-        self._plant.send(self._controller.stop("emergency stop").input)
+        self._plant.send(self._controller.stop("emergency stop").input, stop=True)
 
     @property
     def _stopped(self) -> bool:
@@ -116,11 +118,11 @@ class Activation:
             ):
                 self._say("handed over to the guard", logging.INFO)
             else:
-                plant.send(self._system.stop_command)
-                plant.lock.move(NOBODY, CONTROLLER)
+                plant.let_go()
                 self._say("sent the stop command", logging.INFO)
         if plant.lock:
             plant.lock.release()
+        self._resources.diagnostics.say_lateness()
         self._on_end()
 
     def _ready_in_lockstep(self) -> bool:
@@ -167,7 +169,7 @@ class Activation:
 
     def _resetting(self, tick: Tick) -> bool:
         """Whether this tick belongs to the simulator's reset, and so has no command."""
-        client, states = self._resources.reset_client, self._plant.states
+        client, states = self._resources.reset_client, self._feed.buffer
         if (
             client is None
             or self.schedule.phase != RESETTING
@@ -180,7 +182,7 @@ class Activation:
             self._await_state()
         elif self._reset.done():
             states.forget_until(nanoseconds(self._reset.result().stamp))
-            if self._plant.state_at(tick.stamp)[0] is not None:
+            if self._feed.state_at(tick.stamp)[0] is not None:
                 self._reset = None
                 self.schedule.begin()
                 return False

@@ -1,42 +1,78 @@
 """Sums up the controller's health once a second."""
 
+import logging
+from collections.abc import Callable
 from typing import Any
 
-from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+import numpy as np
 
-from ...core.safety.controller import BACKUP, STOP, Controller
-from ..common.endpoints import Endpoints, message, stamped
+from ...core.safety.controller import BACKUP, PLANNED, STOP, Controller
+from ..common.endpoints import Endpoints
+from ..common.health import ERROR, OK, WARN, Health
+
+# Seconds between two lines on late commands, and between two on shadow mode.
+_LATE_INTERVAL, _SHADOW_INTERVAL = 10.0, 5.0
 
 
 class Diagnostics:
-    """Collects each tick's status, and publishes `/diagnostics`."""
+    """Collects each tick's status. `details` gives a reason to warn, and more values."""
 
-    def __init__(self, endpoints: Endpoints, controller: Controller) -> None:
-        self._endpoints, self._controller = endpoints, controller
-        self._publisher = endpoints.publisher("/diagnostics")
+    def __init__(
+        self,
+        endpoints: Endpoints,
+        controller: Controller,
+        details: Callable[[], tuple[str, dict[str, object]]],
+    ) -> None:
+        self._endpoints, self._controller, self._details = endpoints, controller, details
+        self._health = Health(endpoints, "control", controller.system.name)
         self._recent: list[Any] = []
-        self.missed_deadlines = self.late_commands = 0
+        self._jitter_ms, self._latest_ms = 1e3 * controller.system.timing.jitter, 0.0
+        self.missed_deadlines = self.late_commands = self._commands = 0
 
     def add(self, status: Any) -> None:
         """Note one tick."""
         self._recent.append(status)
         self.missed_deadlines += status.solver_missed
-        if status.lateness_ms > 1e3 * self._controller.system.timing.jitter:
+        self._commands += 1
+        if status.lateness_ms > self._jitter_ms:
             self.late_commands += 1
+            self._latest_ms = max(self._latest_ms, status.lateness_ms)
 
-    def publish(self, idle: str, trouble: str, extra: dict[str, object]) -> None:
-        """`idle` says why there are no ticks, if so. `trouble` raises the level to a warning."""
+    def say_lateness(self, topic: str = "") -> None:
+        """Log how many commands were late, if any were. With a `topic`, not again too soon."""
+        if self.late_commands and not self._endpoints["shadow"]:
+            self._endpoints.say(
+                f"{self.late_commands} of {self._commands} commands left later than timing.jitter "
+                f"({self._jitter_ms:g} ms), the latest {self._latest_ms:.1f} ms after its tick: an "
+                "assumption of the guarantee is broken; set priority, or raise timing.jitter",
+                topic=topic,
+                every=_LATE_INTERVAL,
+            )
+
+    def _say_shadow(self, recent: list[Any]) -> None:
+        line = "no fresh joint state"
+        if recent:
+            last, planned = recent[-1], sum(status.mode == PLANNED for status in recent)
+            line = (
+                f"{planned} of the last {len(recent)} ticks planned; it would send "
+                f"{np.round(last.input, 3).tolist()} ({last.reason or last.mode})"
+            )
+        self._endpoints.say(f"shadow: {line}", logging.INFO, "shadow", _SHADOW_INTERVAL)
+
+    def publish(self, idle: str = "") -> None:
+        """`idle` says why there are no ticks, if so."""
+        trouble, extra = self._details()
         recent, self._recent = self._recent, []
-        monitor, model, system = (
-            self._controller.monitor,
-            self._controller.model,
-            self._controller.system,
-        )
+        monitor, model = self._controller.monitor, self._controller.model
         level, text, values = (
-            DiagnosticStatus.WARN,
+            WARN,
             idle or "no tick in the last second",
             dict[str, object](),
         )
+        if self._endpoints["shadow"] and not idle:
+            self._say_shadow(recent)
+        if any(status.lateness_ms > self._jitter_ms for status in recent):
+            self.say_lateness("late")
         if recent and not idle:
             last, late = recent[-1], max(status.lateness_ms for status in recent)
             concerns = [
@@ -44,18 +80,16 @@ class Diagnostics:
                 if last.mode in (BACKUP, STOP) and not (last.hold and last.mode == BACKUP)
                 else "",
                 "a state left the certified tube" if monitor.caution > 1 else "",
-                f"a command left {late:.1f} ms after its tick"
-                if late > 1e3 * system.timing.jitter
-                else "",
+                f"a command left {late:.1f} ms after its tick" if late > self._jitter_ms else "",
                 "the solver missed a deadline"
                 if any(status.solver_missed for status in recent)
                 else "",
                 trouble,
             ]
             text = "; ".join(filter(None, concerns))
-            level = DiagnosticStatus.WARN if text else DiagnosticStatus.OK
+            level = WARN if text else OK
             if last.mode == STOP or monitor.distrusted:
-                level = DiagnosticStatus.ERROR
+                level = ERROR
             values = {
                 "mode": last.mode,
                 "phase": last.phase,
@@ -71,13 +105,4 @@ class Diagnostics:
             "held-out coverage": f"{model.coverage:.3f}",
             **extra,
         }
-        entry = DiagnosticStatus(
-            level=level,
-            name=f"{self._endpoints.node.get_fully_qualified_name()}: control",
-            message=text or "OK",
-            hardware_id=system.name,
-            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
-        )
-        self._publisher.publish(
-            stamped(message("/diagnostics", status=[entry]), self._endpoints.now())
-        )
+        self._health.publish(level, text or "OK", values)

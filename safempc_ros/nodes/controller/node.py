@@ -11,14 +11,14 @@ from rclpy.task import Future
 
 from ...errors import SafeMpcError
 from ...loop.schedule import STOPPING
-from ..common.command_lock import GUARD
 from ..common.endpoints import Endpoints, run
 from .activation import Activation
+from .readiness import Readiness
 from .resources import Resources
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
-# A subscriber may find a new publisher a second later than that finds it, and miss its commands.
-_DISCOVERY_SECONDS = 2.0
+# Seconds of waiting to start that need no explanation.
+_QUIET_WAIT = 5.0
 
 
 class ControllerNode(LifecycleNode):
@@ -28,6 +28,7 @@ class ControllerNode(LifecycleNode):
         super().__init__("controller")
         self._resources: Resources | None = None
         self._activation: Activation | None = None
+        self._readiness: Readiness
         self._ended, self._refusal = Future(), ""
         self._episodes_done, self._error = 0, SafeMpcError("not configured")
         self.endpoints = Endpoints(self, "controller", lambda: self._resources is not None)
@@ -74,7 +75,7 @@ class ControllerNode(LifecycleNode):
                 self.endpoints.say(f"cannot configure: {self._error}", logging.ERROR)
             self.endpoints.close()
             return FAILURE
-        self._configured_at, self._episodes_done = time.monotonic(), 0
+        self._readiness, self._episodes_done = Readiness(self._resources), 0
         self.endpoints.timer(0.05, self._watch)
         self.endpoints.timer(1.0, self._diagnose)
         return SUCCESS
@@ -87,19 +88,25 @@ class ControllerNode(LifecycleNode):
 
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         assert self._resources is not None
-        self._refusal = self._obstacle(self._resources)
+        self._refusal = self._readiness.obstacle()
         if self._refusal:
             self.endpoints.say(f"activation refused: {self._refusal}", logging.ERROR)
             return FAILURE
         known = self._resources.learner.status
         done = max(self._episodes_done, known.episodes if known else 0)
+        self._readiness.close()
         self._activation = Activation(self._resources, done, lambda: self._ended.set_result(None))
+        shadow = ", in shadow mode: nothing is commanded" if self._resources.shadow else ""
+        self.endpoints.say(
+            f"active with model {self._resources.controller.model.version}{shadow}", logging.INFO
+        )
         return SUCCESS
 
     def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
-        if self._activation:
+        if self._activation and self._resources:
             self._activation.end()
             self._episodes_done, self._activation = self._activation.schedule.done, None
+            self._readiness = Readiness(self._resources)
         self._ended = Future()
         return SUCCESS
 
@@ -111,49 +118,17 @@ class ControllerNode(LifecycleNode):
         self.endpoints.say(f"a transition from {state.label} failed unexpectedly", logging.ERROR)
         return self.on_shutdown(state)
 
-    def _obstacle(self, resources: Resources) -> str:
-        """Why the controller may not become active. Empty if it may."""
-        if resources.shadow:
-            return ""
-        if resources.plant.emergency:
-            return "the emergency stop is pressed"
-        state, age = resources.plant.state_at(
-            resources.plant.states.newest if resources.lockstep else self.endpoints.now()
-        )
-        if state is None:
-            return "no fresh joint state" + (
-                f"; the last is {age:.3g} s old" if age < float("inf") else ""
-            )
-        return resources.system.refusal(state)
-
-    def _missing_peer(self, resources: Resources) -> str:
-        if not resources.plant.heard or (
-            resources.reset_client and not resources.reset_client.service_is_ready()
-        ):
-            return "nothing listens to the commands"
-        waited = time.monotonic() - self._configured_at
-        if (
-            resources.plant.lock
-            and resources.plant.lock.holder == GUARD
-            and waited < _DISCOVERY_SECONDS
-        ):
-            return "the guard has the plant, and discovery may not be over"
-        if waited > self.endpoints["learner_timeout"]:
-            return ""
-        if resources.status.get_subscription_count() < self.endpoints["listeners"]:
-            return "not all nodes are there"
-        return "" if resources.shadow or resources.learner.in_step else "the learner is not there"
-
     def _watch(self) -> None:
         resources, activation = self._resources, self._activation
         assert resources is not None
         if activation is None:
             resources.maintain()
+            resources.feed.catch_up()
             gc.collect(0)
             if self._autostart:
-                self._refusal = self._obstacle(resources) or self._missing_peer(resources)
+                self._refusal = self._readiness.obstacle() or self._readiness.missing_peer()
                 self._autostart = bool(self._refusal) or self.trigger_activate() != SUCCESS
-                if self._refusal and time.monotonic() - self._configured_at > 5:
+                if self._refusal and time.monotonic() - self._readiness.since > _QUIET_WAIT:
                     self.endpoints.say(f"waiting to start: {self._refusal}", topic="autostart")
         elif activation.schedule.phase == STOPPING:
             activation.wind_down()  # The time limit holds even if the clock stands still.
@@ -164,15 +139,7 @@ class ControllerNode(LifecycleNode):
         resources = self._resources
         assert resources is not None
         idle = "" if self._activation else f"inactive: {self._refusal}".removesuffix(": ")
-        learner = resources.learner.status
-        trouble = resources.learner.refusal or (
-            learner.reason if learner and not learner.accepted else ""
-        )
-        extra: dict[str, object] = {
-            "refused states": resources.plant.refused,
-            "solver restarts": resources.solver.restarts,
-        }
-        resources.diagnostics.publish(idle, trouble, extra)
+        resources.diagnostics.publish(idle)
 
     def wind_down(self) -> bool:
         """On Ctrl-C: true once the last command is out."""

@@ -26,6 +26,7 @@ class Reporter:
         self._resources, self._schedule, self._say = resources, schedule, resources.endpoints.say
         self._controller, self._solver = resources.controller, resources.solver
         self.run, self.ticks = secrets.randbits(62), 0
+        self._stop_reason = ""
 
     def idle(self, tick: Tick) -> None:
         """A tick without a command."""
@@ -36,10 +37,11 @@ class Reporter:
         if decision.plan is not None and decision.mode == PLANNED:
             plan = message("plan", **vars(decision.plan))
             self._resources.plan.publish(stamped(plan, tick.stamp))
+        first_stop = not self._stop_reason
         status = self._publish(
             tick,
             mode=decision.mode,
-            reason=self._controller.describe(decision),
+            reason=self._reason(decision),
             input=decision.input,
             plan_index=decision.index,
             estimate=decision.start.state,
@@ -59,8 +61,19 @@ class Reporter:
             left = f"the state left the certified tube ({decision.tube_norm:.2f} of its size)"
             self._say(f"{left}: {response}", topic=response)
         if decision.mode == STOP:
-            stopped = f"sending the stop command until the next activation: {decision.reason}"
-            self._say(stopped, logging.ERROR, "stop")
+            stopped = f"sending the stop command until the next activation: {status.reason}"
+            self._say(stopped, logging.ERROR, f"stop {self.run}")
+            if first_stop:  # The run may be ended before the next report is due.
+                self._resources.diagnostics.publish()
+
+    def _reason(self, decision: Decision) -> str:
+        if decision.mode != STOP:
+            return self._controller.describe(decision)
+        if not self._stop_reason:
+            # Whatever looked wrong with the states, a second publisher may be the cause.
+            causes = decision.reason, self._resources.feed.publishers()
+            self._stop_reason = "; ".join(filter(None, causes))
+        return self._stop_reason
 
     def _publish(self, tick: Tick, **fields: Any) -> Any:
         status = message(

@@ -26,6 +26,7 @@ class Resources:
 
     def __init__(self, endpoints: Endpoints) -> None:
         self.endpoints, settings = endpoints, endpoints.plant().settings
+        self.settings = settings
         system = self.system = settings.system
         self._joints, self.lockstep, self.shadow = (
             settings.joints,
@@ -47,10 +48,11 @@ class Resources:
         self.plant = PlantLink(
             endpoints, settings, None if self.shadow else CONTROLLER, self.lockstep
         )
+        self.feed = self.plant.feed
         self.learner = LearnerLink(
             endpoints, system, max(system.learning.max_points, len(model.posterior.points))
         )
-        self.diagnostics = Diagnostics(endpoints, self.controller)
+        self.diagnostics = Diagnostics(endpoints, self.controller, self._details)
         self.status, self.plan = endpoints.publisher("status"), endpoints.publisher("plan")
         self._model_in_use = endpoints.publisher("model_in_use")
         endpoints.publisher("settings").publish(message("settings", data=settings.to_json()))
@@ -70,6 +72,15 @@ class Resources:
         self.solver.wait_until_ready()
         self._use(model, model_file(model))
         prepare_to_tick(endpoints)
+
+    def _details(self) -> tuple[str, dict[str, object]]:
+        status = self.learner.status
+        trouble = self.learner.refusal or (status.reason if status and not status.accepted else "")
+        return trouble, {
+            "refused states": self.feed.refused,
+            "driver's clock ahead (ms)": f"{1e3 * self.feed.buffer.clock_ahead:.0f}",
+            "solver restarts": self.solver.restarts,
+        }
 
     def _use(self, model: Model, file: Any) -> None:
         self.controller.set_model(model)

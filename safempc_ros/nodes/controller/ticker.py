@@ -49,7 +49,7 @@ class Ticker:
         self._last_began, self._speeds = 0.0, deque([1.0], maxlen=5)
         if resources.lockstep:
             self._timer = resources.endpoints.timer(0.005, self._follow_states)
-            resources.plant.on_state = self._follow_states
+            resources.feed.on_state = self._follow_states
         else:
             self._timer = resources.endpoints.timer(
                 resources.system.prior.period, self._follow_timer, ros_time=True
@@ -58,7 +58,7 @@ class Ticker:
     def cancel(self) -> None:
         """No more ticks."""
         self._timer.cancel()
-        self._resources.plant.on_state = lambda: None
+        self._resources.feed.on_state = lambda: None
 
     def _periods(self, grid: int) -> int:
         periods = 1 if self._last is None else round((grid - self._last) / self._period)
@@ -85,16 +85,16 @@ class Ticker:
 
     def _when_simulated(self, stamp: int, speed: float) -> float:
         """Simulated time comes in steps, and late. A state's arrival shows when `stamp` was."""
-        self._resources.plant.catch_up()
+        self._resources.feed.catch_up()
         near = [
             monotonic_at(arrived) + (stamp - stamped) / 1e9 / speed
-            for stamped, arrived in self._resources.plant.arrivals
+            for stamped, arrived in self._resources.feed.arrivals
             if arrived and 0 <= stamped - stamp < self._period
         ]
         return near[0] if near else float("inf")
 
     def _follow_states(self) -> None:
-        stamp = self._resources.plant.states.newest
+        stamp = self._resources.feed.buffer.newest
         # The simulator waits at whole periods. Any other state is one that it has already left.
         if stamp % self._period == 0 and stamp != self._last and self._ready():
             self._on_tick(Tick(stamp, time.monotonic(), 0.0, self._periods(stamp)))
