@@ -20,6 +20,7 @@ COMMANDS = {
     "check": "validate a plant file and verify its safe set",
     "replay": "audit a recording",
     "learn": "train a model from recordings",
+    "identify": "estimate a rig's noise, friction and timing from recordings",
     "paper": "run the paper's experiments",
     "bench": "measure speed",
 }

@@ -63,14 +63,16 @@ def _tempered(model: Model, share: Array) -> Model:
     return replace(model, posterior=posterior, scale=np.ones_like(model.scale))
 
 
-def learn_offline(system: System, recordings: list[Transitions]) -> Assessment:
-    """The model is None if it cannot be trusted."""
-    cuts = [round((1 - TEST_SHARE) * len(recording)) for recording in recordings]
+def learn_offline(
+    system: System, recordings: list[Transitions], tests: list[Transitions] | None = None
+) -> Assessment:
+    """The model is None if it cannot be trusted. With `tests`, it is judged on those."""
+    cuts = [round((1 if tests else 1 - TEST_SHARE) * len(recording)) for recording in recordings]
     seen = Transitions.join(
         [recording[:cut] for recording, cut in zip(recordings, cuts, strict=True)]
     )
     unseen = Transitions.join(
-        [recording[cut:] for recording, cut in zip(recordings, cuts, strict=True)]
+        tests or [recording[cut:] for recording, cut in zip(recordings, cuts, strict=True)]
     )
     late = np.concatenate([np.arange(cut) >= _LATE * cut for cut in cuts])
     held = np.isin(np.arange(len(seen)) // _BLOCK % 5, (1, 4))

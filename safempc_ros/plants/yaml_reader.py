@@ -69,7 +69,8 @@ def parse_yaml(text: str) -> Any:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.YAMLError as error:
         cause = " ".join(str(error).replace('"<unicode string>", ', "").split())
-        raise InputError(f"not valid YAML: {cause}") from None
+        hint = "; indent with spaces, not tabs" if r"'\t'" in cause else ""
+        raise InputError(f"not valid YAML: {cause}{hint}") from None
     return None if root is None else _Builder().build(root)
 
 

@@ -7,7 +7,8 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, W
 
 from safempc_ros import InputError, Simulator, load_plant
 from safempc_ros.analysis.bag import Bag
-from safempc_ros.analysis.extraction import extract
+from safempc_ros.analysis.measured.extraction import extract
+from safempc_ros.analysis.measured.log import Selection
 from safempc_ros.analysis.typestore import typestore
 
 TYPES = typestore().types
@@ -68,11 +69,11 @@ def write(
 
 def check(path, plant):
     """Every transition must be the true plant's. Returns their number and the bag's notes."""
-    bag = Bag(path)
-    transitions = extract(bag, plant.settings)[0]
+    ((_, transitions, _, notes),), _, delay = extract(plant, [path], [], Selection())
+    assert delay == plant.system.prior.delay
     truth = plant.family.step(transitions.point, np.tile(plant.truth, (len(transitions), 1)))
     np.testing.assert_allclose(transitions.following, truth, atol=1e-4)
-    return len(transitions), bag.notes
+    return len(transitions), notes
 
 
 @pytest.mark.parametrize(
@@ -128,7 +129,7 @@ def test_other_joints_are_listed_when_ours_are_absent(tmp_path, plant, cartpole)
     with pytest.raises(
         InputError, match=r"/joint_states.*\['finger', 'gripper', 'hinge', 'wheel'\]"
     ):
-        extract(Bag(write(tmp_path / "bag", plant, seconds=1)), cartpole.settings)
+        extract(cartpole, [write(tmp_path / "bag", plant, seconds=1)], [], Selection())
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ LAYERS = [
     "simulators",
     "bringup",
     "analysis",
+    "analysis/measured",
     "nodes/common",
     "nodes/controller",
     "nodes",

@@ -1,0 +1,190 @@
+"""Estimates what a plant file must declare about a rig's sensors, drives and timing."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...errors import InputError
+from ...plants.loader import Plant
+from .held import GAP
+from .log import Log, lag_ranges
+from .motion import Motion
+from .stretches import FEWEST_ROWS
+
+#: Standard errors from an estimate to the end of its interval.
+SURE = 3.0
+# Breakaway takes more than sliding does, and a recording in motion does not show how much.
+_BREAKAWAY = 1.5
+# Friction and lag vary with load and temperature by about this share.
+_MARGIN = 0.2
+# A flaw is there if allowing for it raises the log likelihood by this much.
+_EVIDENCE = 10.0
+_FEWEST_LEVELS = 10
+# In periods.
+_LEAST_JITTER = 0.02
+# Friction is determined if it is known to this share of its input's range.
+_FINE = 0.01
+
+
+class Flaw(NamedTuple):
+    """What to declare, or None if the recording does not say. `remark` has the evidence."""
+
+    value: float | bool | list[float] | None
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Flaws:
+    """By their keys in a plant file: per joint, per state, and under `timing`."""
+
+    joints: dict[str, dict[str, Flaw]]
+    noise: dict[str, Flaw]
+    timing: dict[str, Flaw]
+
+
+def _resolution(readings: Array) -> Flaw:
+    """An encoder's readings lie on a grid, whatever its offset."""
+    levels = np.unique(readings[np.isfinite(readings)])
+    gaps = np.diff(levels)
+    gaps = gaps[gaps > 1e-9 * np.abs(levels).max(initial=0)]
+    if len(gaps) < _FEWEST_LEVELS:
+        return Flaw(None, "the joint hardly moves")
+    # Not the least gap, since wrapping can shift a part of the grid.
+    least = np.percentile(gaps, 3, method="lower")
+    step = np.median(gaps[(gaps >= least) & (gaps < 1.5 * least)])
+    counts = np.round(gaps / step)
+    on_grid = (np.abs(gaps / step - counts) < 0.15) & (counts > 0)
+    if on_grid.mean() < 0.95:
+        return Flaw(0.0, "no steps show")
+    return Flaw(float(gaps[on_grid].sum() / counts[on_grid].sum()))
+
+
+def _reports_velocity(logs: list[Log], joint: int) -> Flaw:
+    velocities = np.concatenate([log.velocities[:, joint] for log in logs])
+    if np.isfinite(velocities).mean() < 0.5:
+        return Flaw(False, "none was recorded")
+    if np.nanmax(velocities) == np.nanmin(velocities):
+        moves = any(np.nanstd(log.positions[:, joint]) > 0 for log in logs)
+        return Flaw(False, "it never changes") if moves else Flaw(None, "the joint never moves")
+    return Flaw(True)
+
+
+def _position_noise(total: float, error: float, step: float) -> Flaw:
+    """The steps are declared by themselves, so their share of the variance is taken off."""
+    if not SURE * error < total / 2:
+        return Flaw(None, "it is too small to show beside the motion")
+    remark = f"{total:.2g} ± {error:.1g}" + (" with the encoder's steps" if step else "")
+    return Flaw(float(np.sqrt(max(total**2 - step**2 / 12, 0))), remark)
+
+
+def _velocity_noise(missed: Array) -> Flaw:
+    """Noise enters two neighbouring changes with opposite signs. A model's error does not."""
+    products = missed[:-2] * (missed[2:] - missed[1:-1])
+    products = products[np.isfinite(products)]
+    if len(products) < FEWEST_ROWS:
+        return Flaw(None, "too few readings have one")
+    variance, error = products.mean(), products.std() / np.sqrt(len(products))
+    if variance < SURE * error:
+        return Flaw(None, "it is too small to show beside the motion")
+    return Flaw(float(variance**0.5), f"± {error / variance**0.5 / 2:.1g}")
+
+
+def _friction(motion: Motion, k: int, span: float) -> Flaw:
+    value, error = (part[k] for part in motion["friction"])
+    directions = motion.directions[~motion.unsure[:, k] & ~motion.data.void, k]
+    if min((directions > 0).sum(), (directions < 0).sum()) < FEWEST_ROWS / 2:
+        return Flaw(None, "the joint must slide both ways")
+    remark = f"{value:.3g} ± {error:.1g} in sliding"
+    if value < -max(SURE * error, _FINE * span):
+        return Flaw(None, f"{remark}, so the equations or the input's unit are wrong")
+    if value < SURE * error and SURE * error > _FINE * span:
+        return Flaw(None, f"{remark}; record slower and faster motions")
+    lowest, highest = (1 - _MARGIN) * value - SURE * error, max(value, 0) + SURE * error
+    return Flaw(
+        [max(lowest, 0.0), _BREAKAWAY * highest], f"{remark}, and half as much again to break away"
+    )
+
+
+def _lag(motion: Motion, k: int, evident: bool) -> Flaw:
+    value, error = (part[k] for part in motion["lag"])
+    if not evident or value <= SURE * error:
+        return Flaw(None, "none shows, and a short one counts as delay")
+    spread = max(SURE * error, _MARGIN * value)
+    return Flaw([value - spread, value + spread], f"{value:.3g} ± {error:.1g} s")
+
+
+def _recorded_jitter(logs: list[Log], period: float) -> float | None:
+    """How irregularly commands were sent, if that was once a period."""
+    held = [log.inputs for log in logs if log.commanded]
+    steps = [np.diff(each.times) for each in held if abs(each.usual / period - 1) < 0.2]
+    if not steps:
+        return None
+    off = np.concatenate([each[each < (GAP - 1) * period] - np.median(each) for each in steps])
+    return float(np.percentile(np.abs(off), 99.9))
+
+
+def _hidden_jitter(motion: Motion, period: float) -> tuple[float, float]:
+    """Jitter after the recorder shows only in its effect: its likeliest range, and its largest."""
+    ranges = period * np.append(0, np.geomspace(_LEAST_JITTER, 1, 18))
+    costs = motion.scatter(ranges / 12**0.5)  # The deviation of an even spread.
+    beyond = np.flatnonzero(costs < costs.min() + SURE**2 / 2)[-1] + 1
+    evident = costs[0] - costs.min() > _EVIDENCE
+    return float(evident * ranges[costs.argmin()]), float(ranges[min(beyond, len(ranges) - 1)])
+
+
+def _timing(motion: Motion, logs: list[Log], period: float) -> dict[str, Flaw]:
+    if not motion.data.commanded:
+        unknown = Flaw(None, "that takes the commands, not the measured efforts")
+        return {"delay": unknown, "jitter": unknown}
+    (mean,), (error,) = motion["delay"]
+    if not SURE * error < period / 2:
+        unknown = Flaw(None, "the commands must change more, and more abruptly")
+        return {"delay": unknown, "jitter": unknown}
+    hidden, most = _hidden_jitter(motion, period)
+    sent = _recorded_jitter(logs, period)
+    remarks = [] if sent is None else [f"sending varies by {1e3 * sent:.2f} ms"]
+    if hidden:
+        remarks.append(f"the time until a command acts varies by about {1e3 * hidden:.2g} ms")
+    else:
+        remarks.append(f"under {1e3 * most:.2g} ms more would not show")
+    jitter = (sent or 0.0) + (most if hidden else 0.0)
+    return {
+        "delay": Flaw(
+            max(mean - hidden / 2, 0.0), f"{1e3 * mean:.3g} ± {1e3 * error:.1g} ms on average"
+        ),
+        "jitter": Flaw(
+            jitter if jitter > _LEAST_JITTER * period / 10 else None, ", and ".join(remarks)
+        ),
+    }
+
+
+def identify(plant: Plant, logs: list[Log]) -> Flaws:
+    """The logs should show each joint moving both ways, under commands that change abruptly."""
+    system, joints, motion = plant.system, plant.settings.joints, Motion(plant, logs)
+    if not motion.data.usable:
+        raise InputError(f"fewer than {FEWEST_ROWS} readings come with an input")
+    lagging = bool(lag_ranges(plant.settings).any())
+    if motion.data.commanded:
+        with_lags = Motion(plant, logs, lags=True)
+        # On average, jitter rounds a step off as a lag of a third of its range does.
+        if motion.misfit - with_lags.misfit > _EVIDENCE and (
+            with_lags["lag"].value.max() > _hidden_jitter(with_lags, system.prior.period)[0] / 2
+        ):
+            motion, lagging = with_lags, True
+    found, noise, missed = {}, {}, motion.velocity_residuals()
+    totals, errors = motion.position_noise()
+    for k, name in enumerate(joints.names):
+        resolution = _resolution(np.concatenate([log.readings[k] for log in logs]))
+        found[name] = {"resolution": resolution, "reports_velocity": _reports_velocity(logs, k)}
+        step = resolution.value if isinstance(resolution.value, float) else 0.0
+        position, velocity = system.state_names[2 * k : 2 * k + 2]
+        noise[position] = _position_noise(totals[k], errors[k], step)
+        absent = found[name]["reports_velocity"].value is False
+        noise[velocity] = Flaw(0.0, "not read") if absent else _velocity_noise(missed[:, k])
+    spans = np.ptp(system.input_constraints.bounds(), axis=0)
+    for k, joint in enumerate(joints.driven):
+        found[joints.names[joint]]["dry_friction"] = _friction(motion, k, spans[k])
+        found[joints.names[joint]]["lag"] = _lag(motion, k, lagging and motion.data.commanded)
+    return Flaws(found, noise, _timing(motion, logs, system.prior.period))

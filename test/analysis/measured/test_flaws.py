@@ -1,0 +1,106 @@
+"""`identify`, on a rig whose flaws are known and on real ones."""
+
+import pytest
+import yaml
+from helpers import ROOT, safempc, shared_data
+from recordings import write_bag
+from rough_rig import Rig, commands, states, write_plant
+
+from safempc_ros import load_plant
+from safempc_ros.analysis.measured.extraction import open_recording
+from safempc_ros.analysis.measured.flaws import identify
+from safempc_ros.analysis.measured.log import Selection
+
+NOISE = (2e-4, 5e-3, 5e-4, 2e-2)
+
+
+@pytest.fixture(scope="module")
+def plant(tmp_path_factory):
+    return load_plant(write_plant(tmp_path_factory.mktemp("plant")))
+
+
+def flaws_of(plant, tmp_path, rig, velocities=True, commanded=True):
+    rows, sent = rig.run()
+    bag = write_bag(tmp_path / "bag", states(rows, velocities) + commands(sent) * commanded)
+    return identify(plant, [open_recording(bag, plant.settings, Selection())])
+
+
+def test_noise_friction_and_timing_are_found(plant, tmp_path):
+    rig = Rig(readings=2, noise=NOISE, delay=0.013, friction=0.5, late=0.003, seed=1)
+    found = flaws_of(plant, tmp_path, rig)
+    assert [each.value for each in found.noise.values()] == pytest.approx(NOISE, rel=0.15)
+    assert found.timing["delay"].value == pytest.approx(0.013, abs=0.001)
+    assert found.timing["jitter"].value == pytest.approx(0.003, rel=0.15)
+    lowest, highest = found.joints["slider"]["dry_friction"].value
+    assert 0.3 < lowest < 0.5 and 1.3 * 0.5 < highest < 1
+    assert found.joints["slider"]["resolution"].value == 0
+    assert found.joints["slider"]["lag"].value is None
+
+
+@pytest.mark.parametrize("delay", [0.0, 0.046, 0.095])
+def test_encoders_alone_once_a_period_are_enough(plant, tmp_path, delay):
+    rig = Rig(readings=1, delay=delay, friction=0.3, resolution=(1e-4, 0.00307))
+    found = flaws_of(plant, tmp_path, rig, velocities=False)
+    for joint, step in zip(found.joints.values(), rig.resolution, strict=True):
+        assert joint["resolution"].value == pytest.approx(step, rel=1e-6)
+        assert joint["reports_velocity"].value is False
+    assert found.noise["theta"].value < 0.15 * 0.00307
+    assert found.timing["delay"].value == pytest.approx(delay, abs=0.001)
+    lowest, highest = found.joints["slider"]["dry_friction"].value
+    assert 0.2 < lowest < 0.3 and 1.3 * 0.3 < highest < 0.6
+
+
+def test_jitter_in_the_driver_shows_in_its_effect(plant, tmp_path):
+    rig = Rig(readings=2, noise=(2e-5, 1e-3, 1e-4, 1e-3), delay=0.01, jitter=0.008)
+    timing = flaws_of(plant, tmp_path, rig).timing
+    assert timing["delay"].value == pytest.approx(0.01, abs=0.0015)
+    assert 0.008 <= timing["jitter"].value <= 0.013
+
+
+def test_a_lag_is_told_from_a_delay(plant, tmp_path):
+    found = flaws_of(plant, tmp_path, Rig(readings=2, noise=NOISE, delay=0.004, lag=0.015))
+    lowest, highest = found.joints["slider"]["lag"].value
+    assert 0.01 < lowest < 0.015 < highest < 0.02
+    assert found.timing["delay"].value == pytest.approx(0.004, abs=0.0015)
+    assert found.joints["slider"]["dry_friction"].value[0] == 0
+
+
+def test_a_rig_at_rest_shows_only_its_noise(plant, tmp_path):
+    rig = Rig(seconds=8, noise=NOISE, excitation=0, friction=0.5, delay=0.03)
+    found = flaws_of(plant, tmp_path, rig)
+    assert [each.value for each in found.noise.values()] == pytest.approx(NOISE, rel=0.15)
+    assert found.joints["slider"]["dry_friction"].value is None
+    assert [each.value for each in found.timing.values()] == [None, None]
+
+
+def test_the_lines_can_be_pasted(plant, tmp_path, capsys):
+    from safempc_ros.cli import main
+
+    rows, _ = Rig(seconds=8, readings=2, noise=NOISE, friction=0.5, delay=0.03).run()
+    assert main(["identify", str(plant.path), str(write_bag(tmp_path / "bag", states(rows)))]) == 0
+    text = capsys.readouterr().out
+    pasted = yaml.safe_load(text)
+    assert [joint["name"] for joint in pasted["joints"]] == ["slider", "hinge"]
+    assert pasted["joints"][0]["dry_friction"][0] < 0.5 < pasted["joints"][0]["dry_friction"][1]
+    assert "declared 0.002" in text
+    # Efforts act at once, so the file's own timing stands.
+    assert pasted["timing"] == {"delay": 0, "jitter": 0.002}
+    assert text.count("not determined: that takes the commands") == 2
+
+
+def test_the_real_double_pendulum():
+    folder = shared_data("dfki_double_pendulum")
+    result = safempc("identify", folder / "double.yaml", *sorted(folder.glob("143*/")))
+    assert result.status == 0
+    assert 0.006 < result.timing["delay"]["value"] < 0.013
+    for joint in result.joints.values():
+        # Its drives report 25 rad in 16 bits.
+        assert joint["resolution"]["value"] == pytest.approx(25 / 65535, rel=1e-3)
+        assert joint["dry_friction"]["value"][0] > 0
+
+
+def test_the_real_pendulum():
+    plant = ROOT / "examples/dfki_pendulum.yaml"
+    result = safempc("identify", plant, shared_data("dfki_pendulum") / "pd_swing")
+    assert result.joints["hinge"]["resolution"]["value"] == pytest.approx(25 / 65535, rel=1e-2)
+    assert result.timing["delay"]["value"] is None
