@@ -196,7 +196,7 @@ def read_columns(path: Path, settings: Settings, selection: Selection) -> Log:
     chosen = _choose(table, settings, selection)
     columns, sizes = zip(*chosen.values(), strict=True)
     rows = table.read(list(columns))
-    rows = rows[np.isfinite(rows[:, 0])]
+    count, rows = len(rows), rows[np.isfinite(rows[:, 0])]
     if len(rows) > 1 and np.median(np.diff(rows[:, 0])) < 0:
         rows = rows[::-1]
     rows = (rows - np.eye(len(columns))[0] * rows[:1, :1]) * sizes
@@ -215,7 +215,7 @@ def read_columns(path: Path, settings: Settings, selection: Selection) -> Log:
         read, sent = (each[rising(times[each], period)] for each in (read, sent))
     if min(len(read), len(sent)) < 2:
         raise InputError(f"{path}: fewer than two rows have a new time, positions and inputs")
-    if (skipped := len(rows) - len(np.union1d(read, sent))) > 0:
+    if (skipped := count - len(np.union1d(read, sent))) > 0:
         table.notes.append(
             f"{skipped} rows with empty cells or a time that does not rise were left out"
         )

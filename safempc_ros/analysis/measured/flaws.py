@@ -168,10 +168,11 @@ def identify(plant: Plant, logs: list[Log]) -> Flaws:
     lagging = bool(lag_ranges(plant.settings).any())
     if motion.data.commanded:
         with_lags = Motion(plant, logs, lags=True)
+        lags, errors = with_lags["lag"]
+        longest = (lags * (lags > SURE * errors)).max()
+        better = longest > 0 and motion.misfit - with_lags.misfit > _EVIDENCE
         # On average, jitter rounds a step off as a lag of a third of its range does.
-        if motion.misfit - with_lags.misfit > _EVIDENCE and (
-            with_lags["lag"].value.max() > _hidden_jitter(with_lags, system.prior.period)[0] / 2
-        ):
+        if better and longest > _hidden_jitter(with_lags, system.prior.period)[0] / 2:
             motion, lagging = with_lags, True
     found, noise, missed = {}, {}, motion.velocity_residuals()
     totals, errors = motion.position_noise()

@@ -31,7 +31,8 @@ def _anchors(log: Log, period: float, lateness: float) -> tuple[Array, float]:
             return inputs.times + lateness, _DRIFT * period
         # In step with the input's first change, in case it is held for a period.
         changes = np.flatnonzero(np.abs(np.diff(inputs.values, axis=0)).max(axis=1, initial=0) > 0)
-        phase = inputs.times[changes[0] + 1] + lateness if len(changes) else times[0]
+        held = 2 * len(changes) <= len(inputs.times)
+        phase = inputs.times[changes[0] + 1] + held * lateness if len(changes) else times[0]
         phase = times[_nearest(times, np.array(phase))]
         return phase + period * np.unique(
             np.floor((times - phase) / period + 1e-3)

@@ -4,6 +4,7 @@ import csv
 import itertools
 import math
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterator
 from datetime import datetime, timezone
@@ -19,7 +20,7 @@ _DELIMITERS = "\t;,| "
 _LINES_TO_GUESS_FROM = 200
 _MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "none", "null"}
 _GROUPED = re.compile(r"[-+]?\d{1,3}(,\d{3})+(\.\d*)?")
-_UNIT = re.compile(r"|[\[(].*|.*/s|[mµun]?s|sec|[mc]?m|rad|deg|°|rev|rpm|m?[VA]|m?N\W?m?")
+_UNIT = re.compile(r"-?|[\[(].*|.*/s|[mµun]?s|sec|[mc]?m|rad|deg|°|rev|rpm|m?[VA]|m?N\W?m?")
 _CLOCK = re.compile(r"(?:(\d{4})[-/](\d\d)[-/](\d\d)[T /])?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)Z?")
 
 
@@ -30,14 +31,14 @@ def _number(text: str, comma: bool) -> float:
             return float(text)
         except ValueError:
             pass
-    text = text.strip().strip("'").replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", text).strip().strip("'").replace("\u2212", "-")
     if text.lower() in _MISSING:
         return math.nan
     if clock := _CLOCK.fullmatch(text):
         year, month, day = (int(part or 0) for part in clock.groups()[:3])
         date = datetime(year, month, day, tzinfo=timezone.utc).timestamp() if year else 0
         return date + 3600 * int(clock[4]) + 60 * int(clock[5]) + float(clock[6].replace(",", "."))
-    text = re.sub(r"(?<=\d)[ '\xa0\u202f](?=\d{3})", "", text)
+    text = re.sub(r"(?<=\d)[ '](?=\d{3})", "", text)
     if comma:
         return float((text.replace(".", "") if "," in text else text).replace(",", "."))
     return float(text.replace(",", "") if _GROUPED.fullmatch(text) else text)
@@ -111,7 +112,7 @@ class Table:
             return [""] * width
         if len(rows) == 1 or 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in rows[-1]) <= width:
             return rows[-1]
-        units = (unit.strip("[]() ") for unit in rows[-1])
+        units = (unit.strip("[]()- ") for unit in rows[-1])
         return [f"{a} [{b}]" if b else a for a, b in zip(rows[-2], units, strict=True)]
 
     def read(self, columns: list[int]) -> Array:

@@ -62,6 +62,7 @@ FORMS = {
     "by joint": table("__time,sliderPos,hingePos,slider_velocity,hinge_velocity,slider_cmd"),
     "units": table("t_ms,x [mm],theta (°),v [m/s],omega_rpm,force [N]", VALUES * DEGREES),
     "row of units": table(OWN + "\nms,mm,°,m/s,rpm,N", VALUES * DEGREES).encode("cp1252"),
+    "no units": table(OWN + "\n-,-,-,-,-,-"),
     "targets too": table(
         "time,pos_des1,pos_meas1,pos_meas2,vel_meas1,vel_meas2,tau_con1,tau_meas1",
         np.column_stack([VALUES[:, 0], VALUES[:, 2], VALUES[:, 1:], VALUES[:, 1]]),
@@ -102,9 +103,10 @@ def test_an_export_of_two_topics_has_rows_for_each(read):
 def test_what_is_left_out_is_counted(read):
     lines = table().splitlines()
     lines[9] = lines[9].partition(",")[0] + ",NaN,,,,"
+    lines[20] = "n/a," + lines[20].partition(",")[2]
     log = read("\n".join(lines)[:-30])
-    assert len(log.times) == len(ROWS) - 2
-    assert [note[:6] for note in log.notes] == ["1 line", "1 rows"]
+    assert len(log.times) == len(ROWS) - 3
+    assert [note[:6] for note in log.notes] == ["1 line", "2 rows"]
 
 
 @pytest.mark.parametrize(

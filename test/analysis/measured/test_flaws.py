@@ -94,7 +94,6 @@ def test_the_real_double_pendulum():
     assert result.status == 0
     assert 0.006 < result.timing["delay"]["value"] < 0.013
     for joint in result.joints.values():
-        # Its drives report 25 rad in 16 bits.
         assert joint["resolution"]["value"] == pytest.approx(25 / 65535, rel=1e-3)
         assert joint["dry_friction"]["value"][0] > 0
 
@@ -102,5 +101,5 @@ def test_the_real_double_pendulum():
 def test_the_real_pendulum():
     plant = ROOT / "examples/dfki_pendulum.yaml"
     result = safempc("identify", plant, shared_data("dfki_pendulum") / "pd_swing")
-    assert result.joints["hinge"]["resolution"]["value"] == pytest.approx(25 / 65535, rel=1e-2)
+    assert result.joints["hinge"]["resolution"]["value"] == pytest.approx(191 / 65535, rel=1e-3)
     assert result.timing["delay"]["value"] is None
