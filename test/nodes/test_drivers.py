@@ -6,6 +6,7 @@ import re
 import signal
 
 import numpy as np
+import pytest
 from helpers import wait_for
 
 # Slow motion, so that this process's own delays as a relay add no fault of their own.
@@ -164,3 +165,19 @@ def test_shadow_mode_says_what_it_would_send(graph):
     wait_for(lambda: "it would send [" in run.log("controller"))
     assert "in shadow mode" in run.log("controller")
     assert run.heard["commands"] == []
+
+
+def test_an_inactive_ros2_control_controller_is_named_and_waited_for(graph):
+    reason = "ros2_control's messages are not installed"
+    kind = pytest.importorskip("controller_manager_msgs.srv", reason=reason).ListControllers
+    from controller_manager_msgs.msg import ControllerState
+
+    # This process listens to the commands, so it stands for the effort controller.
+    run, own = graph(), ControllerState(name="test", state="inactive")
+    run.node.create_service(
+        kind, "controller_manager/list_controllers", lambda *_: kind.Response(controller=[own])
+    )
+    run.start("plant", "controller")
+    refusal(run, f"{run.namespace}/test is inactive")
+    own.state = "active"
+    run.status(phase="episode")

@@ -85,11 +85,19 @@ class PlantLink:
             "emergency_stop", self._stop_input, qos_profile=latched, event_callbacks=silent
         )
 
+    def _listeners(self, publisher: Any) -> list[str]:
+        node = self._endpoints.node
+        return node_names(node.get_subscriptions_info_by_topic(publisher.topic_name))
+
+    def drives(self) -> list[str]:
+        """The nodes that listen to the commands, and may carry them out."""
+        listeners = (name for each in self._publishers for name in self._listeners(each))
+        return [name for name in listeners if not _BYSTANDER.fullmatch(name)]
+
     def unheard(self) -> str:
         """Why no drive can be getting the commands. Empty if one may be."""
         for publisher in self._publishers:
-            topic = publisher.topic_name
-            names = node_names(self._endpoints.node.get_subscriptions_info_by_topic(topic))
+            topic, names = publisher.topic_name, self._listeners(publisher)
             if not publisher.get_subscription_count() or all(map(_BYSTANDER.fullmatch, names)):
                 but = f" but {', '.join(names)}" if names else ""
                 return f"nothing listens to {topic}{but}; is the effort controller loaded?"

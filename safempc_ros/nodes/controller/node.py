@@ -123,10 +123,10 @@ class ControllerNode(LifecycleNode):
         assert resources is not None
         if activation is None:
             resources.maintain()
-            resources.feed.catch_up()
+            obstacle = self._readiness.obstacle()  # Also keeps what it rests on up to date.
             gc.collect(0)
             if self._autostart:
-                self._refusal = self._readiness.obstacle() or self._readiness.missing_peer()
+                self._refusal = obstacle or self._readiness.missing_peer()
                 self._autostart = bool(self._refusal) or self.trigger_activate() != SUCCESS
                 if self._refusal and time.monotonic() - self._readiness.since > _QUIET_WAIT:
                     self.endpoints.say(f"waiting to start: {self._refusal}", topic="autostart")

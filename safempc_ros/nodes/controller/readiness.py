@@ -94,6 +94,8 @@ class Readiness:
             return ""
         if self._plant.emergency:
             return "the emergency stop is pressed"
+        if inactive := resources.drive_check.inactive(self._plant.drives()):
+            return inactive
         if conflict := feed.conflict():
             return f"{conflict}; {feed.publishers()}"
         state, age = feed.buffer.at(

@@ -13,6 +13,7 @@ from ..common.command_lock import CONTROLLER
 from ..common.endpoints import Endpoints, interface, message
 from ..common.plant_link import PlantLink, prepare_to_tick
 from .diagnostics import Diagnostics
+from .drive_check import DriveCheck
 from .learner_link import LearnerLink
 from .solver_process import START_TIMEOUT, SolverProcess, model_file
 
@@ -48,7 +49,7 @@ class Resources:
         self.plant = PlantLink(
             endpoints, settings, None if self.shadow else CONTROLLER, self.lockstep
         )
-        self.feed = self.plant.feed
+        self.feed, self.drive_check = self.plant.feed, DriveCheck(endpoints)
         self.learner = LearnerLink(
             endpoints, system, max(system.learning.max_points, len(model.posterior.points))
         )
