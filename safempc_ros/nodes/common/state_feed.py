@@ -14,8 +14,9 @@ from .endpoints import Endpoints, nanoseconds, node_names, take_all
 from .state_buffer import StateBuffer
 from .state_sources import Rivalry
 
-# Decoding costs six times what taking does, so only each joint's newest messages are decoded.
-_NEWEST = 6
+# Decoding costs six times what taking does, so only each joint's newest messages are decoded:
+# enough to interpolate between, or to look back to a tick that has passed.
+_NEWEST_AHEAD, _NEWEST_BEHIND = 2, 6
 # In a serialised message, the byte that gives the byte order, and where the frame's name begins.
 _BYTE_ORDER, _FRAME = 1, 16
 
@@ -52,7 +53,8 @@ class StateFeed:
 
     def state_at(self, tick: int) -> tuple[Array | None, float]:
         """The freshest state, also if the executor has not delivered it yet, and its age."""
-        self.catch_up()
+        ahead = not self._simulated and tick > self._endpoints.now()
+        self._read(take_all(self._subscription), _NEWEST_AHEAD if ahead else _NEWEST_BEHIND)
         return self.buffer.at(tick)
 
     def catch_up(self) -> None:
@@ -79,10 +81,10 @@ class StateFeed:
         self._read([(data, info)])
         self.on_state()
 
-    def _read(self, taken: list[_Taken]) -> None:
+    def _read(self, taken: list[_Taken], newest: int = _NEWEST_BEHIND) -> None:
         admitted = [(joints, each) for each in taken if (joints := self._admit(*each))]
         if self._polled and self.buffer.on_sample is None:
-            admitted = self._newest(admitted)
+            admitted = admitted[-self._enough([joints for joints, _ in admitted], newest) :]
         for _, each in admitted:
             self._decode(*each)
         if taken and self.buffer.newest < 0 and not admitted:
@@ -102,13 +104,14 @@ class StateFeed:
                 return []
         return joints
 
-    def _newest(self, admitted: list[tuple[list[str], _Taken]]) -> list[tuple[list[str], _Taken]]:
-        counts, most = Counter[str](), 2 * _NEWEST * len(self._names)
-        for kept, (joints, _) in enumerate(reversed(admitted), 1):
+    def _enough(self, messages: list[list[str]], each: int) -> int:
+        """How many of the newest messages report each joint so often. One may have gone silent."""
+        counts, most = Counter[str](), 2 * _NEWEST_BEHIND * len(self._names)
+        for kept, joints in enumerate(reversed(messages[-most:]), 1):
             counts.update(joints)
-            if kept == most or all(counts[name] >= _NEWEST for name in self._names):
-                return admitted[-kept:]
-        return admitted
+            if all(counts[name] >= each for name in self._names):
+                return kept
+        return most
 
     def _decode(self, data: bytes, info: dict[str, int]) -> None:
         state: Any = deserialize_message(data, self._subscription.msg_type)
