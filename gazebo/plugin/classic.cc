@@ -35,7 +35,15 @@ class Bridge : public gazebo::ModelPlugin {
       for (size_t k = 0; k < joints_.size(); k++) joints_[k]->SetPosition(0, shared[k].position);
       for (size_t k = 0; k < joints_.size(); k++) joints_[k]->SetVelocity(0, shared[k].velocity);
     }
-    for (size_t k = 0; k < joints_.size(); k++) joints_[k]->SetForce(0, shared[k].force);
+    for (size_t k = 0; k < joints_.size(); k++) {
+      joints_[k]->SetForce(0, shared[k].force);
+      const auto link = joints_[k]->GetChild();
+      const auto &[x, y, z] = shared[k].centre;
+      const ignition::math::Vector3d offset(x, y, z);
+      if (shared[k].carried > 0)
+        link->AddForceAtWorldPosition({0, 0, shared[k].carried * kGravity},
+                                      link->WorldPose().Pos() + link->WorldPose().Rot() * offset);
+    }
   }
 
   Link link_;

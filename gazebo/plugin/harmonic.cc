@@ -1,7 +1,10 @@
 // Connects a model in Gazebo Harmonic to the bridge node.
 #include <gz/plugin/Register.hh>
+#include <gz/sim/Joint.hh>
+#include <gz/sim/Link.hh>
 #include <gz/sim/Model.hh>
 #include <gz/sim/System.hh>
+#include <gz/sim/Util.hh>
 #include <gz/sim/components/JointForceCmd.hh>
 #include <gz/sim/components/JointPosition.hh>
 #include <gz/sim/components/JointPositionReset.hh>
@@ -27,6 +30,8 @@ class Bridge : public sim::System,
     for (const auto &joint : link_.joints) {
       joints_.push_back(sim::Model(model).JointByName(world, joint.name));
       if (joints_.back() == sim::kNullEntity) Fail("the model has no joint '" + joint.name + "'");
+      const auto child = sim::Joint(joints_.back()).ChildLinkName(world);
+      links_.emplace_back(sim::Model(model).LinkByName(world, child.value_or("")));
     }
   }
 
@@ -48,6 +53,7 @@ class Bridge : public sim::System,
         world.SetComponentData<parts::JointVelocityReset>(joints_[k], {shared[k].velocity});
       }
       world.SetComponentData<parts::JointForceCmd>(joints_[k], {shared[k].force});
+      if (shared[k].carried > 0) Carry(world, k);
     }
   }
 
@@ -56,6 +62,14 @@ class Bridge : public sim::System,
  private:
   // The world has no speed limit of its own, so a pause would spin.
   static constexpr int kPausedMicroseconds = 5000;
+
+  void Carry(sim::EntityComponentManager &world, size_t k) {
+    const Joint &joint = link_.joints[k];
+    const gz::math::Vector3d lift(0, 0, joint.carried * kGravity);
+    const gz::math::Vector3d centre(joint.centre[0], joint.centre[1], joint.centre[2]);
+    const auto arm = sim::worldPose(links_[k].Entity(), world).Rot() * centre;
+    links_[k].AddWorldWrench(world, lift, arm.Cross(lift));
+  }
 
   // The physics fills in only the components that exist, and a reset removes them.
   template <typename Part>
@@ -68,6 +82,7 @@ class Bridge : public sim::System,
 
   Link link_;
   std::vector<sim::Entity> joints_;
+  std::vector<sim::Link> links_;
 };
 
 }  // namespace safempc

@@ -23,6 +23,8 @@
 #include <sstream>
 #include <vector>
 
+#include "joint.hh"
+
 namespace safempc {
 
 [[noreturn]] inline void Fail(const std::string &cause) {
@@ -30,29 +32,27 @@ namespace safempc {
   _exit(1);
 }
 
-struct Joint {
-  std::string name;
-  double rotor = 0;                   // The inertia of its motor, as seen at the joint.
-  double position = 0, velocity = 0;  // Gazebo's, or where the joint must be put.
-  double force = 0;                   // What Gazebo must apply during the step.
-  double effort = 0;                  // The command that is acting.
-};
-
 class Link {
  public:
   std::vector<Joint> joints;
 
   void Connect(const sdf::ElementPtr &plugin) {
-    const auto number = [](const sdf::ElementPtr &parent, const char *tag) {
-      double value = 0;  // Read by a stream, since the viewer's locale may have a decimal comma.
-      std::istringstream(parent->Get<std::string>(tag)) >> value;
-      return value;
+    const auto text = [](const sdf::ElementPtr &parent, const char *tag) {
+      return std::istringstream(parent->Get<std::string>(tag));
     };
-    for (auto each = plugin->GetElement("joint"); each; each = each->GetNextElement("joint"))
-      joints.push_back({each->Get<std::string>("name"), number(each, "rotor")});
-    step_ = number(plugin, "step");
-    interval_ = number(plugin, "interval");
-    delay_ = number(plugin, "delay");
+    for (auto each = plugin->GetElement("joint"); each; each = each->GetNextElement("joint")) {
+      Joint &joint = joints.emplace_back();
+      joint.name = text(each, "name").str();
+      text(each, "rotor") >> joint.rotor;
+      text(each, "friction") >> joint.friction;
+      text(each, "lag") >> joint.lag;
+      text(each, "inertia") >> joint.inertia;
+      text(each, "carried") >> joint.carried;
+      text(each, "centre") >> joint.centre[0] >> joint.centre[1] >> joint.centre[2];
+    }
+    text(plugin, "step") >> step_;
+    text(plugin, "interval") >> interval_;
+    text(plugin, "delay") >> delay_;
 
     sockaddr_un address{AF_UNIX, "socket"};
     socket_ = socket(AF_UNIX, SOCK_SEQPACKET, 0);
@@ -95,20 +95,18 @@ class Link {
   };
 
   void SetForces(int64_t now) {
-    // Neither SDF nor its engines have rotor inertia J. But they take damping d implicitly, as
-    // -d v(end). The model has J / step of extra damping, and J / step * v(now) is given back
-    // here, which leaves exactly -J times the step's acceleration.
-    for (auto &joint : joints)
-      joint.force = joint.effort + joint.rotor * 1e9 / step_ * joint.velocity;
+    std::vector<double> means;
+    for (const auto &joint : joints) means.push_back(joint.effort);
     // A command that starts within the step counts for its share, so its time is not rounded.
     for (; !pending_.empty() && pending_.front().time < now + step_; pending_.pop_front()) {
       const auto &[time, efforts] = pending_.front();
       const double share = double(now + step_ - std::max(time, now)) / step_;
       for (size_t k = 0; k < joints.size(); k++) {
-        joints[k].force += share * (efforts[k] - joints[k].effort);
+        means[k] += share * (efforts[k] - joints[k].effort);
         joints[k].effort = efforts[k];
       }
     }
+    for (size_t k = 0; k < joints.size(); k++) joints[k].Drive(means[k], step_ / 1e9);
   }
 
   void Report(int64_t now) {
@@ -154,11 +152,8 @@ class Link {
 
   void GoToStart() {
     start_.resize(3 * joints.size());
-    for (size_t k = 0; k < joints.size(); k++) {
-      joints[k].position = start_[3 * k];
-      joints[k].velocity = start_[3 * k + 1];
-      joints[k].effort = start_[3 * k + 2];
-    }
+    for (size_t k = 0; k < joints.size(); k++)
+      joints[k].Place(start_[3 * k], start_[3 * k + 1], start_[3 * k + 2]);
   }
 
   void Send(const std::string &text) { send(socket_, text.data(), text.size(), MSG_NOSIGNAL); }

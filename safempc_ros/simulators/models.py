@@ -1,10 +1,8 @@
 """The SDF model is each plant's one source of truth. Worlds and URDF are made from it."""
 
-import copy
 import xml.etree.ElementTree as xml
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,29 +11,7 @@ from ..core.arrays import Array
 from ..errors import InputError
 from ..files import data_path
 from ..plants.loader import Plant
-
-
-class Drive(NamedTuple):
-    """One of the plant's joints, with what SDF cannot say of it. The plugin reads each field."""
-
-    name: str
-    rotor: float = 0.0
-
-
-class Model(NamedTuple):
-    """An SDF `<model>`, and the plant's joints in it."""
-
-    sdf: xml.Element
-    drives: list[Drive]
-
-    def for_step(self, seconds: float) -> "Model":
-        """A copy with the damping that the plugin turns into rotor inertia at this physics step."""
-        sdf, rotors = copy.deepcopy(self.sdf), {each.name: each.rotor for each in self.drives}
-        for joint in sdf.findall("joint"):
-            if rotor := rotors.get(joint.get("name", "")):
-                (damping,) = joint.findall("axis/dynamics/damping")
-                damping.text = str(float(damping.text or 0) + rotor / seconds)
-        return Model(sdf, self.drives)
+from .sdf import Drive, Model, pose_of, roll_pitch_yaw
 
 
 def read_sdf(path: Path) -> xml.Element:
@@ -86,18 +62,8 @@ def world(name: str, model: xml.Element, step: float, gui: bool, speed: float = 
     return root
 
 
-def _pose(element: xml.Element | None) -> Array:
-    numbers = np.array(
-        (element.findtext("pose", "") if element is not None else "").split() or ["0"] * 6,
-        dtype=float,
-    )
-    matrix = np.eye(4)
-    matrix[:3, :3], matrix[:3, 3] = Rotation.from_euler("xyz", numbers[3:]).as_matrix(), numbers[:3]
-    return matrix
-
-
 def _origin(parent: xml.Element, matrix: Array) -> None:
-    angles = Rotation.from_matrix(matrix[:3, :3]).as_euler("xyz")
+    angles = roll_pitch_yaw(matrix)
     xml.SubElement(
         parent, "origin", xyz=" ".join(map(str, matrix[:3, 3])), rpy=" ".join(map(str, angles))
     )
@@ -110,10 +76,10 @@ def to_urdf(model: xml.Element) -> str:
     poses = {"world": np.eye(4)}
     for link in model.findall("link"):
         name = link.get("name", "")
-        poses[name], twin = _pose(link), xml.SubElement(robot, "link", name=name)
+        poses[name], twin = pose_of(link), xml.SubElement(robot, "link", name=name)
         for visual in link.findall("visual"):
             looks, shape = xml.SubElement(twin, "visual"), visual.findall("geometry/*")[0]
-            _origin(looks, _pose(visual))
+            _origin(looks, pose_of(visual))
             xml.SubElement(
                 xml.SubElement(looks, "geometry"),
                 shape.tag,
@@ -137,7 +103,8 @@ def to_urdf(model: xml.Element) -> str:
         _origin(twin, np.linalg.inv(poses[parent]) @ poses[child])
         if kind != "fixed":
             xml.SubElement(twin, "axis", xyz=joint.findtext("axis/xyz", "0 0 1"))
-        if all(ends.values()):
+        if kind in ("revolute", "prismatic"):
+            ends = {end: value for end, value in ends.items() if value}
             xml.SubElement(twin, "limit", ends, effort="1000", velocity="1000")
     xml.indent(robot)
     return xml.tostring(robot, encoding="unicode")
@@ -148,9 +115,9 @@ def tip_position(model: xml.Element, names: list[str]) -> Callable[[Array], Arra
     links = {link.get("name"): link for link in model.findall("link")}
     joints = {joint.findtext("child"): joint for joint in model.findall("joint")}
     child = next(link for link, joint in joints.items() if joint.get("name") == names[-1])
-    rest, chain = (_pose(links[child]) @ _pose(links[child].find("inertial")))[:3, 3], []
+    rest, chain = (pose_of(links[child]) @ pose_of(links[child].find("inertial")))[:3, 3], []
     while child in joints:
-        joint, frame = joints[child], _pose(links[child]) @ _pose(joints[child])
+        joint, frame = joints[child], pose_of(links[child]) @ pose_of(joints[child])
         if (name := joint.get("name", "")) in names:
             axis = frame[:3, :3] @ np.array(
                 joint.findtext("axis/xyz", "0 0 1").split(), dtype=float

@@ -12,6 +12,7 @@ from ..files import data_path
 from ..plants.loader import Plant
 from .harmonic import installed, on_loopback
 from .models import model_with, plant_model, read_sdf, world
+from .sdf import Drive
 
 _STEP = 0.001
 _STATE_RATE = 250  # Older releases publish at every step.
@@ -64,7 +65,7 @@ def write_files(
     joints, root = plant.settings.joints, read_sdf(Path(sdf)) if sdf else None
     if root is None or root.find("world") is None:
         model, drives = plant_model(plant, sdf)
-        if any(any(drive[1:]) for drive in drives):
+        if any(drive != Drive(drive.name) for drive in drives):
             raise InputError(
                 "Gazebo's stock systems cannot simulate this plant's motors; use gz-sim"
             )

@@ -104,7 +104,8 @@ class Gazebo(ABC):
 
     def plugin(self) -> Path:
         """The bridge's plugin, compiled for this Gazebo on first use."""
-        sources = [data_path("gazebo", "plugin", name) for name in (f"{self.name}.cc", "link.hh")]
+        folder = data_path("gazebo", "plugin")
+        sources = [folder / f"{self.name}.cc", *sorted(folder.glob("*.hh"))]
         digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + self.version().encode())
         library = home() / f"{self.name}-{digest.hexdigest()[:16]}.so"
         if not library.exists():

@@ -16,24 +16,15 @@ from pathlib import Path
 
 from ..errors import SafeMpcError
 from ..processes import end_with_parent
-from .models import Model, world
+from .models import world
 from .sandbox import Gazebo
+from .sdf import Model
 
 _START_TIMEOUT = 90.0
 _HARMLESS = re.compile(r"\[Msg\]|ALSA|AL lib|[Aa]udio|Queue limit")
 _LOG_LINES = 6
 # A shell, and bubblewrap, report the signal that ended a program as this much more.
 _SIGNALLED = 128
-
-
-def _add_plugin(model: Model, step: int, interval: int, delay: int) -> None:
-    plugin = xml.SubElement(model.sdf, "plugin", name="safempc::Bridge", filename="./bridge.so")
-    for tag, value in {"step": step, "interval": interval, "delay": delay}.items():
-        xml.SubElement(plugin, tag).text = str(value)
-    for drive in model.drives:
-        entry = xml.SubElement(plugin, "joint")
-        for tag, value in drive._asdict().items():
-            xml.SubElement(entry, tag).text = str(value)
 
 
 class Server:
@@ -49,9 +40,8 @@ class Server:
         folder = self.folder = Path(self._folder.name)
         shutil.copy(gazebo.plugin(), folder / "bridge.so")
         step = math.gcd(interval, gazebo.step)
-        model = model.for_step(step / 1e9)
-        _add_plugin(model, step, interval, delay)
-        xml.ElementTree(world(gazebo.name, model.sdf, step / 1e9, gui)).write(folder / "world.sdf")
+        sdf = model.with_plugin(step, interval, delay)
+        xml.ElementTree(world(gazebo.name, sdf, step / 1e9, gui)).write(folder / "world.sdf")
         # A viewer that connects before the world runs can wait on its splash screen for ever.
         viewer = f"(until [ -e running ]; do sleep 0.1; done; {gazebo.viewer}) >viewer.log 2>&1 &"
         # Without a namespace to end them, this shell ends its group when the bridge is killed.

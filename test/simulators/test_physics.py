@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from simulators import open_loop
 
 from safempc_ros import SafeMpcError, load_plant
-from safempc_ros.simulators.models import Drive, plant_model
+from safempc_ros.simulators.models import plant_model
+from safempc_ros.simulators.sdf import Drive
 
 
 @pytest.mark.parametrize(
@@ -29,6 +31,18 @@ def test_it_is_held_at_its_start_and_a_command_acts_at_its_exact_time(gazebo, se
     acted = 0.02 - (sent + delay) / 1e9
     # Rounding the time to a physics step would be off by 2% or more.
     assert found[2, 0, 1:] == pytest.approx([torque * acted / (0.15 * 0.5**2), torque], rel=0.01)
+
+
+def test_a_motor_lags_by_its_time_constant(gazebo):
+    plant, lag, torque = load_plant("pendulum"), 0.03, 0.3
+    model = plant_model(plant).with_motors([0], [lag])
+
+    def rate(time, state):
+        return plant.family.rate([*state, -torque * np.expm1(-time / lag), *plant.truth])
+
+    expected = solve_ivp(rate, (0, 0.1), [0, 0], rtol=1e-9).y[:, -1]
+    found = open_loop.run(gazebo, model, [0, 0], [torque], 10)[-1, 0, :2]
+    assert found == pytest.approx(expected, rel=0.005)
 
 
 def test_a_joint_that_gazebo_cannot_find_is_named(gazebo, cartpole):
