@@ -14,6 +14,7 @@ from ..simulators.server import Server
 from .common.endpoints import drain, run
 from .common.simulated import SimulatedPlant
 
+_POLL_INTERVAL = 0.001
 _CHECK_INTERVAL = 0.2
 # Counted in checks, so that a suspended machine is not taken for a Gazebo that hangs.
 _MOST_SILENT_CHECKS = 50
@@ -89,9 +90,16 @@ class GazeboBridge(SimulatedPlant):
         if self._paced:
             time.sleep(max(due - time.monotonic(), 0))
         if not self.lockstep:
-            with self._lock:
-                drain(self.commands)  # Here, so that none that was sent in time can be left out.
-                self._run()
+            while self._take_commands():
+                time.sleep(_POLL_INTERVAL)
+            self._run()
+
+    def _take_commands(self) -> bool:
+        """Pass on the commands that have come, and say whether to wait for another."""
+        now = time.monotonic()
+        with self._lock:
+            drain(self.commands)
+            return self._pacer.awaits_command(now)
 
     def _check(self) -> None:
         if not self._reader.is_alive():

@@ -1,7 +1,6 @@
 """Relates Gazebo's time to the wall's. Stamps are in nanoseconds, wall times in seconds."""
 
 import math
-import statistics
 from collections import deque
 
 from ..errors import InputError
@@ -11,6 +10,8 @@ from ..plants.settings import Settings
 _LONGEST_INTERVAL = 10_000_000
 _SHORTEST_STEP = 50_000
 _REMEMBERED_COMMANDS = 5
+# The seconds for which a busy machine may hold up a command between two processes.
+_GRACE = 0.03
 
 
 def state_interval(settings: Settings, step: int) -> int:
@@ -32,10 +33,10 @@ def state_interval(settings: Settings, step: int) -> int:
 class Pacer:
     """Says when Gazebo may run its next interval, and when in its time a command was sent.
 
-    The controller counts time from the arrival of a state, so commands are dated in the same way.
-    Gazebo works out each interval after it has passed on the wall, and so knows its commands. It
-    makes up for time that it has lost, but never in an interval for which a command is still due:
-    that command would act late by no fault of the controller.
+    The controller counts time from the state of its tick, so commands are dated in the same way.
+    Gazebo works out each interval after it has passed on the wall, and so knows its commands. One
+    that is due may still be on its way, so Gazebo waits a little for it, and makes up the time
+    afterwards. A command then acts late only by as much as it was sent late.
 
     Args:
         period: The controller's period.
@@ -54,25 +55,32 @@ class Pacer:
         return duration / 1e9 / self._speed
 
     def published(self, stamp: int, now: float) -> float:
-        """Note a state that has just gone out, and return when to run on."""
+        """Note a state that has just gone out, and return the earliest time to run on."""
         if stamp < self._stamp:
             self._commanded.clear()
         self._stamp, self._published = stamp, now
         # After a pause or a stall it goes on from now, and does not hurry for long.
         self._due = max(self._due + self._wall(self._interval), now - self._wall(self._period / 2))
-        if self._command_is_due():
-            return max(self._due, now + self._wall(self._interval))
-        return self._due
+        return self._due if self._commanded else max(self._due, now + self._wall(self._interval))
 
-    def _command_is_due(self) -> bool:
+    def awaits_command(self, now: float) -> bool:
+        """Whether Gazebo must still wait, since the command of the latest tick has not come."""
         if not self._commanded:
-            return True
-        phase = statistics.mode(stamp % self._period for stamp in self._commanded)
+            return False
+        # No command is sent before its tick, so the earliest in the period shows where ticks are.
+        last, half = self._commanded[-1], self._period // 2
+        phase = last - max((last - each + half) % self._period - half for each in self._commanded)
         since_tick = (self._stamp - phase) % self._period
-        return since_tick < self._window and self._commanded[-1] < self._stamp - since_tick
+        since_command = self._stamp - since_tick - last
+        if since_tick >= self._window or since_command <= 0:
+            return False
+        # A controller that has missed the last tick too has stopped, or moved its ticks.
+        grace = _GRACE if since_command <= self._period and since_tick == 0 else 0.0
+        return now < self._published + self._wall(self._interval) + grace
 
     def date(self, sent_at: float) -> int:
         """The stamp of a command that was sent at this wall time."""
         self._commanded.append(self._stamp)
         since = round((sent_at - self._published) * 1e9 * self._speed)
-        return self._stamp + min(max(since, 0), self._interval)
+        # While Gazebo is paused, its time stands still.
+        return self._stamp + min(max(since, 0), self._period)

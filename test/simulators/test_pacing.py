@@ -8,18 +8,26 @@ MS = 10**6
 
 
 @pytest.mark.parametrize(("period", "interval"), [(100, 10), (10, 5)])
-def test_a_slow_gazebo_keeps_real_time_and_makes_no_command_late(period, interval):
-    """Gazebo takes up to 70% of real time. The controller sends 4 ms after its tick's state."""
+def test_a_slow_gazebo_keeps_real_time_and_each_command_acts_when_it_was_sent(period, interval):
+    """Gazebo's work varies. One command in 20 is sent late, and one in 20 is held up on its way."""
     pacer, rng = Pacer(period * MS, interval * MS, 8 * MS, 1.0), np.random.default_rng(0)
-    now, offsets = 0.0, []
+    now, on_its_way, errors = 0.0, None, []
     for stamp in range(interval, 10_001, interval):
-        now += rng.uniform(0.1, 0.7) * interval / 1e3 * (0.5 if period == 10 else 1)
-        sent_at, now = now + 0.004, max(pacer.published(stamp * MS, now), now)
+        now += rng.uniform(0.1, 0.5) * interval / 1e3
         if stamp % period == interval:
-            assert sent_at < now
-            offsets.append(pacer.date(sent_at) - stamp * MS)
-    assert offsets == pytest.approx([4 * MS] * (10_000 // period), abs=2)
-    assert now == pytest.approx(10, rel=0.02)
+            late, held_up = (rng.random(2) < 0.05) * (stamp > interval) * [interval / 2e3, 0.015]
+            sent_at = now + 0.001 + late
+            on_its_way = sent_at + held_up, sent_at, stamp * MS + (0.001 + late) * 1e9
+        now = max(pacer.published(stamp * MS, now), now)
+        while True:
+            if on_its_way and on_its_way[0] <= now:
+                errors.append(pacer.date(on_its_way[1]) - on_its_way[2])
+                on_its_way = None
+            if not pacer.awaits_command(now):
+                break
+            now += 0.001
+    assert errors == pytest.approx([0] * (10_000 // period), abs=2)
+    assert now == pytest.approx(10, rel=0.01 if period == 100 else 0.1)
 
 
 def test_after_a_pause_it_does_not_hurry():

@@ -17,6 +17,8 @@ from .state_sources import Rivalry
 # Decoding costs six times what taking does, so only each joint's newest messages are decoded:
 # enough to interpolate between, or to look back to a tick that has passed.
 _NEWEST_AHEAD, _NEWEST_BEHIND = 2, 6
+# Beyond this, the sender is taken to have another wall clock.
+_LONGEST_DELIVERY_NS = 30_000_000
 # In a serialised message, the byte that gives the byte order, and where the frame's name begins.
 _BYTE_ORDER, _FRAME = 1, 16
 
@@ -34,7 +36,7 @@ class StateFeed:
         self._names = settings.joints.names
         self.buffer = StateBuffer(settings, real_time=not (lockstep or self._simulated))
         self.refused, self.refusal, self._said_ahead = 0, "", False
-        #: The stamp and the wall time of arrival of the latest states.
+        #: The stamp and the wall time of the latest states.
         self.arrivals: deque[tuple[int, int]] = deque(maxlen=4)
         self.on_state: Callable[[], None] = lambda: None
         self._rivalries = {
@@ -120,7 +122,10 @@ class StateFeed:
             now = stamp
         else:
             now = arrived if arrived and not self._simulated else self._endpoints.now()
-        self.arrivals.append((stamp, arrived))
+        # A simulator's time is that at which it sent the state, however long delivery took.
+        sent = info["source_timestamp"]
+        from_here = self._simulated and 0 < arrived - sent < _LONGEST_DELIVERY_NS
+        self.arrivals.append((stamp, sent if from_here else arrived))
         refusal = self.buffer.add(state.name, state.position, state.velocity, stamp, now)
         if refusal and now:
             self._refuse(refusal)
