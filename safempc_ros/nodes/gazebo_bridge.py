@@ -104,6 +104,8 @@ class GazeboBridge(SimulatedPlant):
     def _check(self) -> None:
         if not self._reader.is_alive():
             raise self._server.failure("died")
+        if failure := self._server.viewer_failure():
+            self.endpoints.say(failure)
         working = self._stamp < self._until and not self._paused
         self._silent_checks = self._silent_checks + 1 if working else 0
         if self._silent_checks > _MOST_SILENT_CHECKS:

@@ -21,10 +21,17 @@ from .sandbox import Gazebo
 from .sdf import Model
 
 _START_TIMEOUT = 90.0
-_HARMLESS = re.compile(r"\[Msg\]|ALSA|AL lib|[Aa]udio|Queue limit")
+_HARMLESS = re.compile(r"\[Msg\]|ALSA|AL lib|[Aa]udio|Queue limit|^#\d+ |^Stack trace")
 _LOG_LINES = 6
 # A shell, and bubblewrap, report the signal that ended a program as this much more.
 _SIGNALLED = 128
+
+
+def _ending(log: Path) -> str:
+    """The last lines of a log that may give a cause, to follow a sentence."""
+    text = re.sub(r"\x1b\[[\d;]*m", "", log.read_text(errors="replace"))
+    lines = [line for line in text.splitlines() if line.strip() and not _HARMLESS.search(line)]
+    return "\n".join([". The end of its log:", *lines[-_LOG_LINES:]]) if lines else ""
 
 
 class Server:
@@ -43,7 +50,10 @@ class Server:
         sdf = model.with_plugin(step, interval, delay)
         xml.ElementTree(world(gazebo.name, sdf, step / 1e9, gui)).write(folder / "world.sdf")
         # A viewer that connects before the world runs can wait on its splash screen for ever.
-        viewer = f"(until [ -e running ]; do sleep 0.1; done; {gazebo.viewer}) >viewer.log 2>&1 &"
+        viewer = (
+            "(until [ -e running ]; do sleep 0.1; done; "
+            f"({gazebo.viewer}) >viewer.log 2>&1 || mv viewer.log viewer.failed) &"
+        )
         # Without a namespace to end them, this shell ends its group when the bridge is killed.
         script = f"trap 'kill -9 0' TERM; {viewer * gui} ({gazebo.server}) & wait $!"
         self._channel = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
@@ -74,16 +84,21 @@ class Server:
         """Let the viewer start, if one was asked for."""
         (self.folder / "running").touch()
 
+    def viewer_failure(self) -> str:
+        """Why the viewer has failed, if it has. It is told once."""
+        if not (log := self.folder / "viewer.failed").exists():
+            return ""
+        text = f"Gazebo's viewer failed, so the run goes on without it{_ending(log)}"
+        log.unlink()
+        return text
+
     def failure(self, what: str) -> SafeMpcError:
         """An error that says how Gazebo ended, if it has, with the end of its log."""
         with contextlib.suppress(subprocess.TimeoutExpired):
             status = self.process.wait(1.0)
             number = -status if status < 0 else status - _SIGNALLED
             what += f" (signal {number})" if number > 0 else f" (status {status})"
-        log = re.sub(r"\x1b\[[\d;]*m", "", (self.folder / "log").read_text(errors="replace"))
-        errors = [line for line in log.splitlines() if line.strip() and not _HARMLESS.search(line)]
-        ending = [". The end of its log:", *errors[-_LOG_LINES:]] if errors else []
-        return SafeMpcError(f"Gazebo {what}" + "\n".join(ending))
+        return SafeMpcError(f"Gazebo {what}{_ending(self.folder / 'log')}")
 
     def send(self, word: str, *numbers: float) -> None:
         """Send one order. A Gazebo that is gone or hangs does not get it, as `replies` shows."""

@@ -77,7 +77,7 @@ def _bodies(text: str, moving: list[str]) -> list[_Body]:
     robot = xml.fromstring(text)
     links = {link.get("name", ""): link for link in robot.findall("link")}
     joints = [
-        (joint, *(joint.findall(end)[0].get("link", "") for end in ("parent", "child")))
+        (joint, joint.findall("parent")[0].attrib["link"], joint.findall("child")[0].attrib["link"])
         for joint in robot.findall("joint")
     ]
 

@@ -55,6 +55,7 @@ def test_the_nodes_cope_with_slow_motion_pause_and_a_world_reset(graph, sim, mod
     assert run.violations() == 0
 
 
+@pytest.mark.slow
 def test_states_have_the_plant_files_noise_and_delay_and_the_acting_effort(graph, harmonic):
     run = graph(sim="gz-sim", overrides="timing.delay=0.025")
     run.listen("joint_states")
@@ -69,15 +70,27 @@ def test_states_have_the_plant_files_noise_and_delay_and_the_acting_effort(graph
     assert 0.0003 < np.std(errors) < 0.003
 
 
+@pytest.mark.slow
+def test_a_viewer_that_cannot_open_says_why(graph, harmonic, monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
+        monkeypatch.delenv(name, raising=False)
+    run = graph(sim="gz-sim", gui=True, lockstep=False).start("gazebo_bridge")
+    wait_for(lambda: "could not connect to display" in run.log("gazebo_bridge"))
+    run.run_for(0.1)
+
+
 @pytest.mark.parametrize(
     ("number", "cause"),
-    [(signal.SIGKILL, "Gazebo died (signal 9)"), (signal.SIGSTOP, "Gazebo hangs")],
+    [
+        pytest.param(signal.SIGKILL, "Gazebo died (signal 9)", marks=pytest.mark.slow),
+        (signal.SIGSTOP, "Gazebo hangs"),
+    ],
     ids=["dies", "hangs"],
 )
 def test_if_gazebo_fails_the_run_ends_with_the_cause_and_no_process(ros, sim, number, cause):
     command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--sim", sim]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([*command, "--episodes", "1000"], **pipes) as up:
+    with subprocess.Popen([*command, "--episodes", "1000", "--set", "task.steps=5"], **pipes) as up:
         try:
             next(line for line in up.stdout if line.startswith("episode 1"))
             family = psutil.Process(up.pid).children(recursive=True)

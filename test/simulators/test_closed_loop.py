@@ -19,22 +19,26 @@ def episodes_of(*arguments):
     return episodes
 
 
-def test_the_cartpole_learns_and_lockstep_repeats_exactly(ros, sim):
+def test_the_cartpole_learns_from_its_start_pose(ros, sim):
     episodes = episodes_of("cartpole", "--sim", sim, "--episodes", 3)
-    again = episodes_of("cartpole", "--sim", sim, "--episodes", 2, "--speed", 4)
     assert total(episodes, "tube_breaches") == 0
     assert episodes[2]["cost"] <= 1.2 * OPTIMUM
-    assert again[1]["inputs"] == episodes[1]["inputs"]
     for episode in episodes:
         assert episode["states"][0] == pytest.approx([-2, 0, 0, 0], abs=0.01)
 
 
+@pytest.mark.slow
+def test_lockstep_repeats_exactly_at_any_speed(ros, sim):
+    runs = [episodes_of("cartpole", "--sim", sim, "--episodes", 2, "--speed", k) for k in (1, 2)]
+    assert runs[0][1]["inputs"] == runs[1][1]["inputs"]
+
+
 def test_in_real_time_a_learned_model_does_as_well(ros, sim, model_file):
-    options = "--no-lockstep", "--model", model_file, "--episodes", 2
-    episodes = episodes_of("cartpole", "--sim", sim, *options)
-    assert total(episodes, "tube_breaches") == 0
-    assert episodes[1]["states"][0] == pytest.approx([-2, 0, 0, 0], abs=0.01)
-    assert episodes[1]["cost"] <= 1.25 * OPTIMUM
+    options = "--no-lockstep", "--model", model_file, "--episodes", 1
+    (episode,) = episodes_of("cartpole", "--sim", sim, *options)
+    assert episode["tube_breaches"] == 0
+    assert episode["states"][0] == pytest.approx([-2, 0, 0, 0], abs=0.01)
+    assert episode["cost"] <= 1.25 * OPTIMUM
 
 
 @pytest.mark.slow

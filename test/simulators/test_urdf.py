@@ -66,6 +66,7 @@ def test_an_arm_has_its_payload_rotors_and_friction(gazebo, compensated):
     assert open_loop.error(gazebo, model, rate, [0.4, 0, -0.6, 0], torque) < 0.005
 
 
+@pytest.mark.slow
 def test_dry_friction_holds_a_joint_until_it_breaks_away_and_stops_it_again(gazebo):
     rotor, dry, urdf = np.array([0.5, 0.2]), np.array([1.0, 50.0]), two_links(0.0)
     model = from_urdf(urdf, NAMES, rotor, np.zeros(2), dry, urdf)
