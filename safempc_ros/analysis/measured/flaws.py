@@ -8,7 +8,6 @@ import numpy as np
 from ...core.arrays import Array
 from ...errors import InputError
 from ...plants.loader import Plant
-from .held import GAP
 from .log import Log, lag_ranges
 from .motion import Motion
 from .stretches import FEWEST_ROWS
@@ -101,6 +100,8 @@ def _friction(motion: Motion, k: int, span: float) -> Flaw:
         return Flaw(None, f"{remark}, so the equations or the input's unit are wrong")
     if value < SURE * error and SURE * error > _FINE * span:
         return Flaw(None, f"{remark}; record slower and faster motions")
+    if value + SURE * error < _FINE * span / 10:
+        return Flaw([0.0, 0.0], "none shows")
     lowest, highest = (1 - _MARGIN) * value - SURE * error, max(value, 0) + SURE * error
     return Flaw(
         [max(lowest, 0.0), _BREAKAWAY * highest], f"{remark}, and half as much again to break away"
@@ -117,12 +118,15 @@ def _lag(motion: Motion, k: int, evident: bool) -> Flaw:
 
 def _recorded_jitter(logs: list[Log], period: float) -> float | None:
     """How irregularly commands were sent, if that was once a period."""
-    held = [log.inputs for log in logs if log.commanded]
-    steps = [np.diff(each.times) for each in held if abs(each.usual / period - 1) < 0.2]
-    if not steps:
-        return None
-    off = np.concatenate([each[each < (GAP - 1) * period] - np.median(each) for each in steps])
-    return float(np.percentile(np.abs(off), 99.9))
+    found = [np.zeros(0)]
+    for held in (log.inputs for log in logs if log.commanded):
+        if abs(held.usual / period - 1) < 0.2:
+            # An interval that is far off is a pause or a stop command, and spoils its neighbours.
+            off = np.abs(np.diff(held.times) - held.usual)
+            steady = off < period / 2
+            found.append(off[1:-1][steady[:-2] & steady[1:-1] & steady[2:]])
+    off = np.concatenate(found)
+    return float(np.percentile(off, 99.9)) if len(off) >= FEWEST_ROWS else None
 
 
 def _hidden_jitter(motion: Motion, period: float) -> tuple[float, float]:

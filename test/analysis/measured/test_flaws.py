@@ -1,5 +1,6 @@
 """`identify`, on a rig whose flaws are known and on real ones."""
 
+import numpy as np
 import pytest
 import yaml
 from helpers import ROOT, safempc, shared_data
@@ -21,6 +22,8 @@ def plant(tmp_path_factory):
 
 def flaws_of(plant, tmp_path, rig, velocities=True, commanded=True):
     rows, sent = rig.run()
+    # A controller repeats its last command when it ends, which is no jitter.
+    sent = np.vstack([sent, sent[-1] + np.outer([0.002, 0.004], [1, 0])])
     bag = write_bag(tmp_path / "bag", states(rows, velocities) + commands(sent) * commanded)
     return identify(plant, [open_recording(bag, plant.settings, Selection())])
 
