@@ -78,8 +78,8 @@ def _states(log: Log, settings: Settings, ticks: Array, delay: float) -> tuple[A
     return state, np.abs(offset) <= max(log.usual, _DRIFT * prior.period)
 
 
-def _inputs(log: Log, settings: Settings, begin: Array, delay: float) -> list[Array]:
-    """The part of each point that follows the physical state: lags, queued inputs, the input."""
+def _points(log: Log, settings: Settings, states: Array, begin: Array, delay: float) -> Array:
+    """Each state, with the lags' outputs, the filtered velocities, queued inputs and the input."""
     prior, lags = settings.system.prior, lag_ranges(settings).mean(axis=1)
     period, queued = prior.period, math.ceil(prior.delay / prior.period - 1e-9)
     # Each input is the mean over the time for which it acts, or over the part within this step.
@@ -96,7 +96,8 @@ def _inputs(log: Log, settings: Settings, begin: Array, delay: float) -> list[Ar
         for a, b in pairwise(edges):
             change = log.inputs.integrals(at + b)[0] - log.inputs.integrals(at + a)[0]
             parts.append(log.inputs.mean(at + a, at + b) + lags * change / (b - a))
-    return [hidden[:, lags > 0], *parts]
+    filtered = [bool(joint.get("velocity_filter")) for joint in settings.document["joints"]]
+    return np.hstack([states, hidden[:, lags > 0], states[:, 1::2][:, filtered], *parts])
 
 
 def resample(log: Log, settings: Settings, delay: float) -> tuple[Transitions, int]:
@@ -115,7 +116,7 @@ def resample(log: Log, settings: Settings, delay: float) -> tuple[Transitions, i
         turns = 2 * np.pi * np.round((turns - start[:, ::2]) / (2 * np.pi))
         start[:, ::2] += turns
         following[:, ::2] += turns
-        point = np.hstack([start, *_inputs(log, settings, begin, delay)])
+        point = _points(log, settings, start, begin, delay)
     seen = Held(log.times, log.positions, 0.0)
     keep = (
         read[first]
