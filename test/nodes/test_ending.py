@@ -5,11 +5,13 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import psutil
 import pytest
 from helpers import survivors, wait_for
 
+from safempc_ros.bringup.graph import Process
 from safempc_ros.bringup.interfaces import LAUNCHER
 from safempc_ros.bringup.supervisor import command_line
 
@@ -88,8 +90,6 @@ def test_a_node_ends_with_the_stop_command_when_only_its_launch_is_killed(graph)
 
 
 def test_the_observer_logs_each_episode_and_the_end(graph):
-    from safempc_ros.bringup.graph import Process
-
     run = graph(lockstep=True, overrides="task.steps=5;task.episodes=2")
     parameters = {"plant": "cartpole"}
     run.processes["observer"] = Process("observer", run.namespace, parameters)
@@ -98,3 +98,22 @@ def test_the_observer_logs_each_episode_and_the_end(graph):
     wait_for(lambda: "done: 2 episodes, 0 violations" in run.log("observer"))
     assert "episode 2: cost" in run.log("observer")
     assert "active with model 0" in run.log("controller")
+
+
+def test_the_controller_leaves_no_dds_thread_running_while_its_process_exits(graph):
+    """Under load, such a thread can corrupt the heap."""
+    run = graph()
+    script = """
+import pathlib, time
+from safempc_ros.nodes.controller.node import main
+main()
+time.sleep(0.5)
+print("threads:", *(each.read_text() for each in pathlib.Path("/proc/self/task").glob("*/comm")))
+"""
+    controller = run.processes["controller"]
+    command = (sys.executable, "-c", script, *command_line(controller)[3:])
+    run.processes["controller"] = replace(controller, command=command)
+    run.start("controller").diagnostics()
+    run.signal("controller", signal.SIGINT)
+    assert run.children["controller"].wait(20) == 0
+    assert "dds." not in run.log("controller").split("threads:")[1]

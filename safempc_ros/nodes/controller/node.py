@@ -141,6 +141,11 @@ class ControllerNode(LifecycleNode):
         idle = "" if self._activation else f"inactive: {self._refusal}".removesuffix(": ")
         resources.diagnostics.publish(idle)
 
+    def destroy_node(self) -> None:
+        """rclpy leaves the state machine, and so DDS's threads run on and can crash the exit."""
+        super().destroy_node()
+        self._state_machine.destroy_when_not_in_use()
+
     def wind_down(self) -> bool:
         """On Ctrl-C: true once the last command is out."""
         self._autostart = False
