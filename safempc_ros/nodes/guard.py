@@ -165,8 +165,8 @@ class GuardNode(Node):
         if self._reported != STOP and (conflict := feed.conflict()):
             controller.stop(conflict)
         decision = controller.step(measured, age, hold="the guard is in control")
-        self._plant.send(decision.input, stop=decision.mode == STOP)
         controller.record_lateness((self.endpoints.now() - tick) / 1e9)
+        self._plant.send(decision.input, stop=decision.mode == STOP)
         if decision.mode == STOP:
             self.endpoints.say(
                 f"sending the stop command: {decision.reason}", logging.ERROR, "stop"

@@ -63,6 +63,8 @@ class PlantLink:
         self._endpoints, self._joints, self._lockstep = endpoints, settings.joints, lockstep
         self._stop_command, self.emergency = settings.system.stop_command, False
         self.on_emergency: Callable[[], None] = lambda: None
+        #: When the last command left, on the monotonic clock.
+        self.sent_at = 0.0
         self.lock: CommandLock | None = None
         self._scalars, self._publishers = endpoints["command_type"] == "scalars", []
         if role is not None:
@@ -116,6 +118,7 @@ class PlantLink:
 
     def send(self, command: Array, stop: bool = False) -> bool:
         """Publish a command. False if the lock is elsewhere, in which case nothing is sent."""
+        self.sent_at = time.monotonic()
         return self.lock is None or self._send_as(self.lock.role, command, stop)
 
     def let_go(self) -> None:
@@ -138,7 +141,8 @@ class PlantLink:
         with self.lock.frozen():
             if self.lock.holder != holder:
                 return False
-            self.lock.stopped = stop
+            # Publishing wakes the subscribers, which may keep this process waiting afterwards.
+            self.lock.stopped, self.sent_at = stop, time.monotonic()
             for publisher, each in zip(self._publishers, outgoing, strict=True):
                 publisher.publish(each)
         return True

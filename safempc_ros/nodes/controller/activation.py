@@ -52,7 +52,7 @@ class Activation:
         self._ticker = Ticker(resources, self._tick, self._ready_in_lockstep)
 
     def _tick(self, tick: Tick) -> None:
-        controller, woke = self._controller, tick.lateness() + self._ticker.lead
+        controller, woke = self._controller, tick.lateness(time.monotonic()) + self._ticker.lead
 
         # State.
         self._keep_time(tick)
@@ -78,7 +78,7 @@ class Activation:
             self._say(_REPLACED, logging.ERROR)
             self.end()
             return
-        lateness = tick.lateness()
+        lateness = tick.lateness(self._plant.sent_at)
 
         # Record.
         controller.record_lateness(lateness)

@@ -25,9 +25,9 @@ class Tick(NamedTuple):
     speed: float
     periods: int
 
-    def lateness(self) -> float:
-        """Plant seconds since the tick."""
-        return (time.monotonic() - self.began) * self.speed
+    def lateness(self, moment: float) -> float:
+        """Plant seconds from the tick to a time on the monotonic clock."""
+        return (moment - self.began) * self.speed
 
     def wait(self) -> None:
         """Sleep until the tick, if the work was done early."""
