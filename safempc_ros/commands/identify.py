@@ -5,9 +5,10 @@ import re
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from ..analysis.measured.declared import Declared
 from ..analysis.measured.extraction import open_recording
 from ..analysis.measured.flaws import Flaw, identify
-from ..plants.loader import load_plant, parse_overrides
+from ..plants.loader import parse_overrides
 from ..plants.variables import vector
 from . import Outcome, add_plant, assignments
 from .learn import add_recordings, selection
@@ -42,15 +43,14 @@ def _line(indent: int, key: str, flaw: Flaw, declared: Any) -> str:
 
 
 def run(arguments: Namespace) -> Outcome:
-    plant = load_plant(arguments.plant, parse_overrides(assignments(arguments)))
-    settings, names = plant.settings, plant.system.state_names
-    logs = [open_recording(path, settings, selection(arguments)) for path in arguments.recordings]
+    plant = Declared.read(arguments.plant, parse_overrides(assignments(arguments)))
+    logs = [open_recording(path, plant, selection(arguments)) for path in arguments.recordings]
     notes = [f"{log.path}: {note}" for log in logs for note in log.notes]
     for log in logs:
         print(f"# {log.path}: {len(log.times)} readings from {log.source}")
     for note in notes:
         print(f"# warning: {note}")
-    flaws, document = identify(plant, logs), settings.document
+    flaws, document, names = identify(plant, logs), plant.document, plant.states
     noise = dict(zip(names, vector(document["noise"], names, "noise").tolist(), strict=True))
 
     def section(indent: int, found: dict[str, Flaw], declared: dict[str, Any]) -> dict[str, Any]:

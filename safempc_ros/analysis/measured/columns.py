@@ -9,9 +9,9 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...errors import InputError, suggest
-from ...plants.settings import Settings
+from .declared import Declared
 from .held import Held
-from .log import EFFORT, Log, Selection, unreported, unwrapped
+from .log import EFFORT, Log, Selection
 from .signals import rising
 from .table import Table
 
@@ -91,13 +91,13 @@ def _fitness(heading: str, wanted: _Wanted, joint: set[str], efforts: bool) -> i
     return 4 + 2 * bool(words & liked) - 2 * bool(words & disliked) + (rest == exact)
 
 
-def _guess(table: Table, wanted: _Wanted, settings: Settings, efforts: bool) -> list[int]:
+def _guess(table: Table, wanted: _Wanted, declared: Declared, efforts: bool) -> list[int]:
     """The columns that fit best."""
-    joints, system = settings.joints, settings.system
+    joints = declared.joints
     labels: list[set[str]] = [set()]
     if wanted.kind != TIME:
         lowest = 0 if any("0" in _tokens(name) for name in table.names) else 1
-        names = joints.names[wanted.joint], system.state_names[2 * wanted.joint]
+        names = joints.names[wanted.joint], declared.states[2 * wanted.joint]
         labels = [_tokens(name) - _PLAIN - _KINDS[POSITION] for name in names]
         labels = [label for label in labels if label] + [{str(wanted.joint + lowest)}]
         alone = len(joints.driven if wanted.kind == INPUT else joints.names) == 1
@@ -131,21 +131,21 @@ def _given(table: Table, text: str, names: list[str]) -> dict[str, tuple[int, st
 
 
 def _choose(
-    table: Table, settings: Settings, selection: Selection
+    table: Table, declared: Declared, selection: Selection
 ) -> dict[_Wanted, tuple[int, float]]:
     """For each variable, its column and the size of its unit. A velocity may have none."""
-    system, chosen = settings.system, dict[_Wanted, tuple[int, float]]()
+    chosen = dict[_Wanted, tuple[int, float]]()
     variables = [_Wanted(TIME, TIME, 0)]
-    for k, name in enumerate(system.state_names):
+    for k, name in enumerate(declared.states):
         variables.append(_Wanted(name, VELOCITY if k % 2 else POSITION, k // 2))
-    for name, joint in zip(system.input_names, settings.joints.driven, strict=True):
+    for name, joint in zip(declared.inputs, declared.joints.driven, strict=True):
         variables.append(_Wanted(name, INPUT, int(joint)))
     given = _given(table, selection.columns, [each.name for each in variables])
     for wanted in variables:
         column, unit = given.get(wanted.name, (-1, ""))
         if column < 0:
             taken = [k for k, _ in [*given.values(), *chosen.values()]]
-            found = _guess(table, wanted, settings, selection.input == EFFORT)
+            found = _guess(table, wanted, declared, selection.input == EFFORT)
             found = [k for k in found if k not in taken]
             if not found and wanted.kind == VELOCITY:
                 continue
@@ -167,13 +167,13 @@ def _choose(
     return chosen
 
 
-def _check_units(log: Log, settings: Settings) -> None:
+def _check_units(log: Log, declared: Declared) -> None:
     """A table seldom states its units, but its velocities must be the slope of its positions."""
-    step = max(round(settings.system.prior.period / log.usual), 1)
-    moved = np.diff(unwrapped(settings, log.positions)[::step], axis=0)
+    step = max(round(declared.period / log.usual), 1)
+    moved = np.diff(declared.unwrapped(log.positions)[::step], axis=0)
     integral = Held(log.times, log.velocities, 0.0).integrals(log.times[::step])[1]
     whole = np.diff(log.times[::step]) < 2 * step * log.usual
-    for k in np.flatnonzero(~unreported(settings)):
+    for k in np.flatnonzero(~declared.unreported):
         ours, theirs = moved[whole, k], np.diff(integral[:, k])[whole]
         product, squares = ours @ theirs, np.array([ours @ ours, theirs @ theirs])
         # Only if they are closely related, since noise alone has no ratio.
@@ -181,19 +181,19 @@ def _check_units(log: Log, settings: Settings) -> None:
             product**2 > 0.8 * squares.prod()
             and not 1 / _MISMATCH < product / squares[0] < _MISMATCH
         ):
-            position, velocity = settings.system.state_names[2 * k : 2 * k + 2]
+            position, velocity = declared.states[2 * k : 2 * k + 2]
             raise InputError(
                 f"{log.path}: {velocity} is {product / squares[0]:.3g} times the slope of "
                 f"{position}, so a unit differs. Give it as in --columns {position}=COLUMN:deg"
             )
 
 
-def read_columns(path: Path, settings: Settings, selection: Selection) -> Log:
+def read_columns(path: Path, declared: Declared, selection: Selection) -> Log:
     """A table's readings, which are taken to have the signs and offsets of the robot's driver."""
     if selection.input not in ("", EFFORT):
         raise InputError(f"{path}: a table has no topics; name its inputs with --columns")
-    table, joints, period = Table(path), settings.joints, settings.system.prior.period
-    chosen = _choose(table, settings, selection)
+    table, joints, period = Table(path), declared.joints, declared.period
+    chosen = _choose(table, declared, selection)
     columns, sizes = zip(*chosen.values(), strict=True)
     rows = table.read(list(columns))
     count, rows = len(rows), rows[np.isfinite(rows[:, 0])]
@@ -238,5 +238,5 @@ def read_columns(path: Path, settings: Settings, selection: Selection) -> Log:
         list(values[POSITION][read].T),
         table.notes,
     )
-    _check_units(log, settings)
+    _check_units(log, declared)
     return log

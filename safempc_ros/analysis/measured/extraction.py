@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.model.learned import Transitions
+from ...core.safety.system import System
 from ...errors import InputError
 from ...plants.loader import Plant
-from ...plants.settings import Settings
 from ..bag import Bag
 from .columns import read_columns
-from .log import Log, Selection, unreported
+from .declared import Declared
+from .log import Log, Selection
 from .motion import Motion
 from .resample import SPARSEST, resample
 from .signals import Signals
@@ -33,12 +34,12 @@ class Extract(NamedTuple):
     notes: list[str]
 
 
-def open_recording(path: Path, settings: Settings, selection: Selection) -> Log:
+def open_recording(path: Path, declared: Declared, selection: Selection) -> Log:
     """The readings and inputs in a bag or a table."""
     if _is_table(path):
-        return read_columns(path, settings, selection)
+        return read_columns(path, declared, selection)
     bag = Bag(path)
-    return read_topics(bag, Signals(bag, settings), settings, selection)
+    return read_topics(bag, Signals(bag, declared), declared, selection)
 
 
 def _is_table(path: Path) -> bool:
@@ -48,27 +49,27 @@ def _is_table(path: Path) -> bool:
         return not file.read(6).startswith((b"\x89MCAP", b"SQLite", b"\x28\xb5\x2f\xfd", b"#ROSB"))
 
 
-def _open(path: Path, settings: Settings, selection: Selection) -> Log | Extract:
+def _open(path: Path, declared: Declared, system: System, selection: Selection) -> Log | Extract:
     """The controller's own transitions if there are any, since they have the exact timing."""
     if _is_table(path):
-        return read_columns(path, settings, selection)
+        return read_columns(path, declared, selection)
     bag = Bag(path)
-    signals = Signals(bag, settings)
+    signals = Signals(bag, declared, system)
     if len(signals.transitions) == 1 and not (selection.states or selection.input):
         ((topic, own),) = signals.transitions.items()
         source = f"the controller's own, on {topic}"
         return Extract(bag.path, Transitions.stack(own), source, bag.notes)
-    return read_topics(bag, signals, settings, selection)
+    return read_topics(bag, signals, declared, selection)
 
 
-def _why_none(log: Log, settings: Settings) -> str:
-    period, names = settings.system.prior.period, settings.joints.names
+def _why_none(log: Log, declared: Declared) -> str:
+    period, names = declared.period, declared.joints.names
     if log.usual > SPARSEST * period:
         hint = (
             "" if log.path.is_dir() else ". If a table's time is in ms, add --columns time=NAME:ms"
         )
         return f"its readings are {log.usual:.3g} s apart, more than the period{hint}"
-    absent = ~np.isfinite(log.velocities).any(axis=0) & ~unreported(settings)
+    absent = ~np.isfinite(log.velocities).any(axis=0) & ~declared.unreported
     if absent.any():
         return (
             f"it has no velocity of {names[int(absent.argmax())]}. If the rig reports none, set "
@@ -77,14 +78,13 @@ def _why_none(log: Log, settings: Settings) -> str:
     return "its readings and its inputs never last for a period together"
 
 
-def _transitions(log: Log, settings: Settings, delay: float) -> Extract:
-    system, notes = settings.system, list(log.notes)
-    prior = system.prior
-    transitions, dropped = resample(log, settings, delay * log.commanded)
+def _transitions(log: Log, declared: Declared, system: System, delay: float) -> Extract:
+    prior, notes = system.prior, list(log.notes)
+    transitions, dropped = resample(log, declared, system, delay * log.commanded)
     if not len(transitions):
         raise InputError(
             f"{log.path}: no transition of {prior.period:g} s from {log.source}: "
-            + _why_none(log, settings)
+            + _why_none(log, declared)
         )
     # The first periods only fill the queue of inputs, and the last is cut.
     if dropped > delay / prior.period + 2:
@@ -101,17 +101,16 @@ def _transitions(log: Log, settings: Settings, delay: float) -> Extract:
     return Extract(log.path, transitions, log.source, notes)
 
 
-def _acting_delay(plant: Plant, logs: list[Log]) -> float:
+def _acting_delay(declared: Declared, jitter: float, logs: list[Log]) -> float:
     """The declared delay, unless the commands surely act at another time than it allows."""
-    declared, jitter = plant.system.prior.delay, plant.system.timing.jitter
     if logs := [log for log in logs if log.commanded]:
-        (found,), (error,) = Motion(plant, logs)["delay"]
+        (found,), (error,) = Motion(declared, logs)["delay"]
         if (
-            abs(found - declared) > max(_SURE * error, jitter)
-            and error < plant.system.prior.period / _SURE
+            abs(found - declared.delay) > max(_SURE * error, jitter)
+            and error < declared.period / _SURE
         ):
             return max(round(float(found), 4), 0.0)
-    return declared
+    return declared.delay
 
 
 def extract(
@@ -121,10 +120,12 @@ def extract(
 
     The test recordings have no say in that delay.
     """
-    opened = [_open(path, plant.settings, selection) for path in [*paths, *tests]]
-    delay = _acting_delay(plant, [each for each in opened[: len(paths)] if isinstance(each, Log)])
+    declared, system = Declared(plant.settings.document, plant.path.parent), plant.system
+    opened = [_open(path, declared, system, selection) for path in [*paths, *tests]]
+    logs = [each for each in opened[: len(paths)] if isinstance(each, Log)]
+    delay = _acting_delay(declared, system.timing.jitter, logs)
     extracts = [
-        _transitions(each, plant.settings, delay) if isinstance(each, Log) else each
+        _transitions(each, declared, system, delay) if isinstance(each, Log) else each
         for each in opened
     ]
     return extracts[: len(paths)], extracts[len(paths) :], delay

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...errors import InputError
-from ...plants.loader import Plant
-from .log import Log, lag_ranges
+from .declared import Declared
+from .log import Log
 from .motion import Motion
 from .stretches import FEWEST_ROWS
 
@@ -164,19 +164,19 @@ def _timing(motion: Motion, logs: list[Log], period: float) -> dict[str, Flaw]:
     }
 
 
-def identify(plant: Plant, logs: list[Log]) -> Flaws:
+def identify(declared: Declared, logs: list[Log]) -> Flaws:
     """The logs should show each joint moving both ways, under commands that change abruptly."""
-    system, joints, motion = plant.system, plant.settings.joints, Motion(plant, logs)
+    joints, motion = declared.joints, Motion(declared, logs)
     if not motion.data.usable:
         raise InputError(f"fewer than {FEWEST_ROWS} readings come with an input")
-    lagging = bool(lag_ranges(plant.settings).any())
+    lagging = bool(declared.lags.any())
     if motion.data.commanded:
-        with_lags = Motion(plant, logs, lags=True)
+        with_lags = Motion(declared, logs, lags=True)
         lags, errors = with_lags["lag"]
         longest = (lags * (lags > SURE * errors)).max()
         better = longest > 0 and motion.misfit - with_lags.misfit > _EVIDENCE
         # On average, jitter rounds a step off as a lag of a third of its range does.
-        if better and longest > _hidden_jitter(with_lags, system.prior.period)[0] / 2:
+        if better and longest > _hidden_jitter(with_lags, declared.period)[0] / 2:
             motion, lagging = with_lags, True
     found, noise, missed = {}, {}, motion.velocity_residuals()
     totals, errors = motion.position_noise()
@@ -184,12 +184,11 @@ def identify(plant: Plant, logs: list[Log]) -> Flaws:
         resolution = _resolution(np.concatenate([log.readings[k] for log in logs]))
         found[name] = {"resolution": resolution, "reports_velocity": _reports_velocity(logs, k)}
         step = resolution.value if isinstance(resolution.value, float) else 0.0
-        position, velocity = system.state_names[2 * k : 2 * k + 2]
+        position, velocity = declared.states[2 * k : 2 * k + 2]
         noise[position] = _position_noise(totals[k], errors[k], step)
         absent = found[name]["reports_velocity"].value is False
         noise[velocity] = Flaw(0.0, "not read") if absent else _velocity_noise(missed[:, k])
-    spans = np.ptp(system.input_constraints.bounds(), axis=0)
     for k, joint in enumerate(joints.driven):
-        found[joints.names[joint]]["dry_friction"] = _friction(motion, k, spans[k])
+        found[joints.names[joint]]["dry_friction"] = _friction(motion, k, declared.spans[k])
         found[joints.names[joint]]["lag"] = _lag(motion, k, lagging and motion.data.commanded)
-    return Flaws(found, noise, _timing(motion, logs, system.prior.period))
+    return Flaws(found, noise, _timing(motion, logs, declared.period))

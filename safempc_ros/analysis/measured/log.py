@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
-from ...plants.settings import Settings
 from .held import Held
 
 EFFORT = "effort"
@@ -48,24 +47,3 @@ class Log:
     def usual(self) -> float:
         """Seconds between readings."""
         return float(np.median(np.diff(self.times)))
-
-
-def unreported(settings: Settings) -> Array:
-    """For each joint, whether the plant file says that its velocity is not to be read."""
-    return np.array(
-        [
-            bool(joint["max_acceleration"]) or not joint.get("reports_velocity", True)
-            for joint in settings.document["joints"]
-        ]
-    )
-
-
-def lag_ranges(settings: Settings) -> Array:
-    """The lowest and the highest declared time constant of each input."""
-    driven = [joint for joint in settings.document["joints"] if joint["input"]]
-    return np.array([joint.get("lag") or [0.0, 0.0] for joint in driven], dtype=float)
-
-
-def unwrapped(settings: Settings, positions: Array) -> Array:
-    """Finite positions over time, without the jumps of joints that wrap."""
-    return np.where(settings.joints.wraps, np.unwrap(positions, axis=0), positions)

@@ -14,8 +14,8 @@ from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
 from scipy.optimize import minimize
 
 from ...core.arrays import Array
-from ...plants.loader import Plant
-from .log import Log, lag_ranges
+from .declared import Declared
+from .log import Log
 from .stretches import FEWEST_ROWS, Stretches
 
 #: The longest delay that is looked for, in periods. A plant file may declare five.
@@ -42,25 +42,27 @@ class Estimate(NamedTuple):
 class Motion:
     """The fit. `lags` says whether to look for a lag where the plant file declares none."""
 
-    def __init__(self, plant: Plant, logs: list[Log], lags: bool = False) -> None:
-        self._settings, family = plant.settings, plant.family
-        self._rate: Callable[[list[Array]], Array] = family.rate
-        self._period, m = plant.system.prior.period, plant.system.prior.inputs
-        self.data = data = Stretches(logs, plant.settings, LONGEST_DELAY * self._period)
-        joints, declared = data.positions.shape[1], lag_ranges(plant.settings)
-        lower, upper = plant.system.input_constraints.bounds()
-        free = lags & (declared[:, 1] == 0) & data.commanded
+    def __init__(self, declared: Declared, logs: list[Log], lags: bool = False) -> None:
+        self._driven, equations = declared.joints.driven, declared.equations
+        self._rate: Callable[[list[Array]], Array] = equations.rate
+        self._period, m = declared.period, len(declared.inputs)
+        self.data = data = Stretches(logs, declared, LONGEST_DELAY * self._period)
+        joints, ranges = data.positions.shape[1], declared.lags
+        free = lags & (ranges[:, 1] == 0) & data.commanded
         # The prior of each unknown. The offsets stand for a tilted base or a biased encoder.
         priors = {
-            "delay": ([plant.system.prior.delay * data.commanded], [1e3 * data.commanded]),
+            "delay": ([declared.delay * data.commanded], [1e3 * data.commanded]),
             "lag": (
-                data.commanded * (declared.mean(axis=1) + free * self._period / 4),
-                data.commanded * (np.ptp(declared, axis=1) / 2 + free * 2 * self._period),
+                data.commanded * (ranges.mean(axis=1) + free * self._period / 4),
+                data.commanded * (np.ptp(ranges, axis=1) / 2 + free * 2 * self._period),
             ),
-            "friction": (np.zeros(m), upper - lower),
+            "friction": (np.zeros(m), declared.spans),
             "gain": (np.ones(m), np.full(m, _GAIN)),
             "offset": (np.zeros(joints), np.ones(joints)),
-            "parameters": ((family.lower + family.upper) / 2, family.upper - family.lower),
+            "parameters": (
+                (equations.lower + equations.upper) / 2,
+                equations.upper - equations.lower,
+            ),
         }
         ends = np.cumsum([0, *(len(mean) for mean, _ in priors.values())])
         self._part = {name: slice(*ends[k : k + 2]) for k, name in enumerate(priors)}
@@ -220,7 +222,7 @@ class Motion:
         self.positions = data.positions - variance * data.to_readings(np.column_stack(weights))
         # The steady error of a smoothed velocity, under noise on the position and the acceleration.
         deviation = (density**3 * variance * np.median(data.steps) / 64) ** (1 / 8)
-        driven = self._settings.joints.driven
+        driven = self._driven
         slopes = (np.diff(self.positions, axis=0) / data.steps[:, None])[:, driven]
         signs = np.sign(slopes) * (np.abs(slopes) > _SLIDING * deviation[driven])
         self.directions = (signs[:-1] + signs[1:]) / 2

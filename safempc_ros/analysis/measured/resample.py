@@ -7,9 +7,10 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.model.learned import Transitions
-from ...plants.settings import Settings
+from ...core.safety.system import System
+from .declared import Declared
 from .held import Held
-from .log import Log, lag_ranges, unreported, unwrapped
+from .log import Log
 
 #: Readings that are further apart than this many periods give no transition.
 SPARSEST = 1.05
@@ -57,13 +58,15 @@ def _ticks(anchors: Array, tolerance: float, period: float) -> tuple[Array, Arra
     return ticks, np.delete(np.arange(len(ticks)), np.cumsum([len(run) for run in runs]) - 1)
 
 
-def _states(log: Log, settings: Settings, ticks: Array, delay: float) -> tuple[Array, Array]:
+def _states(
+    log: Log, declared: Declared, system: System, ticks: Array, delay: float
+) -> tuple[Array, Array]:
     """The state at each tick, from the nearest usable reading, and how far away that was."""
-    guessed, prior = unreported(settings), settings.system.prior
+    guessed, prior = declared.unreported, system.prior
     usable = np.isfinite(np.hstack([log.positions, log.velocities[:, ~guessed]])).all(axis=1)
     if usable.sum() < 2:
         return np.zeros((len(ticks), prior.outputs)), np.zeros(len(ticks), dtype=bool)
-    times, positions = log.times[usable], unwrapped(settings, log.positions[usable])
+    times, positions = log.times[usable], declared.unwrapped(log.positions[usable])
     index, known = _nearest(times, ticks), Held(times, np.zeros((len(times), 1)), 0.0).known
     # A difference about the reading, or to one side of it next to a gap.
     reach = max(round(0.2 * prior.period / log.usual), 1)
@@ -78,12 +81,12 @@ def _states(log: Log, settings: Settings, ticks: Array, delay: float) -> tuple[A
     return state, np.abs(offset) <= max(log.usual, _DRIFT * prior.period)
 
 
-def _points(log: Log, settings: Settings, states: Array, begin: Array, delay: float) -> Array:
+def _points(log: Log, declared: Declared, states: Array, begin: Array, delay: float) -> Array:
     """Each state, with the lags' outputs, the filtered velocities, queued inputs and the input."""
-    prior, lags = settings.system.prior, lag_ranges(settings).mean(axis=1)
-    period, queued = prior.period, math.ceil(prior.delay / prior.period - 1e-9)
+    lags = declared.lags.mean(axis=1)
+    period, queued = declared.period, math.ceil(declared.delay / declared.period - 1e-9)
     # Each input is the mean over the time for which it acts, or over the part within this step.
-    edges = prior.delay + period * np.arange(-queued, 2)
+    edges = declared.delay + period * np.arange(-queued, 2)
     edges[0] = 0.0
     if queued and edges[1] < period - 1e-9:
         edges[2] = period
@@ -96,27 +99,26 @@ def _points(log: Log, settings: Settings, states: Array, begin: Array, delay: fl
         for a, b in pairwise(edges):
             change = log.inputs.integrals(at + b)[0] - log.inputs.integrals(at + a)[0]
             parts.append(log.inputs.mean(at + a, at + b) + lags * change / (b - a))
-    filtered = [bool(joint.get("velocity_filter")) for joint in settings.document["joints"]]
-    return np.hstack([states, hidden[:, lags > 0], states[:, 1::2][:, filtered], *parts])
+    return np.hstack([states, hidden[:, lags > 0], states[:, 1::2][:, declared.filtered], *parts])
 
 
-def resample(log: Log, settings: Settings, delay: float) -> tuple[Transitions, int]:
+def resample(log: Log, declared: Declared, system: System, delay: float) -> tuple[Transitions, int]:
     """The transitions in order, and how many periods of the recording gave none.
 
     Within a run each begins where the last ended, but for whole turns of a joint that wraps.
     `delay` is the seconds from an entry of the log's inputs until it acts.
     """
-    joints, system, prior = settings.joints, settings.system, settings.system.prior
+    joints, prior = declared.joints, system.prior
     ticks, first = _ticks(*_anchors(log, prior.period, delay - prior.delay), prior.period)
     begin, end = ticks[first], ticks[first + 1]
     with np.errstate(all="ignore"):
-        states, read = _states(log, settings, ticks, delay)
+        states, read = _states(log, declared, system, ticks, delay)
         start, following = states[first], states[first + 1]
         turns = joints.nearest(start[:, ::2], system.backup.setpoint[: prior.outputs : 2])
         turns = 2 * np.pi * np.round((turns - start[:, ::2]) / (2 * np.pi))
         start[:, ::2] += turns
         following[:, ::2] += turns
-        point = _points(log, settings, start, begin, delay)
+        point = _points(log, declared, start, begin, delay)
     seen = Held(log.times, log.positions, 0.0)
     keep = (
         read[first]

@@ -9,9 +9,10 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.model.learned import Transition
-from ...plants.settings import Settings
+from ...core.safety.system import System
 from ..bag import JOINT_STATE, Bag
 from ..bag_storage import Raw
+from .declared import Declared
 
 _COMMAND_TYPES = ("std_msgs/msg/Float64MultiArray", "std_msgs/msg/Float64")
 # Denser states add nothing to a transition, and would only fill the memory.
@@ -43,11 +44,11 @@ def _peek(data: bytes) -> tuple[int, bytes]:
 
 
 class Signals:
-    """Joint states, commands and the controller's own transitions, each by topic."""
+    """Joint states, commands and the controller's own transitions for `system`, each by topic."""
 
-    def __init__(self, bag: Bag, settings: Settings) -> None:
-        self._bag, self._names, self._system = bag, settings.joints.names, settings.system
-        self._period = settings.system.prior.period
+    def __init__(self, bag: Bag, declared: Declared, system: System | None = None) -> None:
+        self._bag, self._names = bag, declared.joints.names
+        self._period, self._inputs = declared.period, len(declared.inputs)
         self._dense = round(0.99e9 * self._period / _SAMPLES_PER_PERIOD)
         self._tracks: dict[tuple[str, tuple[str, ...]], _Track] = defaultdict(_Track)
         self._ours: dict[bytes, tuple[str, ...]] = {}
@@ -61,8 +62,8 @@ class Signals:
                 self._add_state(raw)
             elif raw.type in _COMMAND_TYPES:
                 self._add_command(raw)
-            elif raw.type == "safempc_ros/msg/Transition":
-                self._add_transition(raw)
+            elif raw.type == "safempc_ros/msg/Transition" and system:
+                self._add_transition(raw, system)
 
     def _add_state(self, raw: Raw) -> None:
         try:
@@ -91,12 +92,12 @@ class Signals:
         if command := self._bag.decode(raw):
             values = np.ravel(command.data).tolist()
             width = self._widths.setdefault(raw.topic, len(values))
-            if 0 < width == len(values) <= self._system.prior.inputs:
+            if 0 < width == len(values) <= self._inputs:
                 self._commands[raw.topic].extend([(raw.time - self._origin) / 1e9, *values])
 
-    def _add_transition(self, raw: Raw) -> None:
-        received, prior = self._bag.decode(raw), self._system.prior
-        if received is None or received.plant != self._system.fingerprint:
+    def _add_transition(self, raw: Raw, system: System) -> None:
+        received, prior = self._bag.decode(raw), system.prior
+        if received is None or received.plant != system.fingerprint:
             return
         parts = [np.array(part) for part in (received.point, received.following, received.slip)]
         fits = [len(part) for part in parts] == [prior.size, prior.outputs, prior.inputs]

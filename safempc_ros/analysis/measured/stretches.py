@@ -6,9 +6,9 @@ With N readings there are N - 1 steps between them, and N - 2 rows: one per inne
 import numpy as np
 
 from ...core.arrays import Array
-from ...plants.settings import Settings
+from .declared import Declared
 from .held import GAP, Held
-from .log import Log, unwrapped
+from .log import Log
 
 # More readings than these cost time, and add little.
 _MOST_READINGS, _BLOCK, _PER_PERIOD = 8000, 1000, 4
@@ -28,9 +28,9 @@ class Stretches:
         noise_bands: The lower bands of the kinks' covariance, for a unit of noise on the positions.
     """
 
-    def __init__(self, logs: list[Log], settings: Settings, lead: float) -> None:
+    def __init__(self, logs: list[Log], declared: Declared, lead: float) -> None:
         self.commanded = any(log.commanded for log in logs)
-        period, blocks = settings.system.prior.period, []
+        period, blocks = declared.period, []
         for log in [log for log in logs if log.commanded == self.commanded]:
             rows = np.flatnonzero(np.isfinite(log.positions).all(axis=1))
             rows = rows[:: max(round(period / _PER_PERIOD / log.usual), 1)]
@@ -50,10 +50,8 @@ class Stretches:
             fine = (step < GAP * np.median(step)) & (step > np.median(step) / GAP**2)
             known.append(fine & log.inputs.known(times - lead, times + np.where(fine, step, 0)))
             steps.append(np.where(fine, step, np.median(step)))
-        none = np.zeros((0, len(settings.joints.names)))
-        self.positions = np.vstack(
-            [none, *(unwrapped(settings, a.positions[b]) for a, b in blocks)]
-        )
+        none = np.zeros((0, len(declared.joints.names)))
+        self.positions = np.vstack([none, *(declared.unwrapped(a.positions[b]) for a, b in blocks)])
         self.velocities = np.vstack([none, *(log.velocities[rows] for log, rows in blocks)])
         self.steps, usable = np.concatenate(steps)[:-1], np.concatenate(known)[:-1]
         self.widths, self.void = (self.steps[:-1] + self.steps[1:]) / 2, ~(usable[:-1] & usable[1:])

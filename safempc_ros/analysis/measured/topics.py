@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...core.arrays import Array
-from ...plants.settings import Settings
 from ..bag import Bag
+from .declared import Declared
 from .held import GAP, Held
 from .log import EFFORT, Log, Selection
 from .signals import EFFORT_COLUMN, POSITION, RECORDED, STAMP, VELOCITY, Signals
@@ -74,9 +74,9 @@ def _commands(tables: list[Array], rows: Array, period: float) -> Held:
     return Held(times, np.hstack([first[:, 1:], *columns]), 1.5 * period)
 
 
-def _candidates(signals: Signals, settings: Settings, states: str) -> list[list[str]]:
+def _candidates(signals: Signals, declared: Declared, states: str) -> list[list[str]]:
     """Each is one array topic, or one scalar topic per driven joint."""
-    joints, commands = settings.joints, signals.commands
+    joints, commands = declared.joints, signals.commands
     named = [topic for topic in commands if re.search("command|cmd", topic)]
     named = [topic for topic in named if "desired" not in topic and len(commands[topic]) > 1]
     namespace = states.rpartition("/")[0] + "/"
@@ -120,9 +120,9 @@ def _why_no_force(
     return "the efforts do not follow it" if live and related[2] < _RELATED else ""
 
 
-def read_topics(bag: Bag, signals: Signals, settings: Settings, selection: Selection) -> Log:
+def read_topics(bag: Bag, signals: Signals, declared: Declared, selection: Selection) -> Log:
     """The joint states, with force commands if there are any, and else with their efforts."""
-    joints, period, tables = settings.joints, settings.system.prior.period, signals.commands
+    joints, period, tables = declared.joints, declared.period, signals.commands
     topic = _state_topic(bag, signals, joints.names, selection.states)
     rows = signals.rows(topic)
     if min(map(len, rows)) < 2:
@@ -132,7 +132,7 @@ def read_topics(bag: Bag, signals: Signals, settings: Settings, selection: Selec
     driven, forces, doubts = readings[:, joints.driven], {}, []
 
     if selection.input in ("", EFFORT):
-        candidates = [] if selection.input else _candidates(signals, settings, topic)
+        candidates = [] if selection.input else _candidates(signals, declared, topic)
     else:
         wanted = selection.input.split(",")
         candidates = [[_choose(bag, tables, name, "commands", "--input") for name in wanted]]

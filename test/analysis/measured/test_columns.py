@@ -5,7 +5,8 @@ import pytest
 from helpers import safempc, shared_data
 from rough_rig import Rig, as_driver, write_plant
 
-from safempc_ros import InputError, load_plant
+from safempc_ros import InputError
+from safempc_ros.analysis.measured.declared import Declared
 from safempc_ros.analysis.measured.extraction import open_recording
 from safempc_ros.analysis.measured.log import Selection
 
@@ -21,15 +22,15 @@ def table(heading=OWN, values=VALUES, form="{:.9g}"):
 
 
 @pytest.fixture(scope="module")
-def settings(tmp_path_factory):
-    return load_plant(write_plant(tmp_path_factory.mktemp("plant"))).settings
+def plant(tmp_path_factory):
+    return Declared.read(write_plant(tmp_path_factory.mktemp("plant")))
 
 
 @pytest.fixture
-def read(settings, tmp_path):
+def read(plant, tmp_path):
     def read(data, **selection):
         (tmp_path / "run.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
-        return open_recording(tmp_path / "run.csv", settings, Selection(**selection))
+        return open_recording(tmp_path / "run.csv", plant, Selection(**selection))
 
     return read
 
@@ -131,10 +132,8 @@ def test_what_cannot_be_read_names_its_cause(read, text, columns, cause):
 
 def test_a_real_labs_table_gives_what_its_bag_gives(tmp_path):
     folder = shared_data("dfki_double_pendulum")
-    settings = load_plant(folder / "double.yaml").settings
-    ours, bag = (
-        open_recording(folder / n, settings, Selection()) for n in ("143339.csv", "143339")
-    )
+    plant = Declared.read(folder / "double.yaml")
+    ours, bag = (open_recording(folder / n, plant, Selection()) for n in ("143339.csv", "143339"))
     np.testing.assert_allclose(ours.times, bag.times, atol=1e-8)
     np.testing.assert_array_equal(ours.positions, bag.positions)
     np.testing.assert_array_equal(ours.velocities, bag.velocities)

@@ -7,7 +7,7 @@ from helpers import ROOT, safempc, shared_data
 from recordings import write_bag
 from rough_rig import Rig, commands, states, write_plant
 
-from safempc_ros import load_plant
+from safempc_ros.analysis.measured.declared import Declared
 from safempc_ros.analysis.measured.extraction import open_recording
 from safempc_ros.analysis.measured.flaws import identify
 from safempc_ros.analysis.measured.log import Selection
@@ -17,7 +17,7 @@ NOISE = (2e-4, 5e-3, 5e-4, 2e-2)
 
 @pytest.fixture(scope="module")
 def plant(tmp_path_factory):
-    return load_plant(write_plant(tmp_path_factory.mktemp("plant")))
+    return Declared.read(write_plant(tmp_path_factory.mktemp("plant")))
 
 
 def flaws_of(plant, tmp_path, rig, velocities=True, commanded=True):
@@ -25,7 +25,7 @@ def flaws_of(plant, tmp_path, rig, velocities=True, commanded=True):
     # A controller repeats its last command when it ends, which is no jitter.
     sent = np.vstack([sent, sent[-1] + np.outer([0.002, 0.004], [1, 0])])
     bag = write_bag(tmp_path / "bag", states(rows, velocities) + commands(sent) * commanded)
-    return identify(plant, [open_recording(bag, plant.settings, Selection())])
+    return identify(plant, [open_recording(bag, plant, Selection())])
 
 
 def test_noise_friction_and_timing_are_found(plant, tmp_path):
@@ -76,11 +76,15 @@ def test_a_rig_at_rest_shows_only_its_noise(plant, tmp_path):
     assert [each.value for each in found.timing.values()] == [None, None]
 
 
-def test_the_lines_can_be_pasted(plant, tmp_path, capsys):
+def test_the_lines_can_be_pasted_and_need_no_safe_set(tmp_path, capsys):
     from safempc_ros.cli import main
 
     rows, _ = Rig(seconds=8, readings=2, noise=NOISE, friction=0.5, delay=0.03).run()
-    assert main(["identify", str(plant.path), str(write_bag(tmp_path / "bag", states(rows)))]) == 0
+    paths = [str(write_plant(tmp_path)), str(write_bag(tmp_path / "bag", states(rows)))]
+    unstable = "--set", "backup={gain: [[9, 9, 0, 0]]}"
+    assert main(["check", paths[0], *unstable]) != 0
+    capsys.readouterr()
+    assert main(["identify", *paths, *unstable]) == 0
     text = capsys.readouterr().out
     pasted = yaml.safe_load(text)
     assert [joint["name"] for joint in pasted["joints"]] == ["slider", "hinge"]
