@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.model.learned import Model
+from ..core.planning.planner import Controller
 from ..core.planning.problem import Proposal, Request
 from ..core.planning.solvers import make_solver
 from ..core.planning.sqp import SqpSolver
@@ -16,7 +17,6 @@ from ..core.safety.controller import (
     FALLBACK,
     PLANNED,
     STOP,
-    Controller,
     Decision,
     SolverUnavailableError,
 )

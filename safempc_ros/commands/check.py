@@ -2,8 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
+from ..core.planning.planner import Controller
 from ..core.planning.solvers import make_solver
-from ..core.safety.controller import PLANNED, Controller
+from ..core.safety.controller import PLANNED
 from ..core.safety.system import System
 from ..plants.design import UnsafeSetError, backup_loop
 from ..plants.loader import load_plant, parse_overrides

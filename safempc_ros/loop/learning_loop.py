@@ -3,7 +3,8 @@
 from typing import Protocol
 
 from ..core.model.learned import Model, Transition
-from ..core.safety.controller import Controller, Decision
+from ..core.planning.planner import Controller
+from ..core.safety.controller import Decision
 from ..core.safety.monitor import Cadence
 from ..learning.learner import Learner
 from ..learning.training import Verdict

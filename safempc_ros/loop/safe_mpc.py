@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.model.learned import Model
+from ..core.planning.planner import Controller
 from ..core.planning.solvers import make_solver
-from ..core.safety.controller import Controller
 from ..errors import InputError, SafeMpcError
 from ..plants.loader import Plant
 from ..plants.settings import Settings

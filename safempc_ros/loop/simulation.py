@@ -7,8 +7,9 @@ from dataclasses import replace
 from ..core.arrays import Array
 from ..core.model.learned import Model
 from ..core.planning.objectives import Objective
+from ..core.planning.planner import Controller
 from ..core.planning.solvers import make_solver
-from ..core.safety.controller import STOP, Controller, Decision
+from ..core.safety.controller import STOP, Decision
 from ..core.safety.sets import ellipsoid_norm
 from ..errors import SafeMpcError
 from ..learning.training import Verdict

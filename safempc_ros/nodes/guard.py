@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from rclpy.node import Node
 
+from ..core.planning.planner import Controller
 from ..core.safety.certifier import Plan
-from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, STOP, Controller, Decision
+from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, STOP, Decision
 from ..core.safety.tube import Start
 from ..loop.schedule import may_stop
 from ..plants.recorded import plan_from

@@ -1,185 +1,274 @@
-"""Derives what a plant file leaves to the package: gain, safe set, curvature and kernel."""
+"""Derives what a plant file leaves to the package: gain, observer, safe set, bounds and kernel."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.model.family import Family
+from ..core.design.kernel_prior import undeclared_kernel, with_declared
+from ..core.design.rows import Rows
+from ..core.design.search import Search
+from ..core.model.gp import Kernel
 from ..core.model.prior import Prior
-from ..core.safety.backup import Backup, lqr_gain
-from ..core.safety.safe_set import BackupLoop, Failure, vertices_of
+from ..core.safety.remainder import Remainder
+from ..core.safety.safe_set import SafeSet
+from ..core.safety.sensors import Observer
 from ..core.safety.sets import Polytope
+from ..core.safety.verification import BackupLoop, Outcomes, Runs
 from ..errors import InputError, SafeMpcError
-from .equations import rest_input
-from .kernel_prior import default_kernel
-from .variables import Document, Variables, index_of, matrix, polytope, require_inside, vector
+from .backup_design import anchor_of, backup_of, longest_substep
+from .equations import Equations
+from .flaws import biases_of, family_of, noise_of
+from .joints import JointMap
+from .settings import timing
+from .variables import Document, Variables, index_of, polytope, require_inside
+
+_POINTS = 240
+# Tubes may go this multiple of the safe set's extent, where the constraints allow.
+_REGION = 1.5
+# How far rest points go in a position that nothing limits, and in one that wraps.
+_UNLIMITED, _WRAPPED = 4 * np.pi, 0.85 * np.pi
+# Beyond this many joints, each one's residual is learned from its own state and input only.
+_COUPLED_JOINTS = 3
+
+
+class NoSafeSetError(SafeMpcError):
+    """The search found no safe set."""
 
 
 class UnsafeSetError(SafeMpcError):
     """Verification found a start in the safe set from which the backup policy fails."""
 
     def __init__(
-        self, loop: BackupLoop, names: Variables, runs: int, failures: list[Failure]
+        self, loop: BackupLoop, names: Variables, runs: Runs, outcomes: Outcomes, failed: Array
     ) -> None:
-        worst = max(failures, key=lambda failure: (failure.row >= 0, -failure.step))
-        self.start = dict(zip(names.augmented, worst.start.tolist(), strict=True))
-        self.parameters = dict(zip(loop.family.names, worst.parameters.tolist(), strict=True))
-        outcome = (
-            f"breaks '{loop.constraints.labels[worst.row]}'"
-            if worst.row >= 0
-            else "is not back in it"
+        rows, family = outcomes.peaks.argmax(axis=1), loop.backup.family
+        steps = np.where(
+            outcomes.peaks.max(axis=1) > 0,
+            outcomes.peak_steps[np.arange(len(rows)), rows],
+            loop.settling_steps,
         )
+        k = int(np.where(failed, steps, np.inf).argmin())
+        self.start = dict(zip(names.augmented, runs.starts[k].tolist(), strict=True))
+        self.parameters = {
+            name: value
+            for i, (name, value) in enumerate(
+                zip(family.names, runs.parameters[k].tolist(), strict=True)
+            )
+            if i < family.forces.start or value
+        }
+        broke = outcomes.peaks[k].max() > 0
+        outcome = f"breaks '{loop.constraints.labels[rows[k]]}'" if broke else "is not at rest"
         start, parameters = (
             ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             for values in (self.start, self.parameters)
         )
         super().__init__(
-            f"safe_set: not safe in {len(failures)} of {runs} runs. From {start}, with "
+            f"safe_set: not safe in {failed.sum()} of {len(failed)} runs. From {start}, with "
             f"{parameters or 'the declared plant'}, the backup policy {outcome} after "
-            f"{worst.step * loop.family.period:.3g} s"
+            f"{steps[k] * family.dynamics.period:.3g} s"
         )
 
 
-def backup_loop(document: Document, family: Family) -> BackupLoop:
-    """The backup policy, designed for the middle of the parameter ranges."""
-    names, section = Variables(document), document["backup"]
-    states, inputs = names.constraints(document)
-    n, m, size = len(names.states), len(names.inputs), len(names.augmented)
-    typical = family.member((family.lower + family.upper) / 2)
-    setpoint = vector(section["setpoint"], names.states, "backup.setpoint")
-    require_inside(states, setpoint, "backup.setpoint:")
-    rest = rest_input(typical, setpoint)
-    if section["input"] is not None:
-        rest = vector(section["input"], names.inputs, "backup.input")
-    require_inside(inputs, rest, "backup.input: the input that holds the setpoint")
-    anchor = np.concatenate([setpoint, rest])
-    jacobian = Prior(typical, family.period, family.delay, anchor)(
-        np.concatenate([anchor[:size], rest])
-    )[1]
-    a, b = jacobian[:, :size], jacobian[:, size:]
+class Design:
+    """The steps from a checked document to its derived settings. The first ones are quick."""
 
-    weighted = [section[key] is not None for key in ("state_weights", "input_weights")]
-    if section["gain"] is not None and not any(weighted):
-        key, columns = "backup.gain", size if len(section["gain"][0]) == size else n
-        gain = np.pad(matrix(section["gain"], m, columns, key), ((0, 0), (0, size - columns)))
-    elif section["gain"] is None and all(weighted):
-        key = "backup.state_weights"
-        weights = np.pad(vector(section["state_weights"], names.states, key), (0, size - n))
-        input_weights = vector(
-            section["input_weights"], names.inputs, "backup.input_weights", np.nan
+    def __init__(self, document: Document, equations: Equations) -> None:
+        self._document, self._equations, self._names = document, equations, Variables(document)
+        self._anchor, self._rng = anchor_of(document, equations), np.random.default_rng(0)
+        substep = longest_substep(family_of(document, equations), self._anchor)
+        family = self._family = family_of(document, equations, substep)
+        backup, self._jacobian = backup_of(document, family, self._anchor)
+        self._features = self._choose_features()
+        self._subsets = self._choose_subsets()
+        limits, size = self._names.constraints(document)[0], len(backup.setpoint)
+        # Positions are as the encoders count them, so each limit moves in by their bias.
+        limits = replace(
+            limits, limits=limits.limits - np.abs(limits.normals) @ biases_of(document)
         )
+        require_inside(
+            limits,
+            backup.home[: len(self._names.states)],
+            "backup.setpoint: with joints[].bias, it",
+        )
+        noise = noise_of(document, JointMap(document, backup.setpoint))
+        closed = self._jacobian[:, :size] + self._jacobian[:, size:] @ backup.gain
+        read = len(self._features) if self._subsets is None else self._subsets.shape[1]
+        unknown = Observer(np.zeros(0), np.zeros(0))
+        self.loop = BackupLoop(
+            backup, closed, limits, noise, unknown, timing(document).jitter, read
+        )
+        self._given = document["safe_set"]["given"]
+        self._rows = None if self._given else self._candidate()
+        self._first = self._rows.safe_set() if self._rows else self._given_set()
+        self.loop = replace(
+            self.loop, observer=Observer.design(family, noise, self._points(self._first))
+        )
+
+    def _choose_features(self) -> Array:
+        names, dynamics, ignored = (
+            self._names,
+            self._family.dynamics,
+            self._document["learning"]["ignore"],
+        )
+        for name in ignored:
+            index_of(name, names.states + names.inputs, "learning.ignore")
+        # Only the inputs that act within the step.
+        acting = dynamics.inputs * (1 + (dynamics.switch < dynamics.period))
+        columns = np.r_[: dynamics.outputs, dynamics.continuous : dynamics.continuous + acting]
+        used = [(names.states + names.inputs)[k] not in ignored for k in self._family.held[columns]]
+        if not any(used):
+            raise InputError("learning.ignore: nothing is left to learn from")
+        return np.asarray(columns[used])
+
+    def _choose_subsets(self) -> Array | None:
+        family, n = self._family, len(self._names.states)
+        if n // 2 <= _COUPLED_JOINTS or not self._document["learning"]["physics"]:
+            return None
+        where = {int(own): k for k, own in enumerate(family.held[self._features])}
+        inputs = dict(zip(family.driven.tolist(), range(n, n + len(family.driven)), strict=True))
+        wanted = [(2 * k, 2 * k + 1, inputs.get(k, n)) for k in range(n // 2)]
+        return np.array([[where.get(own, where.get(row[1], 0)) for own in row] for row in wanted])
+
+    def _caps(self) -> Polytope:
+        """The `safe_set` section on s, with the input limits on what is queued or lags."""
+        backup, n = self.loop.backup, len(self._names.states)
+        caps = polytope(self._document["safe_set"], self._names.states, "safe_set").embed(
+            len(backup.setpoint)
+        )
+        if len(caps.limits) and caps.is_empty():
+            raise InputError("safe_set: empty, since no state meets all of its limits")
+        require_inside(caps, backup.setpoint, "safe_set: the backup setpoint")
+        held = self._family.held[: len(backup.setpoint)]
+        low, high = np.full((2, len(backup.home)), [[-np.inf], [np.inf]])
+        low[n:], high[n:] = backup.input_bounds
+        return caps.intersect(Polytope.box(low[held], high[held], self._names.augmented))
+
+    def _candidate(self) -> Rows:
+        loop, backup, names = self.loop, self.loop.backup, self._names
+        size, caps = len(backup.setpoint), self._caps()
+        limits = loop.constraints.embed(size + len(names.inputs))
+        limits = limits.intersect(backup.limits.embed(size + len(names.inputs), size))
+        limits = limits.intersect(caps.embed(size + len(names.inputs)))
+        centre, (low, high) = backup.home[backup.free], loop.constraints.bounds()
+        wraps = np.array(
+            [self._document["joints"][k // 2]["wrap"] for k in backup.free], dtype=bool
+        )
+        ends = np.array([low[backup.free], high[backup.free]])
+        far = centre + np.outer([-1, 1], np.where(wraps, _WRAPPED, _UNLIMITED))
+        travel = np.where(wraps, np.clip(ends, *far), np.where(np.isinf(ends), far, ends))
+        rows = Rows(loop, limits, travel, names.augmented)
+        rows.extend(range(len(limits.limits)))
+        return rows
+
+    def _given_set(self) -> SafeSet:
+        caps, backup, n = self._caps(), self.loop.backup, len(self._names.states)
+        for k, own in enumerate(self._family.held[: len(backup.setpoint)]):
+            if k >= n > own:  # A filtered velocity has the limits of the velocity.
+                bounds = np.array(caps.bounds())[:, own, None] * np.ones(len(backup.setpoint))
+                bounds[:, np.arange(len(backup.setpoint)) != k] = [[-np.inf], [np.inf]]
+                caps = caps.intersect(Polytope.box(bounds[0], bounds[1], self._names.augmented))
+        extent = np.array(caps.bounds())
+        for name, width in zip(self._names.augmented, np.ptp(extent, axis=0), strict=True):
+            if not np.isfinite(width):
+                raise InputError(f"safe_set: unbounded in {name}")
+        return SafeSet(caps.embed(len(backup.setpoint) + len(backup.home)), backup, extent)
+
+    def _points(self, safe_set: SafeSet) -> Array:
+        """The setpoint, and then points z all over a safe set with any input."""
+        backup, (states, rests) = self.loop.backup, safe_set.sample(self._rng, _POINTS)
+        centres = backup.state_at(rests)
+        states = centres + (states - centres) * self._rng.random((len(states), 1)) ** 0.5
+        inputs = backup.saturate(
+            self._rng.uniform(*backup.input_bounds, (len(states), len(backup.gain)))
+        )
+        return np.vstack([backup.home[self._family.held], np.hstack([states, inputs])])
+
+    def search(self) -> Search:
+        """The search for a safe set, once the backup policy is known to hold its setpoint."""
+        assert self._rows is not None
+        search = Search(self.loop, self._rows, self._names.augmented)
+        search.allow_for_wandering()
+        return search
+
+    def _safe_set(self, progress: Callable[[str], object]) -> SafeSet:
+        if self._given:
+            runs, outcomes, failed = self.loop.verify(self._first)
+            if failed.any():
+                raise UnsafeSetError(self.loop, self._names, runs, outcomes, failed)
+            return self._first
         try:
-            gain = lqr_gain(a, b, weights, input_weights)
-        except (np.linalg.LinAlgError, ValueError) as error:
-            raise InputError(f"{key}: no LQR gain stabilises this plant ({error})") from None
-    else:
-        raise InputError("backup: give either gain, or state_weights and input_weights")
-    radius = np.abs(np.linalg.eigvals(a + b @ gain)).max()
-    if not radius < 1 - 1e-9:
-        raise InputError(
-            f"{key}: does not stabilise the plant; a closed-loop pole has size {radius:.4g}. "
-            "The convention is u = +gain (x - setpoint)"
-        )
-    noise = vector(document["noise"], names.states, "noise", 0.0)
-    return BackupLoop(
-        family, Backup(anchor[:size], rest, gain, inputs), a + b @ gain, states, noise
-    )
-
-
-def _nonlinear_states(family: Family, size: int) -> Array:
-    symbols, n = ca.SX.sym("all", family.rate.arguments), len(family.rate.results)
-    pair = symbols[: symbols.numel() - len(family.names)]
-    curved = ca.which_depends(family.rate.symbolic(symbols), pair, 2, False)
-    return np.pad(np.array(curved[:n], dtype=bool), (0, size - n))
-
-
-def _safe_set(document: Document, loop: BackupLoop, names: Variables) -> Polytope:
-    n, size = len(names.states), len(names.augmented)
-    limits = polytope(document["safe_set"], names.states, "safe_set").embed(size)
-    if len(limits.limits) and limits.is_empty():
-        raise InputError("safe_set: empty, since no state meets all of its limits")
-    require_inside(limits, loop.backup.setpoint, "safe_set: the backup setpoint")
-    if size > n:
-        limits = limits.intersect(loop.backup.limits.embed(size, n))
-    if not document["safe_set"]["given"]:
-        try:
-            return loop.compute(limits, names.augmented, _nonlinear_states(loop.family, size))
+            return self.search().run(progress)
         except SafeMpcError as error:
-            raise InputError(
-                f"safe_set: {error}. Check constraints, backup and the ranges of "
-                "dynamics.parameters"
-            ) from None
-    for name, low, high in zip(names.augmented, *limits.bounds(), strict=True):
-        if not np.isfinite(high - low):
-            raise InputError(f"safe_set: unbounded in {name}")
-    runs, failures = loop.verify(limits)
-    if failures:
-        raise UnsafeSetError(loop, names, runs, failures)
-    return limits
+            raise NoSafeSetError(str(error)) from None
 
+    def _kernel(self, prior: Prior, points: Array, reach: Array) -> Kernel:
+        kernel, document = undeclared_kernel(prior, points, reach), self._document
+        # Two factors cannot stand for all that may be wrong with given matrices.
+        if not document["learning"]["physics"] or document["dynamics"]["a"] is not None:
+            features = (points - points[0])[:, self._features]
+            kernel = with_declared(kernel, self._family, prior, points, features)
+        return kernel
 
-def _features(document: Document, names: Variables, family: Family) -> Array:
-    ignored = document["learning"]["ignore"]
-    for name in ignored:
-        index_of(name, names.states + names.inputs, "learning.ignore")
-    # An input that is a whole period late has no effect within the step.
-    idle = names.inputs if family.delay >= family.period else ()
-    used = [
-        name not in idle and name.removeprefix("previous ") not in ignored for name in names.point
-    ]
-    if not any(used):
-        raise InputError("learning.ignore: nothing is left to learn from")
-    return np.flatnonzero(used)
-
-
-def design(document: Document, family: Family, values: Array) -> dict[str, Any]:
-    """The derived settings, as plain lists. This takes seconds, so the loader caches it."""
-    names, loop = Variables(document), backup_loop(document, family)
-    backup, n = loop.backup, len(names.states)
-    features = _features(document, names, family)
-    anchor = np.concatenate([backup.setpoint[:n], backup.rest_input])
-    rate = family.member(values, anchor if document["dynamics"]["linearise"] else None)
-    with np.errstate(all="ignore"):
-        if not np.isfinite(rate(anchor)).all():
-            raise InputError("dynamics.parameters: the prior is not finite at the backup setpoint")
-    prior, safe_set = (
-        Prior(rate, family.period, family.delay, anchor),
-        _safe_set(document, loop, names),
-    )
-
-    rng, origin = np.random.default_rng(0), np.concatenate([backup.setpoint, backup.rest_input])
-    lower, upper = (
-        np.concatenate(ends) for ends in zip(safe_set.bounds(), backup.input_bounds, strict=True)
-    )
-    reach = ((upper - lower) / 2)[features]
-    corners = np.tile(vertices_of(safe_set, backup.setpoint, rng), (8, 1))
-    inputs = backup.saturate(rng.uniform(*backup.input_bounds, (len(corners), prior.inputs)))
-    kernel = default_kernel(family, prior, np.hstack([corners, inputs]), origin, features, reach)
-    constraints, curvature = loop.constraints, prior.curvature
-    if not prior.is_linear:
-        # The bound holds in a box, so plans must stay in it: twice the safe set where no limit is
-        # given.
-        low, high = constraints.bounds()
-        wide = 2 * lower - origin, 2 * upper - origin
-        extra = Polytope.box(
-            np.where(np.isinf(low), wide[0][:n], -np.inf),
-            np.where(np.isinf(high), wide[1][:n], np.inf),
-            names.states,
+    def derive(self, progress: Callable[[str], object]) -> dict[str, Any]:
+        """The derived settings, as plain lists. This takes seconds, so the loader caches it."""
+        document, family, backup, n = (
+            self._document,
+            self._family,
+            self.loop.backup,
+            len(self._names.states),
         )
-        constraints = constraints.intersect(extra)
-        lower[:n], upper[:n] = constraints.bounds()
-        curvature = prior.bound_curvature(lower, upper)
-    return {
-        "rate": vars(rate),
-        "curvature": curvature.tolist(),
-        "setpoint": backup.setpoint.tolist(),
-        "rest_input": backup.rest_input.tolist(),
-        "gain": backup.gain.tolist(),
-        "safe_set": [safe_set.normals.tolist(), safe_set.limits.tolist(), safe_set.labels],
-        "region": [constraints.normals.tolist(), constraints.limits.tolist(), constraints.labels],
-        "features": features.tolist(),
-        "reach": reach.tolist(),
-        "kernel": {name: value.tolist() for name, value in vars(kernel).items()},
-    }
+        linearised = document["dynamics"]["linearise"]
+        rate = self._equations.member(self._equations.values, self._anchor if linearised else None)
+        with np.errstate(all="ignore"):
+            if not np.isfinite(rate(self._anchor)).all():
+                raise InputError(
+                    "dynamics.parameters: the prior is not finite at the backup setpoint"
+                )
+        safe_set = self._safe_set(progress)
+        lower, upper = np.hstack([safe_set.extent, backup.input_bounds])
+        reach = ((upper - lower) / 2)[self._features]
+        kernel = self._kernel(
+            Prior(family, rate, self._anchor, linearised), self._points(safe_set), reach
+        )
+        # The remainder's bounds hold in a box, so plans must stay in it.
+        region, (low, high) = self.loop.constraints, self.loop.constraints.bounds()
+        wide = backup.home[:n] + _REGION * (safe_set.extent[:, :n] - backup.home[:n])
+        if document["learning"]["physics"] or not linearised:
+            inner = (
+                np.where(wide[0] > low, wide[0], -np.inf),
+                np.where(wide[1] < high, wide[1], np.inf),
+            )
+            box = Polytope.box(*inner, self._names.states)
+            region = region.intersect(box)
+        lower[:n], upper[:n] = np.maximum(wide[0], low), np.minimum(wide[1], high)
+        parts = {
+            "equations": vars(self._equations) | {"rate": vars(self._equations.rate)},
+            "substep": family.dynamics.substep,
+            "rate": vars(rate),
+            "jacobian": self._jacobian,
+            "remainder": vars(Remainder.sample(family, lower, upper)),
+            "observer": vars(self.loop.observer),
+            **{name: getattr(backup, name) for name in ("setpoint", "rest_input", "gain", "free")},
+            "safe_set": list(vars(replace(safe_set.rows)).values()),
+            "extent": safe_set.extent,
+            "region": list(vars(replace(region)).values()),
+            "features": self._features,
+            "subsets": self._subsets,
+            "reach": reach,
+            "kernel": {
+                name: getattr(kernel, name)
+                for name in ("variance", "length_scales", "linear_variance")
+            },
+        }
+        return dict(_plain(parts))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], np.ndarray):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value

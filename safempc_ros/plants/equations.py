@@ -1,7 +1,8 @@
-"""Turns a plant file's `dynamics` into a family of plants. Only this imports user code."""
+"""Turns a plant file's `dynamics` into equations. Only this imports user code."""
 
 import importlib
 import runpy
+from dataclasses import dataclass
 from pathlib import Path
 
 import casadi as ca
@@ -11,12 +12,32 @@ from scipy.optimize import least_squares
 
 from ..core.arrays import Array
 from ..core.model.expression import Expression
-from ..core.model.family import Family
 from ..errors import InputError
 from .slips import call_with_symbols
 from .variables import Document, Variables, matrix, vector
 
 MAX_OPERATIONS = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """dx/dt = rate(x, u, parameters), with each parameter's value, range and whether it varies."""
+
+    rate: Expression
+    names: tuple[str, ...]
+    values: Array
+    lower: Array
+    upper: Array
+    varies: Array
+
+    def member(self, parameters: Array, linearised_at: Array | None = None) -> Expression:
+        """The rate of one plant as a function of (x, u), linearised if a point is given."""
+        pair = ca.SX.sym("pair", self.rate.arguments - len(self.names))
+        rate = self.rate.symbolic(ca.vertcat(pair, ca.DM(parameters)))
+        if linearised_at is not None:
+            value, slope = ca.Function("at", [pair], [rate, ca.jacobian(rate, pair)])(linearised_at)
+            rate = value + slope @ (pair - linearised_at)
+        return Expression.trace(pair, rate)
 
 
 def _user_rate(name: str, folder: Path, x: ca.SX, u: ca.SX, p: dict[str, ca.SX]) -> ca.SX:
@@ -47,8 +68,8 @@ def _continuous(section: Document, n: int, m: int, period: float) -> tuple[Array
     return generator[:n, :n], generator[:n, n:]
 
 
-def read_family(document: Document, folder: Path) -> tuple[Family, Array]:
-    """The declared family, and the prior's parameter values."""
+def read_equations(document: Document, folder: Path) -> Equations:
+    """The `dynamics` section, traced."""
     section, names, period = document["dynamics"], Variables(document), document["period"]
     n, m, parameters = len(names.states), len(names.inputs), section["parameters"]
     if (section["function"] is None) == (section["a"] is None and section["b"] is None):
@@ -84,10 +105,9 @@ def read_family(document: Document, folder: Path) -> tuple[Family, Array]:
     for name, (low, high) in zip(parameters, ranges, strict=True):
         if low > high:
             raise InputError(f"dynamics.parameters.{name}.range: {low:g} is above {high:g}")
-    family = Family(
-        traced, tuple(parameters), ranges[:, 0], ranges[:, 1], period, document["timing"]["delay"]
-    )
-    return family, np.array([entry["value"] for entry in parameters.values()])
+    values = np.array([entry["value"] for entry in parameters.values()])
+    varies = np.array([entry.get("varies", False) for entry in parameters.values()], dtype=bool)
+    return Equations(traced, tuple(parameters), values, ranges[:, 0], ranges[:, 1], varies)
 
 
 def rest_input(rate: Expression, setpoint: Array) -> Array:

@@ -22,6 +22,8 @@ class JointMap:
         #: The bound on acceleration where velocity is estimated, else 0.
         self.accelerations = np.array([joint["max_acceleration"] or 0.0 for joint in joints])
         self.estimated = self.accelerations > 0
+        #: Where there is a velocity to read, be it the driver's or such a difference.
+        self.reported = self.estimated | [joint["reports_velocity"] for joint in joints]
         self.window: float = document["timing"]["velocity_window"] or 0.2 * document["period"]
         self._centres = setpoint[: 2 * len(joints) : 2]
 
@@ -34,12 +36,14 @@ class JointMap:
     def state(
         self, names: Sequence[str], positions: Sequence[float], velocities: Sequence[float]
     ) -> Array:
-        """The state in a joint state message. Estimated velocities are left at 0."""
+        """The state in a joint state message. Velocities that are not read are left at 0."""
         if missing := [name for name in self.names if name not in names]:
             raise InputError(f"joint '{missing[0]}' is not among {list(names)}")
         state = np.empty(2 * len(self.names))
         state[::2] = self.signs * (self.pick(names, positions) - self.offsets)
-        state[1::2] = np.where(self.estimated, 0.0, self.signs * self.pick(names, velocities))
+        state[1::2] = np.where(
+            self.estimated | ~self.reported, 0.0, self.signs * self.pick(names, velocities)
+        )
         if not (np.abs(state) < 1e9).all():
             k = int(np.argmin(np.abs(state) < 1e9))
             raise InputError(

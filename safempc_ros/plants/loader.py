@@ -9,32 +9,48 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
 
 from ..core.arrays import Array
-from ..core.model.family import Family
 from ..core.safety.system import System
 from ..errors import InputError, suggest
 from ..files import cache_dir, data_path, write_text
-from .design import design
-from .equations import read_family
+from .design import Design, NoSafeSetError
+from .diagnosis import diagnose
+from .equations import Equations, read_equations
+from .flaws import biases_of
 from .schema import FORMAT, PLANT
 from .settings import Settings, timing
 from .slips import doubts
-from .variables import Document, vector
+from .variables import Document, Variables, vector
 from .yaml_reader import parse_yaml, read_yaml
 
 SHIPPED = ("cartpole", "pendulum", "arm")
 
 
+class Flaws(NamedTuple):
+    """A simulated plant's friction at rest and lag per input, and its bias per state."""
+
+    dry_friction: Array
+    lag: Array
+    bias: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """A loaded plant file. The controller gets `settings`; only simulators read `truth`."""
+    """A loaded plant file. The controller gets `settings`; only simulators read the rest.
+
+    `truth` holds the true value of each parameter of `equations`.
+    """
 
     path: Path
     settings: Settings
-    family: Family
+    equations: Equations
     truth: Array
+    flaws: Flaws
 
     @property
     def system(self) -> System:
@@ -88,21 +104,67 @@ def overridden(raw: Any, overrides: Mapping[str, Any]) -> Document:
 def _code_version() -> str:
     """A verified safe set is reused only by the code that verified it."""
     package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("core/**/*.py"), *package.glob("plants/*.py")])
+    sources = sorted(
+        path
+        for folder in ("core/design", "core/model", "core/safety", "plants")
+        for path in (package / folder).rglob("*")
+        if path.suffix in (".py", ".c")
+    )
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
-def _derived(document: Document, family: Family, values: Array) -> dict[str, Any]:
-    keys = ("period", "joints", "dynamics", "constraints", "backup", "safe_set", "noise")
-    inputs = [document[key] for key in keys] + [family.delay, document["learning"]["ignore"]]
-    digest = hashlib.sha256(json.dumps([inputs, vars(family.rate), _code_version()]).encode())
-    path = cache_dir() / "plants" / f"{digest.hexdigest()[:32]}.json"
+def _derived(document: Document, equations: Equations) -> dict[str, Any]:
+    keys = ("period", "joints", "dynamics", "constraints", "backup", "safe_set", "noise", "timing")
+    inputs = [document[key] for key in keys] + [
+        document["learning"][key] for key in ("ignore", "physics")
+    ]
+    text = json.dumps(
+        [
+            inputs,
+            vars(equations.rate),
+            equations.lower.tolist(),
+            equations.upper.tolist(),
+            _code_version(),
+        ]
+    )
+    path = cache_dir() / "plants" / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.json"
     with contextlib.suppress(OSError, ValueError):
         return dict(json.loads(path.read_text()))
-    text = json.dumps(design(document, family, values))
+    title = f"safempc: finding the safe set of {document['name']}"
+    with tqdm(
+        desc=title, bar_format="{desc} [{elapsed}{postfix}]", delay=2, leave=False, disable=False
+    ) as bar:
+
+        def progress(news: str) -> None:
+            bar.set_postfix_str(news, refresh=False)
+            bar.update()
+
+        try:
+            text = json.dumps(Design(document, equations).derive(progress))
+        except NoSafeSetError as error:
+            raise InputError(
+                f"safe_set: {error}. {diagnose(document, equations, progress)}"
+            ) from None
     with contextlib.suppress(OSError):
         write_text(path, text)
     return dict(json.loads(text))
+
+
+def _flaws(document: Document) -> Flaws:
+    section, names = document["simulation"], Variables(document)
+    driven = [joint for joint in document["joints"] if joint["input"]]
+    friction, lag = (
+        vector(
+            section[key],
+            names.inputs,
+            f"simulation.{key}",
+            [np.mean(each[key] or 0) for each in driven],
+        )
+        for key in ("dry_friction", "lag")
+    )
+    return Flaws(
+        friction, lag, vector(section["bias"], names.states, "simulation.bias", biases_of(document))
+    )
 
 
 def load_plant(name: str | Path, overrides: Mapping[str, Any] | None = None) -> Plant:
@@ -122,12 +184,16 @@ def load_plant(name: str | Path, overrides: Mapping[str, Any] | None = None) -> 
         timing(document)
         for doubt in doubts(document):
             logging.getLogger(__name__).warning("%s: %s", path, doubt)
-        family, values = read_family(document, path.parent)
-        truth = vector(
-            document["simulation"]["parameters"], family.names, "simulation.parameters", values
+        equations, true = (
+            read_equations(document, path.parent),
+            document["simulation"]["parameters"],
+        )
+        truth, flaws = (
+            vector(true, equations.names, "simulation.parameters", equations.values),
+            _flaws(document),
         )
         return Plant(
-            path, Settings.build(document, _derived(document, family, values)), family, truth
+            path, Settings.build(document, _derived(document, equations)), equations, truth, flaws
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

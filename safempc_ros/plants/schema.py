@@ -50,7 +50,24 @@ JOINT = Section(
         "max_acceleration": Key(
             _POSITIVE,
             None,
-            "If given, velocity is estimated from positions, with this bound on its change.",
+            "If given, velocity is a difference of positions, with this bound on its change. "
+            "`reports_velocity: false` does better.",
+        ),
+        "reports_velocity": Key(
+            Flag(), True, "False if the driver's velocity is absent or not to be used."
+        ),
+        "velocity_filter": Key(
+            _POSITIVE, None, "The time constant of a low-pass filter on the driver's velocity."
+        ),
+        "resolution": Key(_SIZE, None, "The encoder's step."),
+        "bias": Key(_SIZE, None, "The largest constant error of its position."),
+        "dry_friction": Key(
+            ListOf(_SIZE, 2, 2),
+            None,
+            "`[lowest, highest]`, breakaway included, in the unit of the joint's input.",
+        ),
+        "lag": Key(
+            ListOf(Number(1e-4), 2, 2), None, "`[lowest, highest]` of the actuator's time constant."
         ),
     }
 )
@@ -60,6 +77,9 @@ _PARAMETER = Section(
         "value": Key(_ANY, REQUIRED, "The value in the prior."),
         "range": Key(
             ListOf(_ANY, 2, 2), None, "What the true value lies in; by default `value` alone."
+        ),
+        "varies": Key(
+            Flag(), False, "It can change at any time within its range, as a payload does."
         ),
     }
 )
@@ -114,9 +134,17 @@ PLANT = Section(
         "backup": Key(
             Section(
                 {
-                    "setpoint": Key(Vector(), {}, "The state it steers to; zero by default."),
+                    "setpoint": Key(
+                        Vector(), {}, "The state that it is designed at; zero by default."
+                    ),
                     "input": Key(
                         Vector(), None, "The input that holds the setpoint; computed by default."
+                    ),
+                    "rest_anywhere": Key(
+                        Flag(),
+                        True,
+                        "Come to rest where the last plan ends. False, or a given safe set, always "
+                        "returns to the setpoint.",
                     ),
                     "state_weights": Key(Vector(_SIZE), None, "The diagonal of the LQR's Q."),
                     "input_weights": Key(Vector(_POSITIVE), None, "The diagonal of the LQR's R."),
@@ -150,7 +178,7 @@ PLANT = Section(
                     "delay": Key(
                         _SIZE,
                         0.0,
-                        "Seconds from sending a command until it acts, up to one period.",
+                        "Seconds from sending a command until it acts, up to five periods.",
                     ),
                     "lead": Key(
                         _SIZE,
@@ -209,13 +237,17 @@ PLANT = Section(
                         Choice(TUBES), TUBES[0], "How the model's error is bounded over a set."
                     ),
                     "safety_horizon": Key(
-                        _count(1, 30), 4, "The most steps in which to return to the safe set, T."
+                        _count(1, 30),
+                        None,
+                        "The most steps in which to return to the safe set, T; by default 4 to 12, from the backup policy's time constant.",
                     ),
                     "adaptive_horizon": Key(
                         Flag(), True, "Try shorter horizons if T is infeasible."
                     ),
                     "performance_horizon": Key(
-                        _count(0, 200), 15, "Steps over which the objective is taken, H."
+                        _count(0, 200),
+                        None,
+                        "Steps over which the objective is taken, H; by default 15 or more, from the same time constant.",
                     ),
                     "shared_inputs": Key(
                         _count(1, 30), 1, "Inputs that both trajectories share, r."
@@ -242,6 +274,11 @@ PLANT = Section(
         "learning": Key(
             Section(
                 {
+                    "physics": Key(
+                        Flag(),
+                        True,
+                        "Learn the parameters first, and filter the readings. False is the paper's learner, for studies.",
+                    ),
                     "ignore": Key(
                         ListOf(_NAME, least=0),
                         [],
@@ -288,7 +325,14 @@ PLANT = Section(
                         "by default 1 on positions.",
                     ),
                     "input_weights": Key(
-                        Vector(_SIZE), {}, "The objective's input weights; zero by default."
+                        Vector(_SIZE),
+                        None,
+                        "The objective's input weights. By default the quadratic one has the least that keeps noise from causing chatter, and the others none.",
+                    ),
+                    "input_change_weights": Key(
+                        Vector(_SIZE),
+                        None,
+                        "The quadratic objective's weights on the change of input per step; by default chosen likewise.",
                     ),
                     "cost_weights": Key(
                         Vector(_SIZE),
@@ -315,7 +359,18 @@ PLANT = Section(
             "What the plant should do.",
         ),
         "simulation": Key(
-            Section({"parameters": Key(Named(_ANY), {}, "True values; by default the prior's.")}),
+            Section(
+                {
+                    "parameters": Key(Named(_ANY), {}, "True values; by default the prior's."),
+                    "dry_friction": Key(
+                        Vector(_SIZE),
+                        {},
+                        "Per input, at rest; by default the middle of its range. In motion it is 1.3 times less.",
+                    ),
+                    "lag": Key(Vector(_SIZE), {}, "Per input; by default the middle of its range."),
+                    "bias": Key(Vector(), {}, "Per state; by default the declared bias."),
+                }
+            ),
             {},
             "Read by simulators only.",
         ),

@@ -7,19 +7,26 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.design.defaults import horizons, input_penalties
 from ..core.model.expression import Expression
 from ..core.model.gp import Kernel
 from ..core.model.prior import Prior
+from ..core.options import Learning, Planner, Task, Timing
 from ..core.safety.backup import Backup
+from ..core.safety.remainder import Remainder
+from ..core.safety.safe_set import SafeSet
+from ..core.safety.sensors import Noise, Observer
 from ..core.safety.sets import Polytope
-from ..core.safety.system import Learning, Noise, Planner, System, Task, Timing
+from ..core.safety.system import System
 from ..errors import InputError
-from .equations import MAX_OPERATIONS
+from .equations import MAX_OPERATIONS, Equations
+from .flaws import family_of, noise_of
 from .joints import JointMap
 from .schema import MAX_FACETS, PLANT
 from .variables import Document, Variables, index_of, vector
 
-SETTINGS_FORMAT = 1
+SETTINGS_FORMAT = 2
+_MOST_DELAY = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +56,44 @@ class Settings:
         """The reverse of `to_json`, for text from anywhere."""
         try:
             data = json.loads(text)
-            if data["format"] != SETTINGS_FORMAT:
+            if data["format"] not in (1, SETTINGS_FORMAT):
                 raise InputError(f"settings format {data['format']} needs a newer safempc_ros")
-            derived = data["derived"]
+            derived = data["derived"] if data["format"] > 1 else _from_format_1(data["derived"])
             if (
-                len(derived["rate"]["steps"]) > MAX_OPERATIONS
+                max(len(each["rate"]["steps"]) for each in (derived, derived["equations"]))
+                > MAX_OPERATIONS
                 or len(derived["safe_set"][1]) > MAX_FACETS
             ):
                 raise InputError("the plant settings are past the size limits")
             return cls.build(PLANT.parse(data["document"], ""), derived)
         except (ValueError, TypeError, LookupError, RuntimeError) as error:
             raise InputError(f"the plant settings are damaged: {error!r}") from None
+
+
+def _from_format_1(derived: dict[str, Any]) -> dict[str, Any]:
+    """Enough to read its recordings. It did not keep the family, so the prior stands in for that."""
+    safe_set, (m, s) = _polytope(derived["safe_set"]), np.shape(derived["gain"])
+    n, rows = len(derived["rate"]["results"]), derived["safe_set"]
+    nothing = {key: [] for key in ("names", "values", "lower", "upper", "varies")}  # type: ignore[var-annotated]
+    return derived | {
+        "equations": nothing | {"rate": derived["rate"]},
+        "substep": 0.025,
+        "jacobian": None,
+        "remainder": {
+            "curvature": derived["curvature"],
+            "cross": np.zeros((n, s + m, m)),
+            "stretch": np.ones(m),
+        },
+        "observer": {"gain": np.eye(s, n), "error": np.zeros((s, s))},
+        "free": [],
+        "safe_set": [safe_set.embed(s + n + m).normals, *rows[1:]],
+        "extent": safe_set.bounds(),
+        "subsets": None,
+    }
+
+
+def _arrays(parts: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.array(value, dtype=float) for name, value in parts.items()}
 
 
 def _polytope(parts: list[Any]) -> Polytope:
@@ -71,7 +105,11 @@ def _polytope(parts: list[Any]) -> Polytope:
 def timing(document: Document) -> Timing:
     """The timing bounds, with their defaults."""
     section, period = document["timing"], document["period"]
-    for key in ("delay", "lead", "jitter", "max_age", "velocity_window"):
+    if section["delay"] > _MOST_DELAY * period * (1 + 1e-9):
+        raise InputError(
+            f"timing.delay: {section['delay']:g} s is more than {_MOST_DELAY} times the period of {period:g} s"
+        )
+    for key in ("lead", "jitter", "max_age", "velocity_window"):
         if (section[key] or 0) > period:
             raise InputError(
                 f"timing.{key}: {section[key]:g} s is more than the period of {period:g} s"
@@ -85,23 +123,35 @@ def timing(document: Document) -> Timing:
     )
 
 
-def _task(section: Document, names: Variables, setpoint: Array, safe_set: Polytope) -> Task:
+def _task(
+    section: Document, names: Variables, safe_set: SafeSet, noise: Noise, jacobian: Array | None
+) -> Task:
     def states(key: str, default: Any) -> Array:
         return vector(section[key], names.states, f"task.{key}", default)
 
-    lower, upper = (end[: len(setpoint)] for end in safe_set.bounds())
-    weights = states(
-        "weights", 0.0 if section["weights"] is not None else [1.0, 0.0] * (len(setpoint) // 2)
-    )
+    backup, n = safe_set.backup, len(names.states)
+    weights = states("weights", 0.0 if section["weights"] is not None else [1.0, 0.0] * (n // 2))
     if section["objective"] == "saturating" and not weights.any():
         raise InputError("task.weights: all zero")
+    keys, penalties = ("input_weights", "input_change_weights"), (0.0, 0.0)
+    if (
+        section["objective"] == "quadratic"
+        and jacobian is not None
+        and None in map(section.get, keys)
+    ):
+        penalties = input_penalties(backup, noise, jacobian, weights)  # type: ignore[assignment]
+    input_weights, change_weights = (
+        vector(section[key], names.inputs, f"task.{key}", default if section[key] is None else 0.0)
+        for key, default in zip(keys, penalties, strict=True)
+    )
     return Task(
         section["objective"],
-        states("start", setpoint),
-        states("start_tolerance", 0.03 * (upper - lower)),
-        states("goal", setpoint),
+        states("start", backup.home[:n]),
+        states("start_tolerance", 0.03 * np.ptp(safe_set.extent, axis=0)[:n]),
+        states("goal", backup.home[:n]),
         weights,
-        vector(section["input_weights"], names.inputs, "task.input_weights"),
+        input_weights,
+        change_weights,
         states("cost_weights", weights if section["cost_weights"] is None else 0.0),
         return_steps=3 * section["steps"]
         if section["return_steps"] is None
@@ -110,70 +160,97 @@ def _task(section: Document, names: Variables, setpoint: Array, safe_set: Polyto
     )
 
 
-def _learning(section: Document, derived: dict[str, Any], names: Variables) -> Learning:
+def _learning(
+    section: Document, derived: dict[str, Any], names: Variables, held: Array
+) -> Learning:
     features, plain = np.array(derived["features"], dtype=int), names.states + names.inputs
-    kernel = Kernel(
-        **{name: np.array(value, dtype=float) for name, value in derived["kernel"].items()}
-    )
-    columns = [plain.index(names.point[k].removeprefix("previous ")) for k in features]
+    kernel = Kernel(**_arrays(derived["kernel"]))
 
     def overridden(value: Any, path: str, default: Array) -> Array:
-        given = vector(value, plain, path)[columns]
+        given = vector(value, plain, path)[held[features]]
         return np.where(given > 0, given, default)
 
     linear = kernel.linear_variance.copy()
     for name, slopes in (section["slopes"] or {}).items():
         row = index_of(name, names.states, "learning.slopes")
         linear[row] = overridden(slopes, f"learning.slopes.{name}", np.sqrt(linear[row])) ** 2
-    kernel = Kernel(
-        vector(section["deviation"], names.states, "learning.deviation", np.sqrt(kernel.variance))
-        ** 2,
-        overridden(section["length_scales"], "learning.length_scales", kernel.length_scales),
-        linear,
+    deviation = vector(
+        section["deviation"], names.states, "learning.deviation", np.sqrt(kernel.variance)
     )
+    lengths = overridden(section["length_scales"], "learning.length_scales", kernel.length_scales)
+    kernel = Kernel(deviation**2, lengths, linear)
+    if section["physics"]:
+        subsets = None if derived["subsets"] is None else np.array(derived["subsets"], dtype=int)
+        rows = (
+            each[1::2] if subsets is None else np.take_along_axis(each[1::2], subsets, 1)
+            for each in (lengths, linear)
+        )
+        kernel = Kernel(kernel.variance[1::2], *rows, subsets=subsets)  # type: ignore[misc]
     limits = (section[key] for key in ("max_points", "max_widening", "update_every"))
-    return Learning(features, kernel, np.array(derived["reach"], dtype=float), *limits)
-
-
-def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> System:
-    names, safe_set = Variables(document), _polytope(derived["safe_set"])
-    (states, inputs), n = names.constraints(document), len(names.states)
-    setpoint, rest, gain, curvature = (
-        np.array(derived[key], dtype=float)
-        for key in ("setpoint", "rest_input", "gain", "curvature")
+    return Learning(
+        section["physics"], features, kernel, np.array(derived["reach"], dtype=float), *limits
     )
-    anchor = np.concatenate([setpoint[:n], rest])
-    planner: dict[str, Any] = {
+
+
+def _planner(
+    document: Document, names: Variables, backup: Backup, jacobian: Array | None
+) -> Planner:
+    keys: dict[str, Any] = {
         key: vector(value, names.states, f"planner.{key}", np.nan)
         if isinstance(value, list | dict)
         else value
         for key, value in document["planner"].items()
     }
-    stop_command = vector(document["stop_command"], names.inputs, "stop_command")
+    for key, value in keys.items():
+        if isinstance(value, np.ndarray) and document["learning"]["physics"]:
+            keys[key] = value[1::2]
+    if jacobian is not None:
+        closed = jacobian @ np.vstack([np.eye(len(jacobian)), backup.gain])
+        defaults = horizons(closed, document["period"])
+        for key, default in zip(("safety_horizon", "performance_horizon"), defaults, strict=True):
+            keys[key] = default if keys[key] is None else keys[key]
+    return Planner(**keys)
+
+
+def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> System:
+    names, own = Variables(document), derived["equations"]
+    states, inputs = names.constraints(document)
+    ranges = _arrays({key: own[key] for key in ("values", "lower", "upper", "varies")})
+    equations = Equations(Expression(**own["rate"]), tuple(own["names"]), **ranges)
+    family = family_of(document, equations, float(derived["substep"]))
+    policy = _arrays({key: derived[key] for key in ("setpoint", "rest_input", "gain")})
+    backup = Backup(
+        **policy, limits=inputs, family=family, free=np.array(derived["free"], dtype=int)
+    )
+    terminal = SafeSet(
+        _polytope(derived["safe_set"]), backup, np.array(derived["extent"], dtype=float)
+    )
+    jacobian = None if derived["jacobian"] is None else np.array(derived["jacobian"], dtype=float)
+    stop_command, noise = (
+        vector(document["stop_command"], names.inputs, "stop_command"),
+        noise_of(document, joints),
+    )
     if not inputs.contains(stop_command):
         raise InputError("stop_command: outside the input constraints")
-    estimated = np.column_stack([np.zeros_like(joints.estimated), joints.estimated]).ravel()
-    noise = vector(document["noise"], names.states, "noise", np.where(estimated, 0.0, np.nan))
     return System(
         name=document["name"],
         state_names=names.states,
         input_names=names.inputs,
+        family=family,
         prior=Prior(
-            Expression(**derived["rate"]),
-            document["period"],
-            document["timing"]["delay"],
-            anchor,
-            curvature,
+            family, Expression(**derived["rate"]), backup.home, document["dynamics"]["linearise"]
         ),
+        remainder=Remainder(**_arrays(derived["remainder"])),
         state_constraints=states,
         region=_polytope(derived["region"]),
         input_constraints=inputs,
-        backup=Backup(setpoint, rest, gain, inputs),
-        safe_set=safe_set,
+        backup=backup,
+        terminal=terminal,
         stop_command=stop_command,
-        noise=Noise(*joints.velocity_error(noise)),
+        noise=noise,
+        observer=Observer(**_arrays(derived["observer"])),
         timing=timing(document),
-        planner=Planner(**planner),
-        learning=_learning(document["learning"], derived, names),
-        task=_task(document["task"], names, setpoint[:n], safe_set),
+        planner=_planner(document, names, backup, jacobian),
+        learning=_learning(document["learning"], derived, names, family.held),
+        task=_task(document["task"], names, terminal, noise, jacobian),
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.model.dynamics import queued_inputs
 from ..core.safety.sets import Polytope
 from ..errors import InputError, suggest
 
@@ -88,10 +89,28 @@ class Variables:
                 raise InputError(f"joints: the name '{repeated[0]}' is used twice")
         if not inputs:
             raise InputError("joints: no joint has an input")
-        delayed = document["timing"]["delay"] > 0
-        #: The coordinates of s and of z.
-        self.augmented = self.states + tuple(f"previous {name}" for name in inputs if delayed)
-        self.point = self.augmented + self.inputs
+        joints = document["joints"]
+        #: The inputs whose actuators lag, and the joints whose reported velocity is filtered.
+        self.lagged = [
+            inputs.index(each["input"]) for each in joints if each["input"] and each["lag"]
+        ]
+        self.filtered = [
+            k
+            for k, each in enumerate(joints)
+            if each["velocity_filter"] and each["reports_velocity"]
+        ]
+        queued = queued_inputs(document["period"], document["timing"]["delay"])
+        #: The coordinates of s.
+        self.augmented = (
+            *states,
+            *(f"acting {inputs[k]}" for k in self.lagged),
+            *(f"filtered {states[2 * k + 1]}" for k in self.filtered),
+            *(
+                f"{name} {ago} ago" if ago > 1 else f"previous {name}"
+                for ago in range(queued, 0, -1)
+                for name in inputs
+            ),
+        )
 
     def constraints(self, document: Document) -> tuple[Polytope, Polytope]:
         """The constraints on states, and those on inputs."""

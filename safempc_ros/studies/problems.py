@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.planning.planner import Controller
 from ..core.planning.problem import Proposal, Request, Solver, Warm
-from ..core.safety.controller import PLANNED, Controller, Decision
+from ..core.safety.controller import PLANNED, Decision
 from ..core.safety.tube import Tube
 from ..loop.episode import Episode
 from ..loop.simulation import Simulation

@@ -9,8 +9,9 @@ from ..core.arrays import Array
 from ..core.model.information import mutual_information
 from ..core.model.learned import Transition
 from ..core.planning.objectives import task_objective
+from ..core.planning.planner import Controller
 from ..core.safety.certifier import Plan, propagate
-from ..core.safety.controller import PLANNED, Controller, Decision
+from ..core.safety.controller import PLANNED, Decision
 from ..core.safety.sets import ellipsoid_norm
 from ..core.safety.tube import Start, Tube
 from ..loop.episode import Episode

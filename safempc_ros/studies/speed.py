@@ -10,10 +10,10 @@ import numpy as np
 from ..core.model.learned import Model, Transition
 from ..core.planning.ipopt import HESSIANS, IpoptSolver
 from ..core.planning.objectives import task_objective
+from ..core.planning.planner import Controller
 from ..core.planning.problem import Request, Solver
 from ..core.planning.sqp import SqpSolver
 from ..core.safety.certifier import certify
-from ..core.safety.controller import Controller
 from ..core.safety.tube import Start
 from ..learning.learner import Learner
 from ..loop.simulation import Simulation

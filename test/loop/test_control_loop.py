@@ -8,7 +8,8 @@ from helpers import OPTIMUM, ROOT, breach_rate, total
 
 from safempc_ros import InputError, SafeMpcError, SafetyFilter, Simulation, Simulator, load_plant
 from safempc_ros.cli import main
-from safempc_ros.core.safety.controller import DISTRUSTED, Controller
+from safempc_ros.core.planning.planner import Controller
+from safempc_ros.core.safety.controller import DISTRUSTED
 from safempc_ros.loop.episode import Episode
 
 

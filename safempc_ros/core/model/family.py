@@ -2,61 +2,67 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from ..arrays import Array
-from .expression import Expression, runge_kutta
-from .prior import advance, substeps
+from .dynamics import Dynamics
 
 _MOST_CORNERS = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """dx/dt = rate(x, u, parameters), for parameters between `lower` and `upper`."""
+    """`dynamics` for all parameters between `lower` and `upper`.
 
-    rate: Expression
+    The parameters are the plant file's, then each declared bias and lag, and last a force on each
+    input that is constant over a step. The forces stand for dry friction: their range is plus and
+    minus the largest. Positions are as the encoders count them, so a bias moves the equations.
+
+    Attributes:
+        values: The plant file's own guess of each parameter.
+        varies: Which parameters may change at any tick. The forces do.
+        friction: The lowest and the highest dry friction on each input, (inputs, 2).
+        driven: The index of the joint that each input drives.
+        held: For each coordinate of z, the one of (x, u) that it equals once nothing changes.
+    """
+
+    dynamics: Dynamics
     names: tuple[str, ...]
+    values: Array
     lower: Array
     upper: Array
-    period: float
-    delay: float
+    varies: Array
+    friction: Array
+    driven: Array
+    held: Array
 
-    def member(self, parameters: Array, linearised_at: Array | None = None) -> Expression:
-        """The rate of one plant as a function of (x, u), linearised if a point is given."""
-        pair = ca.SX.sym("pair", self.rate.arguments - len(self.names))
-        rate = self.rate.symbolic(ca.vertcat(pair, ca.DM(parameters)))
-        if linearised_at is not None:
-            value, slope = ca.Function("at", [pair], [rate, ca.jacobian(rate, pair)])(linearised_at)
-            rate = value + slope @ (pair - linearised_at)
-        return Expression.trace(pair, rate)
+    @cached_property
+    def middle(self) -> Array:
+        """The parameters of the typical plant."""
+        return np.asarray((self.lower + self.upper) / 2)
 
-    def step(self, points: Array, parameters: Array) -> Array:
-        """The next physical state for each row z of `points` and its row of `parameters`."""
-        n = len(self.rate.results)
-        m = self.rate.arguments - len(self.names) - n
-        columns, values = np.ascontiguousarray(points.T), np.ascontiguousarray(parameters.T)
+    @cached_property
+    def radius(self) -> Array:
+        """Half of each range."""
+        return np.asarray((self.upper - self.lower) / 2)
 
-        def flow(x: Array, u: Array, duration: float) -> Any:
-            return runge_kutta(
-                lambda at: self.rate([*at, *u, *values]), x, duration, substeps(duration)
-            )
-
-        return np.asarray(
-            advance(flow, columns[:n], columns[n : n + m], columns[-m:], self.period, self.delay).T
-        )
+    @property
+    def forces(self) -> slice:
+        """Where the forces are among the parameters."""
+        return slice(len(self.names) - self.dynamics.inputs, len(self.names))
 
     def corners(self, rng: np.random.Generator) -> Array:
         """Every combination of extreme parameters, or a random share of them if there are many."""
         if 2 ** int((self.upper > self.lower).sum()) > _MOST_CORNERS:
-            return np.where(
-                rng.random((_MOST_CORNERS, len(self.names))) < 0.5, self.lower, self.upper
-            )
+            return self.sample_corners(rng, _MOST_CORNERS)
         ends = [sorted({low, high}) for low, high in zip(self.lower, self.upper, strict=True)]
         return np.array(list(itertools.product(*ends)))
+
+    def sample_corners(self, rng: np.random.Generator, count: int) -> Array:
+        """Parameters that are each at a random end of their range."""
+        return np.where(rng.random((count, len(self.names))) < 0.5, self.lower, self.upper)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Uniform parameters."""

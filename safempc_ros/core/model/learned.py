@@ -11,13 +11,28 @@ from .gp import Posterior
 
 
 @dataclass(frozen=True, eq=False)
+class Physics:
+    """A Gaussian posterior over the family's parameters.
+
+    The entries of the family's forces hold the dry friction, which is not negative.
+    """
+
+    mean: Array
+    covariance: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
-    """A posterior over the prior's error, with its calibration.
+    """What is believed about one step, with its calibration.
+
+    With `physics`, a step is the family's at the learned parameters, plus one output of the
+    posterior per joint: a change of velocity that builds up evenly over the period. Without, it is
+    the paper's: the prior's step, plus one output per physical state.
 
     Attributes:
-        posterior: The Gaussian process.
-        scale: The factor, at least 1, by which validation widened each output.
-        disturbance: The standard deviation that neither the process nor the sensors explain.
+        posterior: The Gaussian process over what the equations leave.
+        scale: The factor, at least 1, by which validation widened each of its outputs.
+        disturbance: Per physical state, the deviation that neither it nor the sensors explain.
         plant: The fingerprint of the system it was made for.
         version: 0 for the prior alone; each update adds one.
         validation: The version of the last model in its line that passed validation.
@@ -31,10 +46,19 @@ class Model:
     version: int = 0
     validation: int = 0
     coverage: float = float("nan")
+    physics: Physics | None = None
+
+    def effect(self, period: float) -> Array:
+        """What a unit of each of the posterior's outputs adds to the next physical state."""
+        eye = np.eye(len(self.scale))
+        return eye if self.physics is None else np.kron(eye, [[period / 2], [1.0]])
 
 
 class Transition(NamedTuple):
     """One period between two fresh states.
+
+    Its physical states are readings, not estimates, since those would echo the model. Where the
+    sensors report nothing, the entry is a guess. So are the hidden states.
 
     Attributes:
         point: The state and the input that was applied, z = (s, u).

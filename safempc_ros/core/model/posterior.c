@@ -1,8 +1,4 @@
-/* The Gaussian process posterior at one point. It mirrors Posterior.local_numpy in gp.py. */
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-
+/* The Gaussian process posterior at one point. It mirrors Posterior.local in gp.py. */
 enum { BLOCK = 16, GROUP = 5 };
 
 /* One vector register. GCC passes anything wider through memory, which is ten times slower. */
@@ -18,10 +14,16 @@ enum { BLOCK = 16, GROUP = 5 };
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 typedef struct {
-  int64_t outputs, features, count; /* count is padded with zeros to a multiple of BLOCK */
+  int64_t outputs, count; /* count is padded with zeros to a multiple of BLOCK */
+  const double *columns, *origin; /* where in z each output's READ features are, and their zero */
   const double *points, *variance, *inverse_scales, *linear, *weights, *ramps, *whitener;
-  double *work, *point, *result;
+  double *work;
 } Posterior;
+
+/* gp.Local, for one output. */
+typedef struct {
+  double mean, jacobian[READ], variance, variance_gradient[READ], gradient_covariance[READ * READ];
+} Local;
 
 /* exp(x) for x <= 0, to rounding error. Unlike libm's it vectorises. NaN stays NaN. */
 static inline double decay(double x) {
@@ -35,13 +37,6 @@ static inline double decay(double x) {
   for (int n = 13; n > 0; n--) coefficient *= n, sum = sum * r + coefficient;
   power.bits = (power.bits + 1023) << 52;
   return sum * (1.0 / coefficient) * power.real;
-}
-
-static inline double dot(const double *a, const double *b, int count) {
-  double sum = 0.0;
-#pragma omp simd reduction(+ : sum)
-  for (int i = 0; i < count; i++) sum += a[i] * b[i];
-  return sum;
 }
 
 /* Over whole blocks. With a single sum, each addition would wait for the one before. */
@@ -61,14 +56,14 @@ static inline double block_dot(const double *a, const double *b, int count) {
 /* The Matern part of k(z, points), and its derivative in the squared scaled distance, twice. */
 static void matern(const Posterior *gp, int output, const double *z, double *restrict value,
                    double *restrict slope) {
-  const int d = gp->features, count = gp->count;
+  const int d = READ, count = gp->count;
   const double *inverse = gp->inverse_scales + output * d, variance = gp->variance[output];
   for (int i = 0; i < count; i += BLOCK) {
     Lanes squares[BLOCK / LANES] = {{0}};
     for (int a = 0; a < d; a++)
 #pragma GCC unroll 8
       for (int k = 0; k < BLOCK / LANES; k++) {
-        const Lanes gap = (z[a] - ((const Lanes *)(gp->points + a * count + i))[k]) * inverse[a];
+        const Lanes gap = (z[a] - ((const Lanes *)(gp->points + (output * d + a) * count + i))[k]) * inverse[a];
         squares[k] += gap * gap;
       }
 #pragma GCC unroll 8
@@ -90,10 +85,10 @@ static void matern(const Posterior *gp, int output, const double *z, double *res
 /* Completes `matern`: row 0 of `cross` to k(z, points), and row 1 + a to its derivative in a. */
 static void cross_covariance(const Posterior *gp, int output, const double *z,
                              const double *restrict slope, double *restrict cross) {
-  const int d = gp->features, count = gp->count;
+  const int d = READ, count = gp->count;
   const double *inverse = gp->inverse_scales + output * d, *linear = gp->linear + output * d;
   for (int a = 0; a < d; a++) {
-    const double *restrict column = gp->points + a * count;
+    const double *restrict column = gp->points + (output * d + a) * count;
     const double at = z[a], scale = inverse[a] * inverse[a], ramp = linear[a];
     double *row = cross + (a + 1) * count;
 #pragma omp simd
@@ -127,42 +122,37 @@ static void whiten(const double *panel, int count, const double *rows, double *o
   }
 }
 
-/* Writes the fields of gp.Local one after the other; without `spread`, only the first two. */
-static void posterior(const Posterior *gp, const double *z, int spread, double *result) {
-  const int n = gp->outputs, d = gp->features, count = gp->count;
-  double *mean = result, *jacobian = mean + n, *variance = jacobian + n * d;
-  double *gradient = variance + n, *covariance = gradient + n * d;
-  double *cross = gp->work, *white = cross + (d + 1 + GROUP) * count;
-  for (int j = 0; j < n; j++) {
+/* Without `spread`, only the mean and its Jacobian. */
+static void posterior(const Posterior *gp, const double *point, int spread, Local *locals) {
+  const int d = READ, count = gp->count;
+  double *cross = gp->work, *white = cross + (d + 1 + GROUP) * count, z[READ];
+  FOR(j, gp->outputs) {
     const double *weights = gp->weights + j * count, *linear = gp->linear + j * d;
     const double *ramp = gp->ramps + j * d, *inverse = gp->inverse_scales + j * d;
     double *slope = white, *pull = white + count;
+    Local *out = locals + j;
+    FOR(a, d) z[a] = point[(int)gp->columns[j * d + a]] - gp->origin[j * d + a];
     matern(gp, j, z, cross, slope);
-    for (int i = 0; i < count; i++) pull[i] = weights[i] * slope[i];
+    FOR(i, count) pull[i] = weights[i] * slope[i];
     const double total = block_dot(weights, slope, count);
-    mean[j] = block_dot(weights, cross, count);
-    for (int a = 0; a < d; a++) {
-      const double moment = z[a] * total - block_dot(pull, gp->points + a * count, count);
-      mean[j] += ramp[a] * z[a];
-      jacobian[j * d + a] = moment * inverse[a] * inverse[a] + ramp[a];
+    out->mean = block_dot(weights, cross, count) + dot(ramp, z, d);
+    FOR(a, d) {
+      const double moment = z[a] * total - block_dot(pull, gp->points + (j * d + a) * count, count);
+      out->jacobian[a] = moment * inverse[a] * inverse[a] + ramp[a];
     }
     if (!spread) continue;
 
     cross_covariance(gp, j, z, slope, cross);
     const double *panels = gp->whitener + (size_t)j * count * (count + BLOCK) / 2;
     for (int r = 0; r <= d; r += GROUP) whiten(panels, count, cross + r * count, white + r * count);
-    double value = gp->variance[j] - block_dot(white, white, count);
-    for (int a = 0; a < d; a++) {
+    double value = gp->variance[j] - block_dot(white, white, count), *block = out->gradient_covariance;
+    FOR(a, d) {
       const double *row = white + (a + 1) * count;
-      double *block = covariance + j * d * d;
       value += linear[a] * z[a] * z[a];
-      gradient[j * d + a] = 2.0 * (linear[a] * z[a] - block_dot(white, row, count));
-      for (int b = 0; b <= a; b++)
-        block[a * d + b] = block[b * d + a] = -block_dot(row, white + (b + 1) * count, count);
+      out->variance_gradient[a] = 2.0 * (linear[a] * z[a] - block_dot(white, row, count));
+      FOR(b, a + 1) block[a * d + b] = block[b * d + a] = -block_dot(row, white + (b + 1) * count, count);
       block[a * d + a] += 5.0 / 3.0 * gp->variance[j] * inverse[a] * inverse[a] + linear[a];
     }
-    variance[j] = value < 0.0 ? 0.0 : value;
+    out->variance = value < 0.0 ? 0.0 : value;
   }
 }
-
-void posterior_at_point(const Posterior *gp) { posterior(gp, gp->point, 1, gp->result); }

@@ -1,129 +1,98 @@
-"""The known part of the dynamics, h, over one period with the input held.
+"""The plant file's own guess of the dynamics, h. Errors and learning are reported against it."""
 
-With an input delay the previous input joins the state, s = (x, u_previous), which makes a
-constant delay of up to one period exact. Without one, s = x. A point is z = (s, u).
-"""
-
-import math
-from collections.abc import Callable
-from typing import Any
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 from scipy.linalg import expm
 
 from ..arrays import Array
-from .expression import Buffered, Expression, runge_kutta
-
-_LONGEST_SUBSTEP = 0.025
-_CURVATURE_SAMPLES = 2000
-_CURVATURE_MARGIN = 1.25
-
-
-def advance(
-    flow: Callable[[Any, Any, float], Any], x: Any, before: Any, u: Any, period: float, delay: float
-) -> Any:
-    """One period under `flow(x, u, duration)`: the input `before` acts until the delay is over."""
-    if delay > 0:
-        x = flow(x, before, delay)
-    return flow(x, u, period - delay) if delay < period else x
-
-
-def substeps(duration: float) -> int:
-    """How many Runge-Kutta steps a duration takes."""
-    return max(1, math.ceil(duration / _LONGEST_SUBSTEP - 1e-9))
+from .dynamics import Dynamics, substeps
+from .expression import Expression, runge_kutta
+from .family import Family
 
 
 class Prior:
-    """Discretises dx/dt = rate(x, u), exactly if it is affine.
+    """The family at the file's values, or its linearisation. It also gives the sizes of x, s and z.
 
     Args:
-        rate: The function of the stacked (x, u).
-        period: Seconds per step.
-        delay: Seconds from a tick until its input acts.
-        anchor: A typical (x, u), where the small timing corrections are linearised.
-        curvature: Entrywise bounds on each output's Hessian; see `bound_curvature`.
+        family: The declared plants.
+        rate: dx/dt of the stacked (x, u) at those values, without hidden states.
+        anchor: A typical (x, u).
+        linearised: Whether `rate` is the linearisation at the anchor.
     """
 
-    def __init__(
-        self,
-        rate: Expression,
-        period: float,
-        delay: float,
-        anchor: Array,
-        curvature: Array | None = None,
-    ) -> None:
-        self.rate, self.period, self.delay = rate, period, delay
-        n = self.outputs = len(rate.results)
-        m = self.inputs = rate.arguments - n
-        self.states = n + m if delay > 0 else n
-        size = self.size = self.states + m
-        self.curvature = np.zeros((n, size, size)) if curvature is None else curvature
+    def __init__(self, family: Family, rate: Expression, anchor: Array, linearised: bool) -> None:
+        self._family, self.rate, self._anchor, self.linearised = family, rate, anchor, linearised
+        declared = family.dynamics
+        self.period, self.delay = declared.period, declared.delay
+        self.outputs, self.inputs = declared.outputs, declared.inputs
+        self.states, self.size = declared.states, declared.size
 
-        pair = ca.SX.sym("pair", n + m)
-        derivative = rate.symbolic(pair)
-        self.is_linear = bool(ca.is_linear(derivative, pair))
-        slope = np.array(ca.Function("slope", [pair], [ca.jacobian(derivative, pair)])(anchor))
-        self._generator = np.zeros((n + m + 1, n + m + 1))
-        self._generator[:n] = np.column_stack([slope, rate(anchor) - slope @ anchor])
-
-        z = ca.SX.sym("z", size)
-        x = advance(self._flow, z[:n], z[n : n + m], z[-m:], period, delay)
-        following = ca.densify(ca.vertcat(x, z[-m:]) if delay > 0 else x)
-        # Transposed, so that CasADi's column-major result is a row-major Jacobian.
-        jacobian = ca.densify(ca.jacobian(following, z).T)
-        self.function = ca.Function("prior", [z], [following, jacobian], {"cse": True})
-        self._call = Buffered(self.function)
-        self._rate = Buffered(ca.Function("rate", [pair], [ca.densify(derivative)]))
-        offset, matrix = self._call(np.zeros(size))
-        self.offset, self.matrix = offset, matrix.reshape(self.states, size)
-
-        a = slope[:, :n]
-        held = expm(np.block([[a, np.eye(n)], [np.zeros((n, 2 * n))]]) * period)[:n, n:]
-        #: Turns an effect over one period into the constant rate that causes it.
-        self.to_rate: Array = np.linalg.pinv(held)
-        #: Turns an input's effect over one period into the effect per second of switching late.
-        self.to_lateness: Array = expm(a * (period - delay)) @ self.to_rate
-
-    def _flow(self, x: ca.SX, u: ca.SX, duration: float) -> ca.SX:
-        if self.is_linear:
-            return ca.DM(expm(self._generator * duration)[: self.outputs]) @ ca.vertcat(x, u, 1)
-        return runge_kutta(
-            lambda state: self.rate.symbolic(ca.vertcat(state, u)), x, duration, substeps(duration)
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """h at the file's values. Other parameters change it as they change the family."""
+        declared, values = self._family.dynamics, self._family.values
+        if not self.linearised:
+            return declared
+        at, size = ca.SX.sym("at", declared.rate.arguments), declared.continuous + self.inputs
+        guessed = declared.rate.symbolic(ca.vertcat(at[:size], values))
+        point = self.lift(self._anchor[: self.outputs], self._anchor[self.outputs :])
+        point = np.concatenate([point[: declared.continuous], point[-self.inputs :]])
+        value, slope = ca.Function("at", [at], [guessed, ca.jacobian(guessed, at[:size])])(
+            np.concatenate([point, values])
         )
+        rate = value + slope @ (at[:size] - point) + (declared.rate.symbolic(at) - guessed)
+        timing = self.period, self.delay, declared.substep
+        return Dynamics(Expression.trace(at, rate), self.outputs, self.inputs, *timing)
+
+    def lift(self, state: Array, applied: Array) -> Array:
+        """The point z of a physical state, after an input has been held for long."""
+        return np.concatenate([state, applied]).take(self._family.held)
 
     def __call__(self, point: Array) -> tuple[Array, Array]:
         """The next state h(z) and the Jacobian dh/dz."""
-        if self.is_linear:
-            return self.matrix.dot(point) + self.offset, self.matrix
-        following, jacobian = self._call(point)
-        return following, jacobian.reshape(self.states, self.size)
-
-    def derivative(self, state: Array, applied: Array) -> Array:
-        """dx/dt at one physical state and input."""
-        return self._rate(np.concatenate([state, applied]))[0]
+        return self.dynamics.linearise(point, self._family.values)[:2]
 
     def predict(self, points: Array) -> Array:
         """The next physical state for each row of `points`."""
-        if self.is_linear:
-            return np.asarray((points @ self.matrix.T + self.offset)[:, : self.outputs])
-        return np.array([self(point)[0][: self.outputs] for point in points]).reshape(
-            -1, self.outputs
-        )
+        return self.dynamics.step(points, self._family.values)[..., : self.outputs]
 
     def input_effect(self, jacobian: Array) -> Array:
-        """d(next x)/du for an input that is held over the whole period."""
-        n, m = self.outputs, self.inputs
-        return jacobian[:n, -m:] + jacobian[:n, n : n + m] if self.delay > 0 else jacobian[:n, -m:]
+        """d(next continuous state)/du for an input that is held over the whole period."""
+        c = self._family.dynamics.continuous
+        return np.asarray(jacobian[:c, c:].reshape(c, -1, self.inputs).sum(axis=1))
 
-    def bound_curvature(self, lower: Array, upper: Array) -> Array:
-        """The largest sampled |d2h/dz2| over a box of points, plus a quarter. Not a proof."""
-        z = ca.SX.sym("z", self.size)
-        following = self.function(z)[0]
-        hessians = [ca.hessian(following[j], z)[0] for j in range(self.outputs)]
-        call = Buffered(ca.Function("hessians", [z], [ca.densify(ca.horzcat(*hessians))]))
-        # Stretched and clipped, so that faces and corners are sampled too.
-        shares = np.random.default_rng(0).uniform(-0.4, 1.4, (_CURVATURE_SAMPLES, self.size))
-        points = lower + np.clip(shares, 0, 1) * (upper - lower)
-        largest = np.max([np.abs(call(point)[0]) for point in points], axis=0)
-        return np.asarray(_CURVATURE_MARGIN * largest.reshape(self.curvature.shape))
+    @cached_property
+    def _generator(self) -> Array:
+        """d(x, u, 1)/dt as a matrix, at the anchor."""
+        pair = ca.SX.sym("pair", self.rate.arguments)
+        jacobian = ca.Function("slope", [pair], [ca.jacobian(self.rate.symbolic(pair), pair)])
+        slope, result = np.array(jacobian(self._anchor)), np.zeros((pair.numel() + 1,) * 2)
+        offset = self.rate(self._anchor) - slope @ self._anchor
+        result[: self.outputs] = np.column_stack([slope, offset])
+        return result
+
+    @cached_property
+    def to_lateness(self) -> Array:
+        """Turns an input's effect over one period into the effect per second of switching late."""
+        family, c = self._family, self._family.dynamics.continuous
+        at = np.concatenate([self._anchor[family.held[:c]], self._anchor[-self.inputs :]])
+        a = family.dynamics.derivative(np.concatenate([at, family.middle]))[1][:, :c]
+        held = expm(np.block([[a, np.eye(c)], [np.zeros((c, 2 * c))]]) * self.period)[:c, c:]
+        left = self.period - family.dynamics.switch
+        return np.asarray(expm(a * (left or self.period)) @ np.linalg.pinv(held))
+
+    def signature(self) -> Array:
+        """Predictions at fixed points. Stored files are matched by them, so they never change."""
+        n, m, delay = self.outputs, self.inputs, min(self.delay, self.period)
+        probes = np.cos(np.outer(np.arange(1, n + m + m * (delay > 0) + 1), [1.0, 2.0, 3.0])) / 4
+        pair = ca.SX.sym("pair", n + m)
+        x, affine = probes[:n], ca.is_linear(self.rate.symbolic(pair), pair)
+        for u, duration in ((probes[n : n + m], delay), (probes[-m:], self.period - delay)):
+            if duration > 0 and affine:
+                x = expm(self._generator * duration)[:n] @ np.vstack([x, u, np.ones(3)])
+            elif duration > 0:
+                count = max(substeps(duration), 1)
+                x = runge_kutta(lambda at, u=u: self.rate([*at, *u]), x, duration, count)  # type: ignore[misc]
+        return np.asarray(x.T.ravel())

@@ -8,21 +8,37 @@ import platform
 import shlex
 import subprocess
 import tempfile
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
+import casadi as ca
+
 from ...files import atomic_path, cache_dir
 
-# No fast-math: NaN and infinity must reach the certifier. The two -fno flags drop only errno
-# and floating-point traps, which would keep the loops from being vectorised.
-FLAGS = ("-O3", "-fPIC", "-shared", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
-_SOURCES = (
-    "model/posterior.c",
-    "planning/planning.c",
-    "safety/eigenvalues.c",
-    "planning/active_set.c",
-    "planning/descent.c",
+# No fast-math: NaN and infinity must reach the certifier. The -fno flags drop only errno, floating-point
+# traps and interposition, which would keep loops from being vectorised and calls from being inlined.
+FLAGS = (
+    "-O3",
+    "-fPIC",
+    "-shared",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fno-semantic-interposition",
 )
+_KERNEL = (
+    "model/posterior.c",
+    "safety/fast/tube.c",
+    "safety/fast/estimator.c",
+    "safety/fast/backup.c",
+    "planning/fast/active_set.c",
+    "planning/fast/linearisation.c",
+    "planning/fast/descent.c",
+    "planning/fast/horizons.c",
+)
+# Beyond this many operations, optimising a plant's equations fully would take minutes.
+_LARGE = 5000
 _TUNINGS = (
     ("-march=native", "-mprefer-vector-width=512"),
     ("-march=native",),
@@ -31,6 +47,7 @@ _TUNINGS = (
 )
 
 
+@cache
 def _processor() -> str:
     """Tells processors apart, so that a home folder shared between machines stays valid."""
     info = Path("/proc/cpuinfo")
@@ -52,33 +69,76 @@ def _compile(source: str, target: Path) -> None:
         raise OSError(done.stderr.strip()[-300:] or "the compiler failed")
 
 
-def load(source: str) -> ctypes.CDLL | None:
-    """The library of a C source, or None with a warning if it cannot be built."""
+_loaded: dict[str, ctypes.CDLL | None] = {}
+
+
+def load(identity: str, source: Callable[[], str]) -> ctypes.CDLL | None:
+    """A library, or None with a warning if it cannot be built. `identity` determines `source()`."""
     if os.environ.get("SAFEMPC_NATIVE") == "0":
         return None
-    recipe = source, FLAGS, os.environ.get("CC"), _processor()
+    recipe = identity, FLAGS, os.environ.get("CC"), _processor()
     name = hashlib.sha256(str(recipe).encode()).hexdigest()[:24] + ".so"
+    if name not in _loaded:
+        _loaded[name] = _build(name, source)
+    return _loaded[name]
+
+
+def _build(name: str, source: Callable[[], str]) -> ctypes.CDLL | None:
     cached = cache_dir() / "native" / name
     try:
         try:
             if not cached.exists():
-                _compile(source, cached)
+                _compile(source(), cached)
             return ctypes.CDLL(str(cached))
         except OSError:
             # The cache may be read-only, full or damaged.
             with tempfile.TemporaryDirectory() as folder:
-                _compile(source, Path(folder, name))
+                _compile(source(), Path(folder, name))
                 return ctypes.CDLL(str(Path(folder, name)))
     except (OSError, subprocess.TimeoutExpired) as error:
-        logging.getLogger("safempc").warning(
-            "no compiled kernel (%s): using NumPy, which is much slower. Install a C compiler.",
-            error,
-        )
+        if None not in _loaded.values():
+            logging.getLogger("safempc").warning(
+                "no compiled kernel (%s): using NumPy, which is much slower. Install a C compiler.",
+                error,
+            )
         return None
 
 
-@cache
-def kernel() -> ctypes.CDLL | None:
-    """The library with the Gaussian process, the eigenvalues and the solver."""
+def _sources(sizes: Mapping[str, int], *names: str) -> str:
     core = Path(__file__).parent.parent
-    return load("\n".join((core / name).read_text() for name in _SOURCES))
+    constants = [f"#define {name} {int(value)}" for name, value in sizes.items()]
+    files = [(core / name).read_text() for name in ("native/algebra.c", *names)]
+    return "\n".join(constants + files)
+
+
+def has_compiler() -> bool:
+    """Whether anything can be compiled."""
+    return load("empty", lambda: "int empty;") is not None
+
+
+def kernel(sizes: Mapping[str, int]) -> ctypes.CDLL | None:
+    """The tube, the estimator, the backup policy and the solver, for constant sizes."""
+    source = _sources(sizes, *_KERNEL)
+    return load(source, lambda: source)
+
+
+def equations_library(
+    identity: str, functions: Callable[[], Sequence[ca.Function]], sizes: Mapping[str, int]
+) -> ctypes.CDLL | None:
+    """`dynamics.c` around a plant's `equations` and `derivatives`."""
+    fixed = _sources(sizes, "model/dynamics.c")
+
+    def source() -> str:
+        generator = ca.CodeGenerator("equations.c")
+        for function in functions():
+            generator.add(function)
+        generated = generator.dump()
+        if max(function.n_instructions() for function in functions()) > _LARGE:
+            generated = (
+                f'#pragma GCC push_options\n#pragma GCC optimize("O1")\n{generated}\n'
+                "#pragma GCC pop_options"
+            )
+        work = max(1, *(function.sz_w() for function in functions()))
+        return f"{generated}\n#define WORK {work}\n{fixed}"
+
+    return load(identity + fixed, source)

@@ -1,6 +1,10 @@
 """Passes NumPy arrays to C without copying them."""
 
 import ctypes
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +22,44 @@ def aligned(array: Array) -> Array:
     return copy
 
 
-class Record:
-    """A C struct of 64-bit integers followed by pointers, which keeps its arrays alive."""
+def pointer(array: Array) -> ctypes.c_void_p:
+    """The address of an array that outlives it."""
+    return ctypes.c_void_p(array.ctypes.data)
 
-    def __init__(self, integers: list[int], arrays: list[Array]) -> None:
-        self._arrays = [np.ascontiguousarray(array, dtype=np.float64) for array in arrays]
-        layout = [(f"i{k}", ctypes.c_int64) for k in range(len(integers))]
-        pointers = [(f"p{k}", ctypes.c_void_p) for k in range(len(arrays))]
-        struct = type("Struct", (ctypes.Structure,), {"_fields_": [*layout, *pointers]})
-        self._struct = struct(*map(int, integers), *(array.ctypes.data for array in self._arrays))
-        self.pointer = ctypes.byref(self._struct)
+
+def address(function: Any) -> int:
+    """The address of a library's function."""
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+@cache
+def _members(source: str, struct: str) -> tuple[str, ...]:
+    text = re.sub(r"/\*.*?\*/", "", (Path(__file__).parent.parent / source).read_text(), flags=re.S)
+    (body,) = re.findall(rf"typedef struct {{([^}}]*)}} {struct};", text)
+    return tuple(re.findall(r"(\w+)\s*[,;]", body))
+
+
+class Record:
+    """A struct of a C file in `core`, filled by name. It keeps what it points to alive.
+
+    Its members must be 64-bit integers, pointers to doubles or pointers to other records.
+    """
+
+    def __init__(self, source: str, struct: str, **members: "int | Array | Record") -> None:
+        names = _members(source, struct)
+        if set(names) != set(members):
+            raise TypeError(f"{struct} differs in {sorted(set(names) ^ set(members))}")
+        self._kept = [
+            np.ascontiguousarray(value, dtype=np.float64)
+            if isinstance(value, np.ndarray)
+            else value
+            for value in map(members.__getitem__, names)
+        ]
+        self._words = np.array([_word(value) for value in self._kept], dtype=np.int64)
+        self.pointer = pointer(self._words)
+
+
+def _word(value: "int | Array | Record") -> int:
+    if isinstance(value, Record):
+        return value.pointer.value or 0
+    return value.ctypes.data if isinstance(value, np.ndarray) else int(value)

@@ -2,24 +2,25 @@
 
 import numpy as np
 
-from ..safety.certifier import excesses, propagate
+from ..arrays import Array
+from ..safety.certifier import Proposal, excesses, propagate
 from ..safety.tube import Start, Tube
 
 
-def explain(tube: Tube, start: Start) -> str:
+def explain(tube: Tube, start: Start, rest: Array) -> str:
     """Name the constraint and the uncertainty that block the backup policy's own shortest plan."""
     system = tube.system
     state, stages, inputs = start.state, [], []
     for _ in range(system.planner.horizons[-1]):
-        inputs.append(system.backup(state))
+        inputs.append(system.backup(state, rest))
         stages.append(tube.stage(state, inputs[-1]))
         state = stages[-1].following
-    plan = propagate(tube, start, np.array(inputs))
-    polytopes = system.input_constraints, system.region, system.safe_set
+    plan = propagate(tube, start, Proposal(np.array(inputs), rest[system.backup.free]))
+    polytopes = system.input_constraints, system.region, system.terminal.rows
     rests = (
         system.backup.rest_input,
         system.backup.setpoint[: system.prior.outputs],
-        system.backup.setpoint,
+        np.append(system.backup.setpoint, system.backup.home),
     )
     shares = [
         np.atleast_2d(excess).max(axis=0) / -polytope.excess(rest)
@@ -33,8 +34,8 @@ def explain(tube: Tube, start: Start) -> str:
     n = system.prior.outputs
     normal = polytopes[kind].normals[row]
     normal = np.abs((normal @ system.backup.gain if kind == 0 else normal)[:n])
-    causes = tube.shapes(start, stages, plan.inputs)[2][-1]
-    causes["command jitter"] = np.abs(causes["command jitter"][:n]).sum(axis=1)
+    terms = tube.shapes(start, stages, plan.inputs)[2][-1]
+    causes = {name: np.abs(segments[:n]).sum(axis=1) for name, segments in terms.items()}
     slope = stages[0].jacobian[:n, : system.prior.states]
     causes["measurement noise and age"] = np.sqrt(
         np.abs((slope @ start.noise @ slope.T).diagonal())

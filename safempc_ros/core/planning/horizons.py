@@ -1,44 +1,54 @@
 """The adaptive safety horizon, shared by both solvers. The theorem holds for every horizon."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..arrays import Array
-from .problem import Layout, Proposal, Result, Warm
+from .problem import Layout, Result, Warm
 
 # Below this cost there is nothing left to gain from another horizon.
-_SETTLED = 1e-8
+SETTLED = 1e-8
+
+
+def _challengers(holder: int, turn: int, count: int) -> list[int]:
+    """In turn: the next longer horizon, the next shorter one, and one further off."""
+    if turn < 0:
+        return [k for k in reversed(range(count)) if k != holder]
+    other = (holder + (1, -1, 2 + turn // 3 % max(count - 3, 1))[turn % 3]) % count
+    return [other] * (other != holder)
 
 
 def search_horizons(
-    layouts: Mapping[int, Layout],
+    layouts: Sequence[Layout],
     solve: Callable[[Layout, Array, float], Result],
     warm: Warm,
     exhaustive: bool,
-) -> Proposal:
-    """Try the last horizon, then shorter and longer ones until one is feasible.
+) -> Result | None:
+    """Try the last horizon, then shorter and longer ones until one is feasible. `warm` is updated.
 
-    The longest feasible horizon is often not the best, since its tube is the widest. So if the
-    first is feasible but held back by its tube, one neighbour gets a chance to beat it, or all do
-    if `exhaustive`. `solve(layout, guess, cost_to_beat)` may give up early.
+    The longest feasible horizon is often not the best, since its tube is the widest. So while the
+    tube holds the plan back, one other gets a chance to beat it, or all do if `exhaustive`. While it
+    does not, the horizon shortens, which saves time. `solve(layout, guess, cost_to_beat)` may give
+    up early. `layouts` are in order of length. `fast/horizons.c` is tested against this.
     """
-    first, side = map(int, warm.cursor.tolist())
-    warm = Warm(*(part.copy() for part in warm))
-    order = sorted(layouts, key=lambda horizon: (horizon > first, abs(horizon - first)))
-    side = side if first + side in layouts else -side
-    best: Result | None = None
-    while order and (best is None or (best.constrained and best.cost > _SETTLED)):
-        layout = layouts[order.pop(0)]
-        result = solve(layout, layout.guess(warm), np.inf if best is None else best.cost)
-        chosen = result.feasible and (best is None or result.cost < best.cost)
-        layout.store(result, warm, chosen)
-        if chosen:
-            best, warm.cursor[0] = result, layout.safety
-            if not exhaustive:
-                order = [first + side] if layout.safety == first and first + side in order else []
-    warm.cursor[1] = side if warm.cursor[0] == first + side else -side
-    if best is None:
-        return Proposal(None, warm.cautious(min(layouts)))
-    warm.ahead[:-1] = warm.ahead[1:]
-    return Proposal(best.answer, warm, best.cost)
+    first, turn = int(warm.cursor[0]), int(warm.cursor[1])
+    for holder in [*range(first, -1, -1), *range(first + 1, len(layouts))]:
+        if (best := solve(layouts[holder], layouts[holder].guess(warm), np.inf)).feasible:
+            break
+    else:
+        return None
+    layouts[holder].store(best.variables, warm)
+    if best.near and best.cost > SETTLED and (holder == first or exhaustive):
+        for other in _challengers(holder, -1 if exhaustive else turn, len(layouts)):
+            result = solve(layouts[other], layouts[other].guess(warm), best.cost)
+            if result.feasible and result.cost < best.cost:
+                holder, best = other, result
+                layouts[holder].store(best.variables, warm)
+            if best.cost <= SETTLED:
+                break
+        turn = max(turn + (holder == first), 0)
+    elif not best.near and 0 <= best.cost <= SETTLED:
+        holder, turn = max(holder - 1, 0), -1
+    warm.cursor[:] = holder, turn, best.cost > SETTLED
+    return best

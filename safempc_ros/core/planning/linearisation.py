@@ -1,107 +1,166 @@
 """Values and first derivatives of the planning problem, in NumPy.
 
-`native/planning.c` fills the same arrays faster and is tested against this file. Derivatives
-treat the model's Jacobian and gradient covariance as constant; values are exact.
+`fast/linearisation.c` fills the same arrays and is tested against this file. Values are exact.
+Derivatives take the model's Jacobian as constant, and the tube as keeping its form: it only swells
+with the posterior's variance and with the change of input.
 """
 
 import numpy as np
 
-from ..arrays import Array
-from ..safety.sets import eigenvalue_bounds
+from ..arrays import TINY, Array
+from ..safety.sets import Polytope, size_of
 from ..safety.system import System
 from ..safety.tube import Stage, Start, Tube
-from .problem import Layout
+from .problem import Layout, stage_gain, state_wishes
 
-_DIFFERENCE = 1e-6
+# Rounds off the slope of |change of input| at zero, as a share of the input's range.
+SMOOTHING = 0.03
 
 
 class Trajectory:
-    """Per step: the state after it beside its input (`path`), and the model along the way."""
+    """Per stage: the state after it beside its input (`path`), and the model along the way."""
 
     def __init__(self, system: System, steps: int, variables: int) -> None:
         prior = system.prior
         self.path = np.zeros((steps, prior.size))
         self.path_slope = np.zeros((steps, prior.size, variables))
         self.closed_loop = np.zeros((steps, prior.states, prior.states))
+        #: Of the posterior's outputs. Those that a model does not have stay 0.
         self.variance = np.zeros((steps, prior.outputs))
         self.variance_slope = np.zeros((steps, prior.outputs, variables))
 
 
 class Linearisation:
-    """The rows (feasible at or below zero) and both trajectories of one horizon."""
+    """The rows (feasible at or below zero) and both trajectories of one layout.
+
+    Attributes:
+        ending: The tube's last centre beside the rest point, with `ending_slope`.
+    """
 
     def __init__(self, system: System, layout: Layout, with_variance: bool) -> None:
         self.system, self.layout, self.with_variance = system, layout, with_variance
         self.safety = Trajectory(system, layout.safety, layout.size)
         self.performance = Trajectory(system, layout.performance, layout.size)
+        self.ending = np.zeros(system.prior.states + len(system.backup.home))
+        self.ending_slope = np.zeros((len(self.ending), layout.size))
         self.rows = np.zeros(len(layout.margins(system)))
         self.row_slope = np.zeros((len(self.rows), layout.size))
+        self.gains = np.array([stage_gain(system, each) for each in layout.durations])
 
     def update(self, tube: Tube, start: Start, variables: Array) -> None:
         """Fill every array for these variables."""
-        layout, size = self.layout, self.system.prior.states
-        inputs, states, terminal = self.system.relative_constraints
-        columns = [layout.performance_column(t) for t in range(layout.performance)]
-        self._roll_out(tube, start, variables, columns, self.performance)
-        ahead = slice(layout.shared, None)
-        rows = [inputs.excess(self.performance.path[ahead, size:]).ravel()]
-        slopes = [
-            (inputs.normals @ self.performance.path_slope[ahead, size:]).reshape(-1, layout.size)
-        ]
-        if layout.safety:
-            columns = [t * layout.inputs for t in range(layout.safety)]
-            stages = self._roll_out(tube, start, variables, columns, self.safety)
-            path, slope = self.safety.path, self.safety.path_slope
-            each = inputs.embed(path.shape[1], size).intersect(states.embed(path.shape[1]))
-            centre = np.concatenate(
-                [each.excess(path), terminal.excess(path[-1, :size])], axis=None
-            )
-            moves = np.vstack([*(each.normals @ slope), terminal.normals @ slope[-1, :size]])
-            spread = self._spreads(tube, start, stages, None)
-            for j in np.flatnonzero(slope.any(axis=(0, 1))).tolist():
-                moves[:, j] += (self._spreads(tube, start, stages, j) - spread) / _DIFFERENCE
-            rows.insert(0, centre + spread)
-            slopes.insert(0, moves)
-        self.rows[:], self.row_slope[:] = np.concatenate(rows), np.vstack(slopes)
+        layout, size, ahead = self.layout, self.system.prior.states, self.performance
+        groups = self._tube_rows(tube, start, variables) if layout.safety else []
+        self._roll_out(tube, start, variables, ahead)
+        for rows, first, part in (
+            (self.system.relative_constraints[0], layout.shared, slice(size, None)),
+            (state_wishes(self.system), layout.first_wish, slice(size)),
+        ):
+            for t in range(first, layout.performance):
+                groups.append(
+                    (rows.excess(ahead.path[t, part]), rows.normals @ ahead.path_slope[t, part])
+                )
+        self.rows[:], self.row_slope[:] = (
+            np.concatenate(each) for each in zip(*groups, strict=True)
+        )
 
-    def _roll_out(
-        self, tube: Tube, start: Start, variables: Array, columns: list[int], out: Trajectory
-    ) -> list[Stage]:
-        system, layout, gain = self.system, self.layout, self.system.backup.gain
-        size, m = system.prior.states, layout.inputs
+    def _roll_out(self, tube: Tube, start: Start, variables: Array, out: Trajectory) -> list[Stage]:
+        backup, layout, is_tube = self.system.backup, self.layout, out is self.safety
+        size, m, n = len(start.state), layout.inputs, self.system.prior.outputs
         state, slope, stages = start.state, np.zeros((size, layout.size)), []
         if layout.start:
-            state = state + variables[-size:]
-            slope[:, -size:] = np.eye(size)
-        for t, column in enumerate(columns):
-            applied = system.backup.unsaturated(state) + variables[column : column + m]
-            input_slope = gain @ slope
+            state = state + variables[layout.position.stop : layout.branch]
+            slope[:, layout.position.stop : layout.branch] = np.eye(size)
+        for t in range(len(out.path)):
+            column = layout.safety_column(t) if is_tube else layout.performance_column(t)
+            gain, steps = (backup.gain, 1) if is_tube else (self.gains[t], layout.durations[t])
+            rest, moves = backup.home, 0 * self.ending_slope[size:]
+            if is_tube and t >= layout.shared:
+                rest, moves = self.ending[size:], self.ending_slope[size:]
+            applied = (
+                rest[n:] + gain @ (state - backup.state_at(rest)) + variables[column : column + m]
+            )
+            input_slope = moves[n:] + gain @ (slope - backup.state_at(moves.T).T)
             input_slope[:, column : column + m] += np.eye(m)
-            point_slope = np.vstack([slope, input_slope])
-            stage = tube.stage(state, applied)
-            state, slope = stage.following, stage.jacobian @ point_slope
-            out.path[t] = np.concatenate([state, applied])
-            out.path_slope[t] = np.vstack([slope, input_slope])
-            out.closed_loop[t] = stage.jacobian[:, :size] + stage.jacobian[:, size:] @ gain
-            out.variance[t] = stage.local.variance
-            out.variance_slope[t] = (
-                stage.local.variance_gradient @ point_slope[system.learning.features]
+            point_slope, stage = np.vstack([slope, input_slope]), tube.stage(state, applied)
+            # Over several steps the model is taken as affine.
+            total = sum(np.linalg.matrix_power(stage.jacobian[:, :size], k) for k in range(steps))
+            jacobian = np.eye(size, size + m) + total @ (stage.jacobian - np.eye(size, size + m))
+            state, slope = state + total @ (stage.following - state), jacobian @ point_slope
+            out.path[t], out.path_slope[t] = (
+                np.append(state, applied),
+                np.vstack([slope, input_slope]),
+            )
+            out.closed_loop[t] = jacobian[:, :size] + jacobian[:, size:] @ gain
+            outputs = len(stage.local.variance)
+            out.variance[t, :outputs] = stage.local.variance
+            out.variance_slope[t, :outputs] = np.einsum(
+                "jd,jdv->jv", stage.local.variance_gradient, point_slope[tube.columns]
             )
             stages.append(stage)
         return stages
 
-    def _spreads(self, tube: Tube, start: Start, stages: list[Stage], moved: int | None) -> Array:
-        """The tube's reach along every row, after a small step in one variable if `moved`."""
-        size, safety = self.system.prior.states, self.safety
-        applied = safety.path[:, size:]
-        if moved is not None:
-            applied = applied + _DIFFERENCE * safety.path_slope[:, size:, moved]
-            variances = np.abs(safety.variance + _DIFFERENCE * safety.variance_slope[:, :, moved])
-            stages = [
-                stage._replace(local=stage.local._replace(variance=variance))
-                for stage, variance in zip(stages, variances, strict=True)
-            ]
-        shapes, input_shapes, _ = tube.shapes(start, stages, applied, eigenvalue_bounds)
-        inputs, states, terminal = self.system.relative_constraints
-        each = np.hstack([inputs.spread(input_shapes), states.spread(shapes[1:])])
-        return np.concatenate([each, terminal.spread(shapes[-1])], axis=None)
+    def _tube_rows(self, tube: Tube, start: Start, variables: Array) -> list[tuple[Array, Array]]:
+        system, layout, out, size = self.system, self.layout, self.safety, len(start.state)
+        self.ending[size:], self.ending_slope[size:, layout.position] = system.backup.rest_at(
+            variables[layout.position]
+        )
+        stages = self._roll_out(tube, start, variables, out)
+        self.ending[:size], self.ending_slope[:size] = (
+            out.path[-1, :size],
+            out.path_slope[-1, :size],
+        )
+        shapes, input_shapes, causes = tube.shapes(start, stages, out.path[:, size:])
+        inputs, states, terminal = system.relative_constraints
+        before = start.state[-layout.inputs :] if tube.dynamics.queued else start.previous_input
+        swelling, before_slope, groups = np.zeros(layout.size), 0 * out.path_slope[0, size:], []
+
+        def add(rows: Polytope, centre: Array, slope: Array, shape: Array) -> None:
+            spread = rows.spread(shape)
+            groups.append(
+                (rows.excess(centre) + spread, rows.normals @ slope + np.outer(spread, swelling))
+            )
+
+        def lengths(segments: Array) -> Array:
+            return np.asarray(np.sqrt((segments * (system.metric @ segments)).sum(axis=0)))
+
+        for t, (stage, applied, slope) in enumerate(
+            zip(stages, out.path[:, size:], out.path_slope[:, size:], strict=True)
+        ):
+            add(inputs, applied, slope, input_shapes[t])
+            # The sizes of the old error and of the new one add up.
+            whole, new = (
+                size_of(shapes[t + 1], system.metric),
+                size_of(tube.error_shape(causes[t]), system.metric),
+            )
+            by_variance = (
+                lengths(tube.effect) * tube.bound.beta / (2 * np.sqrt(stage.local.variance + TINY))
+            )
+            late = (
+                np.eye(size, tube.dynamics.continuous)
+                @ system.prior.to_lateness
+                @ system.prior.input_effect(stage.jacobian)
+            )
+            change = applied - before
+            by_change = (
+                lengths(late)
+                * system.timing.jitter
+                * change
+                / np.hypot(change, SMOOTHING * system.backup.input_range)
+            )
+            grown = by_variance @ out.variance_slope[t, : len(by_variance)] + by_change @ (
+                slope - before_slope
+            )
+            swelling, before, before_slope = (
+                ((whole - new) * swelling + grown) / whole,
+                applied,
+                slope,
+            )
+            add(states, out.path[t, :size], out.path_slope[t, :size], shapes[t + 1])
+        add(
+            terminal,
+            self.ending,
+            self.ending_slope,
+            np.pad(shapes[-1], (0, len(system.backup.home))),
+        )
+        return groups

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from ..arrays import Array
+from ..design.defaults import regulator
 from ..safety.system import System
 
 OBJECTIVES = ("quadratic", "saturating", "exploration", "filter")
@@ -25,7 +25,7 @@ class Step(NamedTuple):
         input: The step's input.
         centre: The safety tube's centre after the step; `mean` beyond the safety horizon.
         goal: The goal state.
-        desired: The desired input in filter mode, else the backup policy's rest input.
+        desired: The desired input in filter mode, else the input that holds the goal.
     """
 
     mean: ca.SX
@@ -46,12 +46,14 @@ class Objective:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Quadratic(Objective):
-    """A weighted square of (mean - goal, input - desired).
+    """Weighted squares of mean - goal, of input - desired, and of the input's change.
 
-    With a `terminal` matrix P, (mean - goal)' P (mean - goal) is added to the last step's cost.
+    With a `terminal` matrix P, (s - target)' P (s - target) is added to the last step's cost.
     """
 
     weights: Array
+    input_weights: Array
+    change_weights: Array
     terminal: Array | None
 
 
@@ -60,7 +62,11 @@ def _square(weights: Array, offset: ca.SX) -> ca.SX:
 
 
 def quadratic(
-    weights: Array, input_weights: Array, discount: float, terminal: Array | None = None
+    weights: Array,
+    input_weights: Array,
+    change_weights: Array,
+    discount: float,
+    terminal: Array | None = None,
 ) -> Quadratic:
     """The discounted quadratic cost of the mean."""
 
@@ -69,7 +75,12 @@ def quadratic(
         return _square(weights, step.mean - step.goal) + effort
 
     return Quadratic(
-        cost, discount, weights=np.concatenate([weights, input_weights]), terminal=terminal
+        cost,
+        discount,
+        weights=weights,
+        input_weights=input_weights,
+        change_weights=change_weights,
+        terminal=terminal,
     )
 
 
@@ -106,31 +117,47 @@ def exploration(coupling: Array) -> Objective:
 
 
 def cost_to_go(system: System) -> Array:
-    """The quadratic cost after the horizon, by LQR on the prior.
+    """The quadratic cost after the horizon, by LQR on the typical plant.
 
     Without it, a plan for an unstable plant buys progress by letting the plant fall at the end.
     """
-    task, size, n = system.task, system.prior.states, system.prior.outputs
-    jacobian = np.sqrt(task.discount) * system.prior(system.origin)[1]
-    lower, upper = system.backup.input_bounds
+    task, size, family = system.task, system.prior.states, system.family
+    jacobian = (
+        np.sqrt(task.discount) * family.dynamics.linearise(system.origin, family.middle).jacobian
+    )
     least = 1e-3 * (task.weights.max() or 1.0)
-    weights = np.diag(np.pad(task.weights, (0, size - n)) + 1e-6 * least)
-    effort = np.diag(np.maximum(task.input_weights, least / (upper - lower) ** 2))
-    value = solve_discrete_are(jacobian[:, :size], jacobian[:, size:], weights, effort)
-    return np.asarray((value - weights)[:n, :n])
+    effort = np.where(
+        task.change_weights > 0,
+        task.input_weights,
+        np.maximum(task.input_weights, least / system.backup.input_range**2),
+    )
+    weights = task.weights + 1e-6 * least
+    value = regulator(jacobian, weights, effort, task.change_weights + 1e-6 * effort)[1]
+    # The last input is taken to be the one that suits best.
+    value = value[:size, :size] - value[:size, size:] @ np.linalg.solve(
+        value[size:, size:], value[size:, :size]
+    )
+    return np.asarray(value - np.diag(np.pad(weights, (0, size - len(weights)))))
+
+
+def nearest_input(system: System) -> Quadratic:
+    """The safety filter's objective: the distance of the first input from the desired one."""
+    scale = system.backup.input_range**-2.0
+    return quadratic(np.zeros(system.prior.outputs), scale, 0 * scale, 0.0)
 
 
 def task_objective(system: System) -> Objective:
     """The objective that the system's task names."""
     task = system.task
     if task.objective == "filter":
-        lower, upper = system.backup.input_bounds
-        return quadratic(np.zeros(system.prior.outputs), (upper - lower) ** -2.0, 0.0)
+        return nearest_input(system)
     if task.objective == "exploration":
         return exploration(task.weights)
     if task.objective == "saturating":
         return saturating(task.weights, task.input_weights, task.discount)
-    return quadratic(task.weights, task.input_weights, task.discount, cost_to_go(system))
+    return quadratic(
+        task.weights, task.input_weights, task.change_weights, task.discount, cost_to_go(system)
+    )
 
 
 def step_function(objective: Objective, outputs: int, inputs: int) -> ca.Function:

@@ -1,4 +1,8 @@
-"""The default solver: a few condensed Gauss-Newton steps per safety horizon."""
+"""The default solver: a few condensed Gauss-Newton steps per safety horizon.
+
+The tube and the performance trajectory usually share only their first input. A quadratic objective
+is then minimised once, without the tube, and each horizon only looks for the nearest safe input.
+"""
 
 import time
 from functools import partial
@@ -10,42 +14,69 @@ from ..safety.system import System
 from ..safety.tube import Tube
 from .cost_model import GaussNewton, cost_model
 from .descent import Descent, Point
-from .fast_descent import CompiledDescent
-from .fast_linearisation import CompiledLinearisation, linearisation
+from .fast.records import CompiledSolver, linearisation
 from .horizons import search_horizons
-from .objectives import Objective
-from .problem import Layout, Proposal, Request, Result
+from .objectives import Objective, Quadratic, nearest_input
+from .problem import FIRST_INPUT_MARGIN, Layout, Request, Result, Solution, Warm, durations
 
-_ITERATIONS = 6
+_ITERATIONS, _LEADING_ITERATIONS = 6, 4
 
 
 class Program:
     """The planning problem of one layout, with all of its memory."""
 
     def __init__(
-        self, system: System, layout: Layout, objective: Objective, iterations: int = _ITERATIONS
+        self, system: System, layout: Layout, objective: Objective, readable: bool = False
     ) -> None:
-        self.layout, self._states = layout, system.prior.states
+        self.layout, self._system = layout, system
         self.cost = cost_model(system, layout, objective)
-        self.at = linearisation(system, layout, self.cost.needs_variance)
-        lower, upper = system.backup.input_bounds
-        self.ranges = np.tile(upper - lower, (layout.size - layout.start) // layout.inputs)
-        if layout.start:
-            lower, upper = system.safe_set.bounds()
-            self.ranges = np.concatenate([self.ranges, (upper - lower) / 4])
-        steps = np.arange(layout.size) // layout.inputs
-        costless = (steps >= layout.shared) & (steps < layout.safety)
-        self.descent = Descent(self.ranges, layout.margins(system), costless, iterations)
-        self.compiled = None
-        if isinstance(self.at, CompiledLinearisation) and isinstance(self.cost, GaussNewton):
-            self.compiled = CompiledDescent(self.at, self.descent, self.cost.weights)
+        self.at = linearisation(system, layout, self.cost.needs_variance, readable)
+        columns = np.arange(layout.size)
+        self._costless = (columns >= layout.shared * layout.inputs) & (
+            columns < layout.position.stop
+        )
+        self.descent = Descent(
+            layout.ranges(system),
+            layout.margins(system),
+            self._costless,
+            _ITERATIONS if layout.safety else _LEADING_ITERATIONS,
+            layout.soft_rows(system),
+            isinstance(objective, Quadratic) and system.learning.physics,
+        )
 
     def evaluate(self, tube: Tube, request: Request, variables: Array) -> Point:
-        """The local model. Its answer is the safety inputs."""
-        at = self.at
+        """The local model."""
+        at, backup, size, pull = self.at, self._system.backup, len(request.start.state), None
         at.update(tube, request.start, variables)
-        inputs = at.safety.path[:, self._states :].copy()
-        return Point(*self.cost(at, tube.model, request), at.rows, at.row_slope, inputs)
+        if self.layout.free:
+            # The plan should end near its rest point.
+            offset = at.ending[:size] - backup.state_at(at.ending[size:])
+            slope = (
+                at.ending_slope[:size] - backup.state_at(at.ending_slope[size:].T).T
+            ) * self._costless
+            pull = offset @ self._system.metric @ slope, slope.T @ self._system.metric @ slope
+        answer = np.append(variables[self.layout.position], at.safety.path[:, size:])
+        return Point(*self.cost(at, tube, request), at.rows, at.row_slope, answer, pull)
+
+
+def shifted(system: System, warm: Warm) -> Warm:
+    """The warm start for the next tick. Stages of several steps stay as they are."""
+    single = (durations(system) or (1,) * len(warm.ahead)).count(1)
+    warm.ahead[: single - 1] = warm.ahead[1:single]
+    return warm
+
+
+def solution(system: System, best: Result | None, warm: Warm) -> Solution:
+    """A search's outcome. The position that was evaluated is the one to certify."""
+    if best is None:
+        return Solution(None, warm)
+    free = len(warm.position)
+    return Solution(
+        best.answer[free:].reshape(-1, system.prior.inputs),
+        shifted(system, warm),
+        best.cost,
+        best.answer[:free],
+    )
 
 
 class SqpSolver:
@@ -57,34 +88,96 @@ class SqpSolver:
         evaluations: How many the last solve took.
     """
 
-    def __init__(self, system: System, objective: Objective) -> None:
+    def __init__(self, system: System, objective: Objective, readable: bool = False) -> None:
         self.deadline, self.allowance, self.evaluations = np.inf, np.inf, 0
-        self._exhaustive = system.task.objective == "filter"
-        self._layouts = {horizon: Layout.of(system, horizon) for horizon in system.planner.horizons}
-        self.programs = {
-            horizon: Program(system, layout, objective) for horizon, layout in self._layouts.items()
-        }
+        self._tried = False
+        self._system, self.exhaustive = system, system.task.objective == "filter"
+        self.layouts = [Layout.of(system, horizon) for horizon in reversed(system.planner.horizons)]
+        longest, self.leading = self.layouts[-1], None
+        if (
+            isinstance(objective, Quadratic)
+            and longest.shared == 1 < longest.performance
+            and system.learning.physics
+        ):
+            self.leading = Program(
+                system, Layout(0, longest.durations, 0, longest.inputs), objective, readable
+            )
+            self.layouts = [
+                Layout(each.safety, (1,), 1, each.inputs, each.free) for each in self.layouts
+            ]
+            objective = nearest_input(system)
+        self.programs = {each: Program(system, each, objective, readable) for each in self.layouts}
+        self._compiled = None if readable else CompiledSolver.of(system, self)
 
-    def solve(self, tube: Tube, request: Request) -> Proposal:
+    def solve(self, tube: Tube, request: Request) -> Solution:
         """Propose inputs for one step."""
-
-        self.evaluations = 0
-
-        def evaluate(program: Program, variables: Array) -> Point | None:
-            if self.evaluations >= self.allowance or (
-                self.evaluations and time.monotonic() > self.deadline
-            ):
-                return None
-            self.evaluations += 1
-            return program.evaluate(tube, request, variables)
-
-        def one(layout: Layout, guess: Array, to_beat: float) -> Result:
-            program = self.programs[layout.safety]
-            if program.compiled:
-                limits = to_beat, self.deadline, self.allowance, self.evaluations
-                result, self.evaluations = program.compiled.minimise(tube, request, guess, limits)
-                return result
-            return program.descent.minimise(partial(evaluate, program), guess, to_beat)
-
+        if self._compiled and tube.compiled:
+            found, self.evaluations = self._compiled.solve(
+                tube, request, self.deadline, self.allowance
+            )
+            return found
+        self.evaluations, warm = 0, Warm(*(part.copy() for part in request.warm))
         with np.errstate(all="ignore"):
-            return search_horizons(self._layouts, one, request.warm, self._exhaustive)
+            if self.leading is None:
+                return solution(self._system, self._search(tube, request, warm), warm)
+            cost, desired = self._lead(self.leading, tube, request, warm)
+            ahead, targets, start = warm.ahead.copy(), request.targets.copy(), request.start
+            targets[0, len(start.state) :] = desired
+            # An input that was held back is likely to be again, and near where it was.
+            before = start.state[-len(desired) :] if tube.dynamics.queued else start.previous_input
+            warm.ahead[0] = (before if warm.cursor[2] else desired) - self._law(start.state)
+            best = self._search(tube, request._replace(targets=targets), warm)
+            warm.ahead[:] = ahead
+            return solution(self._system, best and best._replace(cost=cost), warm)
+
+    def _law(self, state: Array) -> Array:
+        backup = self._system.backup
+        return np.asarray(backup.rest_input + backup.gain @ (state - backup.setpoint))
+
+    def _lead(
+        self, program: Program, tube: Tube, request: Request, warm: Warm
+    ) -> tuple[float, Array]:
+        """The least cost without a tube, and its first input. Distances from it get its metric."""
+        backup, m, curvatures = (
+            self._system.backup,
+            program.layout.inputs,
+            [np.diag(self._system.backup.input_range**-2.0)],
+        )
+
+        def evaluate(variables: Array) -> Point | None:
+            point = self._evaluate(program, tube, request, variables)
+            curvatures.extend([point.hessian[:m, :m]] if point and np.isfinite(point.cost) else [])
+            return point
+
+        result = program.descent.minimise(evaluate, program.layout.guess(warm))
+        program.layout.store(result.variables, warm)
+        metric = curvatures[-1] / (curvatures[-1].diagonal() * backup.input_range**2).max()
+        for each in self.programs.values():
+            assert isinstance(each.cost, GaussNewton)
+            each.cost.on_inputs[0] = 2 * metric + np.diag(1e-4 * backup.input_range**-2.0)
+        inside = 2 * FIRST_INPUT_MARGIN * backup.input_range
+        lower, upper = backup.input_bounds
+        return result.cost, np.clip(
+            self._law(request.start.state) + warm.ahead[0], lower + inside, upper - inside
+        )
+
+    def _evaluate(
+        self, program: Program, tube: Tube, request: Request, variables: Array
+    ) -> Point | None:
+        # A plan needs one evaluation of the tube, whatever the time.
+        needed = self.evaluations == 0 or (
+            self.leading is not None and program is not self.leading and not self._tried
+        )
+        if not needed and (self.evaluations >= self.allowance or time.monotonic() > self.deadline):
+            return None
+        self.evaluations, self._tried = self.evaluations + 1, program is not self.leading
+        return program.evaluate(tube, request, variables)
+
+    def _search(self, tube: Tube, request: Request, warm: Warm) -> Result | None:
+        def one(layout: Layout, guess: Array, to_beat: float) -> Result:
+            program = self.programs[layout]
+            return program.descent.minimise(
+                partial(self._evaluate, program, tube, request), guess, to_beat
+            )
+
+        return search_horizons(self.layouts, one, warm, self.exhaustive)

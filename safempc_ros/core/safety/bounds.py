@@ -2,7 +2,7 @@
 
 For each output, all three tubes bound the error of the affine prediction by
 
-    beta sigma + constant + linear sqrt(max d' M1 d) + quadratic max d' M2 d,
+    beta sigma + linear sqrt(max d' M1 d) + quadratic max d' M2 d,
 
 where d ranges over the ellipsoid of features around its centre.
 
@@ -10,6 +10,8 @@ where d ranges over the ellipsoid of features around its centre.
     tuning_free       gradient covariance    diag(1 / l^2)      beta          2.5 s (|mu| + beta)
     linearised        I                      I                  beta L_sigma  L_grad_mu / 2
     locally_constant  I                      I                  L_g           0
+
+The parameters add their own error: they lie in a zonotope, which the sensitivities map to states.
 """
 
 from dataclasses import dataclass
@@ -24,11 +26,19 @@ from .system import System
 
 TUBES = ("tuning_free", "linearised", "locally_constant")
 _CAPACITY_CANDIDATES = 1000
+# Dry friction at rest is taken to be at most this multiple of that in motion.
+_BREAKAWAY = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorBound:
-    """The coefficients above, per output. `axes` is the diagonal of M2."""
+    """The coefficients above, per output. `axes` is the diagonal of M2.
+
+    Attributes:
+        constant: The disturbance per physical state.
+        parameters: Where the equations are evaluated.
+        generators: The true ones are `parameters + generators v`, with every |v_i| <= 1.
+    """
 
     beta: Array
     constant: Array
@@ -37,6 +47,8 @@ class ErrorBound:
     axes: Array
     uses_gradient_covariance: bool
     uses_mean_jacobian: bool
+    parameters: Array
+    generators: Array
 
 
 @lru_cache(maxsize=4)
@@ -55,16 +67,56 @@ def confidence_scale(system: System, model: Model) -> Array:
     return lemma_beta(planner.norm_bound, posterior.noise, capacity, planner.delta)
 
 
+def _learned_generators(covariance: Array, room: Array, beta: float) -> Array:
+    """Beta deviations along each column of a Cholesky factor, but no more than the `room` left.
+
+    The least determined parameter comes first, so that without data this is the declared box.
+    """
+    left, generators = covariance.copy(), np.zeros_like(covariance)
+    for k in range(len(room)):
+        p = int(np.argmax(left.diagonal() / room**2))
+        if left[p, p] <= 0:
+            break
+        width = min(beta * np.sqrt(left[p, p]), room[p] + np.abs(generators[p]).sum())
+        generators[:, k] = left[:, p] / left[p, p] * width
+        left -= np.outer(left[:, p], left[:, p]) / left[p, p]
+        left[p], left[:, p] = 0.0, 0.0
+    return generators
+
+
+def parameter_set(system: System, model: Model, beta: float) -> tuple[Array, Array]:
+    """The centre and the generators. What `varies` keeps its whole range, whatever was learned."""
+    family, physics = system.family, model.physics
+    if physics is None:
+        # The process has taken in some constant value of each, and any other may follow.
+        radius = 2 * family.radius * family.varies
+        radius[family.forces] = family.radius[family.forces]
+        return family.values, np.diag(radius * system.remainder.stretch)
+    learned = np.flatnonzero(~family.varies & (family.radius > 0))
+    centre, radius = family.middle.copy(), family.radius * family.varies
+    centre[learned] = physics.mean[learned]
+    # Friction that nobody declared is bounded by what the data shows.
+    found = _BREAKAWAY * physics.mean + beta * np.sqrt(np.abs(physics.covariance.diagonal()))
+    radius[family.forces] = np.where(radius > 0, radius, found)[family.forces]
+    room = np.maximum(family.upper - centre, centre - family.lower)[learned]
+    generators, both = np.diag(radius), np.ix_(learned, learned)
+    generators[both] = _learned_generators(physics.covariance[both], room, beta)
+    return centre, system.remainder.stretch[:, None] * generators
+
+
 def error_bound(system: System, model: Model, caution: float = 1.0) -> ErrorBound:
     """The bound of the system's tube. `caution` multiplies beta."""
     planner, posterior, kernel = system.planner, model.posterior, model.posterior.kernel
     nominal = caution * confidence_scale(system, model)
-    beta, constant = nominal * model.scale, nominal * model.disturbance
+    beta, constant = nominal * model.scale, nominal.max() * model.disturbance
+    parameters = parameter_set(system, model, float(beta.max()))
     deviation = np.sqrt(kernel.variance)
     if planner.tube == "tuning_free":
         # A unit-norm function's second derivative is at most sqrt(k''''(0)) = 5 s per length^2.
         quadratic = 2.5 * deviation * (posterior.mean_norm + beta)
-        return ErrorBound(beta, constant, beta, quadratic, kernel.length_scales**-2.0, True, True)
+        return ErrorBound(
+            beta, constant, beta, quadratic, kernel.length_scales**-2.0, True, True, *parameters
+        )
 
     def setting(given: Array | None, derived: Array) -> Array:
         return derived if given is None else given
@@ -77,8 +129,12 @@ def error_bound(system: System, model: Model, caution: float = 1.0) -> ErrorBoun
         of_gradient = setting(
             planner.lipschitz_mean_gradient, 5 * deviation * posterior.mean_norm / shortest**2
         )
-        return ErrorBound(beta, constant, beta * of_deviation, of_gradient / 2, axes, False, True)
+        return ErrorBound(
+            beta, constant, beta * of_deviation, of_gradient / 2, axes, False, True, *parameters
+        )
     of_ramp = np.linalg.norm(posterior.ramps, axis=1)
     of_mean = of_ramp + posterior.mean_norm * (5 / 3) ** 0.5 * deviation / shortest
     of_error = setting(planner.lipschitz_error, of_mean + beta * of_deviation)
-    return ErrorBound(beta, constant, of_error, np.zeros_like(beta), axes, False, False)
+    return ErrorBound(
+        beta, constant, of_error, np.zeros_like(beta), axes, False, False, *parameters
+    )

@@ -1,27 +1,43 @@
-"""The control loop of the node, the guard, the simulation and replay: the paper's Algorithm 1."""
+"""Decides which input reaches the plant: the paper's Algorithm 1.
 
+The node, the guard, the simulation and replay all run this.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ...errors import InputError, SafeMpcError
 from ..arrays import Array
 from ..model.learned import Model, Transition
-from ..planning.explain import explain
-from ..planning.problem import Request, Solver, cold_start
-from .certifier import Plan, certify
-from .estimator import estimate
+from .certifier import Plan, Proposal, certify
+from .estimator import Estimate, Review, advance, first_estimate, known_from
 from .monitor import Monitor
-from .sets import sum_norm
+from .plausibility import Plausibility
 from .system import System
 from .tube import Start, Tube
 
 PLANNED, FALLBACK, BACKUP, STOP = "planned", "fallback", "backup", "stop"
 DISTRUSTED = "repeated tube breaches: waiting for a validated model"
+INFEASIBLE = "no feasible plan"
 
 
 class SolverUnavailableError(SafeMpcError):
     """A solver gave no answer in time. The message is the step's reason."""
+
+
+class Proposer(Protocol):
+    """Anything that proposes plans. Nothing that it returns is trusted."""
+
+    def propose(
+        self, tube: Tube, start: Start, rest: Array, desired: Array | None
+    ) -> Iterable[Proposal]:
+        """Proposals, the best first. `rest` is where the last plan ends."""
+
+    def reset(self) -> None:
+        """Forget the past."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,25 +48,34 @@ class Decision:
         input: The command.
         mode: `planned`, `fallback` (an earlier plan), `backup` or `stop`.
         reason: Why there is no new plan. Empty if there is one.
-        start: The estimate that the command was computed from.
+        estimate: What the command was computed from.
+        rest: The rest point that the backup policy holds, now or after the plan.
         plan: The plan that the command belongs to, if any.
         index: Which of its inputs this is.
-        transition: The period that just ended, if both of its states were fresh.
-        tube_norm: Where the measurement lay in the tube that predicted it, NaN without one.
+        transition: The period that just ended, if both of its states were fresh and plausible.
+        tube_norm: Where the reading lay in the tube that predicted it, NaN without one.
+        suspect: Whether no declared plant could have done what the last moments showed.
     """
 
     input: Array
     mode: str
     reason: str
-    start: Start
+    estimate: Estimate
+    rest: Array
     plan: Plan | None = None
     index: int = 0
     transition: Transition | None = None
     tube_norm: float = float("nan")
+    suspect: bool = False
+
+    @property
+    def start(self) -> Start:
+        """Where this step's tube begins."""
+        return self.estimate.start
 
     @property
     def breach(self) -> bool:
-        """Whether the measurement was outside the certified tube."""
+        """Whether the reading was outside the certified tube."""
         return self.tube_norm > 1
 
 
@@ -59,17 +84,22 @@ class Controller:
 
     Args:
         system: The plant.
-        solver: Proposes inputs. With None the controller never plans.
-        model: The model to start from; by default the prior alone.
+        planner: Proposes plans. With None the controller never plans.
+        model: The model to start from; by default the declared family alone.
+        readable: Whether to use none of the C that has a readable twin.
     """
 
-    def __init__(self, system: System, solver: Solver | None, model: Model | None = None) -> None:
-        self.system, self.solver, self.goal = system, solver, system.task.goal
-        self.monitor, self._cold = Monitor(), cold_start(system)
-        self._blind_steps = 0
+    def __init__(
+        self,
+        system: System,
+        planner: Proposer | None,
+        model: Model | None = None,
+        readable: bool = False,
+    ) -> None:
+        self.system, self._planner, self._readable = system, planner, readable
+        self.monitor, self.plausibility = Monitor(), Plausibility(system)
         self.tube = Tube(system, system.initial_model())
-        if model is not None:
-            self.set_model(model)
+        self.set_model(model or self.model)
         self.reset()
 
     @property
@@ -84,33 +114,49 @@ class Controller:
         if model.validation != self.model.validation:
             self.monitor.trust()
         self.tube = Tube(self.system, model, self.monitor.caution)
+        _ = self.tube.compiled  # Now, and not within a tick.
 
-    def reset(
-        self, last: Decision | None = None, before: Array | None = None, fresh: bool = False
-    ) -> None:
+    def reset(self, last: Decision | None = None, fresh: bool = False) -> None:
         """Forget the past, or carry on from a decision that was made elsewhere.
 
-        `before` is the input that preceded `last`, and `fresh` whether `last` had a measurement.
+        `fresh` says whether that one had a reading, and was sent on time.
         """
-        self.last, self.warm = last, self._cold
-        self._previous = self.system.backup.rest_input if last is None else last.input
-        self._before = self._previous if before is None else before
-        self._fresh, self._lateness = fresh, 0.0
+        self.last, self._fresh, self._timely, self._lateness = last, fresh, True, 0.0
+        # Inputs that were sent before the first tick are only guessed.
+        self._blind_steps, self._guessed = 0, 0 if last else self.system.family.dynamics.queued
+        self.plausibility.forget()
+        if self._planner is not None:
+            self._planner.reset()
 
-    def interrupt(self) -> None:
-        """Note that the next state will not be one period after the last, under its input."""
-        self._fresh = False
+    def interrupt(self, skipped: int = 0) -> None:
+        """Note that the plant did not follow the last input for exactly one period.
 
-    def stop(self, reason: str) -> Decision:
-        """Decide on the stop command, for this step and all later ones until `reset`."""
-        self.last = Decision(self.system.stop_command, STOP, reason, self._dead_reckon())
-        return self.last
+        With `skipped` ticks, that input was held for so much longer.
+        """
+        self._fresh = self._timely = False
+        self.plausibility.forget()
+        if (last := self.last) is not None and skipped * self.system.prior.period < 1:
+            for _ in range(skipped):
+                known = advance(self.tube, last.estimate, last.input, None)[0]
+                self.last = last = Decision(**vars(last) | {"estimate": known})
 
     def record_lateness(self, seconds: float) -> None:
         """Note how long after its tick the last command left, for that step's transition."""
-        self._lateness = seconds
-        if seconds > 2 * self.system.timing.jitter:
-            self.interrupt()
+        self._lateness, self._timely = (
+            seconds,
+            self._timely and seconds <= 2 * self.system.timing.jitter,
+        )
+
+    def stop(self, reason: str) -> Decision:
+        """Decide on the stop command, for this step and all later ones until `reset`."""
+        backup, last = self.system.backup, self.last
+        known = (
+            last.estimate if last else known_from(self.system, backup.setpoint, backup.rest_input)
+        )
+        self.last = Decision(
+            self.system.stop_command, STOP, reason, known, last.rest if last else backup.home
+        )
+        return self.last
 
     def step(
         self, measured: Array | None, age: float = 0.0, desired: Array | None = None, hold: str = ""
@@ -118,123 +164,116 @@ class Controller:
         """Decide the input for this tick.
 
         Args:
-            measured: The physical state, or None if there is no fresh one.
-            age: Seconds from the measurement to the tick.
+            measured: The reading, or None if there is no fresh one.
+            age: Seconds from the reading to the tick.
             desired: In filter mode, the input that is asked for.
             hold: A reason not to make a new plan.
         """
         system, last = self.system, self.last
-        fresh = measured is not None and bool(np.isfinite(measured).all())
-        norm, transition = float("nan"), None
-        if measured is not None and fresh:
-            acting = self._before if system.prior.delay >= system.prior.period else self._previous
-            start = estimate(self.tube, measured, age, self._previous, acting)
-            norm, transition = self._review(start)
-            self._blind_steps = 0
-        else:
-            start, hold = self._dead_reckon(), "no fresh state"
-            self._blind_steps += 1
-
-        blind_for = self._blind_steps * system.prior.period
+        if measured is not None and not np.isfinite(measured[system.noise.reported]).all():
+            measured = None
+        self._blind_steps = 0 if measured is not None else self._blind_steps + 1
         if last is not None and last.mode == STOP:
-            decision = Decision(system.stop_command, STOP, last.reason, start)
-        elif not fresh and (last is None or blind_for > system.timing.state_timeout + 1e-9):
-            decision = Decision(system.stop_command, STOP, "states were lost", start)
+            return self._stay_stopped(last, measured, age)
+        if self._blind_steps * system.prior.period > (system.timing.state_timeout + 1e-9) * bool(
+            last
+        ):
+            return self.stop("states were lost")
+
+        known, rest, norm, transition = self._observe(measured, age)
+        watch = self.plausibility
+        if watch.fault:
+            decision = Decision(system.stop_command, STOP, watch.fault, known, rest, suspect=True)
         else:
+            hold = "no fresh state" if measured is None else hold or watch.doubt
             hold = hold or (DISTRUSTED if self.monitor.distrusted else "")
-            plan, reason = (None, hold) if hold else self._replan(start, desired)
-            decision = Decision(*self._choose(start, plan, reason), transition, norm)
-        self._before, self._previous = self._previous, decision.input
-        self.last, self._fresh, self._lateness = decision, fresh, 0.0
+            plan, reason = (None, hold) if hold else self._replan(known.start, rest, desired)
+            mode, index = PLANNED, 0
+            if plan is None:
+                mode, plan, index = self._way_back()
+            rest = plan.rest if plan else rest
+            applied = self._input(known, rest, plan, index)
+            decision = Decision(
+                applied, mode, reason, known, rest, plan, index, transition, norm, watch.suspect
+            )
+        self.last, self._fresh, self._timely, self._lateness = (
+            decision,
+            measured is not None,
+            True,
+            0.0,
+        )
         return decision
 
-    def _review(self, start: Start) -> tuple[float, Transition | None]:
-        """Compare a fresh state with what the last step certified."""
-        last, n = self.last, self.system.prior.outputs
-        norm, alarm = float("nan"), False
-        if last is None or not self._fresh:
-            return norm, None
+    def _stay_stopped(self, last: Decision, measured: Array | None, age: float) -> Decision:
+        if measured is not None:
+            known = first_estimate(self.system, measured, age, last.input)
+            self.last = Decision(last.input, STOP, last.reason, known, last.rest)
+        return self.stop(last.reason)
+
+    def _observe(
+        self, measured: Array | None, age: float
+    ) -> tuple[Estimate, Array, float, Transition | None]:
+        """The estimate, the rest point in force, the tube norm and the transition."""
+        system, last = self.system, self.last
+        if last is None:
+            assert measured is not None
+            known = first_estimate(system, measured, age, system.holding(measured))
+            self.plausibility.begin(measured)
+            return known, system.terminal.best_rest(known.state), float("nan"), None
+        trusted, self._guessed = self._timely and not self._guessed, max(self._guessed - 1, 0)
+        known, review = advance(
+            self.tube, last.estimate, last.input, measured, age, trusted, self._readable
+        )
+        self.plausibility.add(last.estimate, last.input, measured, known, review)
+        if measured is None or not (self._fresh and trusted):
+            return known, last.rest, float("nan"), None
+        return known, last.rest, *self._review(last, known, review)
+
+    def _review(
+        self, last: Decision, known: Estimate, review: Review
+    ) -> tuple[float, Transition | None]:
+        """Count a breach of what the last step certified, and form its transition."""
+        norm, alarm, before = float("nan"), False, last.estimate
         if last.plan is not None:
-            centre, shape = last.plan.centres[last.index + 1], last.plan.shapes[last.index + 1]
-            norm = sum_norm((start.state - centre)[:n], shape[:n, :n], start.noise[:n, :n])
-            alarm = self.monitor.record(norm > 1)
+            norm, alarm = review.norm, self.monitor.record(not review.norm <= 1)
             if self.monitor.caution != self.tube.caution:
                 self.tube = Tube(self.system, self.model, self.monitor.caution)
-        point = np.concatenate([last.start.state, last.input])
-        slip = (last.input - self._before) * self._lateness * (not self.system.lateness_spills)
-        return norm, Transition(point, start.state[:n], slip, norm > 1, alarm)
+        if self.plausibility.suspect:
+            return norm, None
+        point = np.concatenate([before.reading, before.observed[len(before.reading) :], last.input])
+        queued, m = self.system.family.dynamics.queued, len(last.input)
+        change = last.input - (before.state[-m:] if queued else before.previous_input)
+        slip = change * (self._lateness * (not self.system.lateness_spills))
+        return norm, Transition(point, known.reading, slip, norm > 1, alarm)
 
-    def _dead_reckon(self) -> Start:
-        state, last = self.system.backup.setpoint, self.last
-        if last is not None:
-            stopped = last.mode == STOP
-            state = (
-                last.start.state
-                if stopped
-                else self.tube.stage(last.start.state, last.input).following
-            )
-        return Start(state, self.system.noise_shape, self._previous)
-
-    def _replan(self, start: Start, desired: Array | None) -> tuple[Plan | None, str]:
-        if self.solver is None:
+    def _replan(self, start: Start, rest: Array, desired: Array | None) -> tuple[Plan | None, str]:
+        if self._planner is None:
             return None, "no solver"
-        backup, warm = self.system.backup, self.warm
-        if desired is not None:
-            # A wish far outside the limits would only flatten the cost.
-            desired = np.clip(desired, *backup.input_bounds)
-            warm = warm._replace(
-                ahead=np.vstack([desired - backup.unsaturated(start.state), warm.ahead[1:]])
-            )
-        request = Request(start, self.goal, backup.rest_input if desired is None else desired, warm)
-        self.warm = self._cold
         try:
-            inputs, following, _ = self.solver.solve(self.tube, request)
-            if all(new.shape == old.shape for new, old in zip(following, warm, strict=True)):
-                self.warm = following if np.isfinite(following.flat()).all() else self._cold
-            if inputs is None:
-                return None, "no feasible plan"
-            # Solvers aim a margin inside the limits, but a wish that is safe must pass exactly.
-            close = (
-                desired is not None
-                and (np.abs(inputs[0] - desired) < 0.02 * self.tube.input_range).all()
-            )
-            exact = np.vstack([desired, inputs[1:]]) if close and desired is not None else None
+            proposals = list(self._planner.propose(self.tube, start, rest, desired))
         except SolverUnavailableError as error:
-            self.warm = warm
             return None, str(error)
         except Exception as error:  # Whatever a solver does, this tick needs its command.
             return None, f"the solver failed: {error!r}"[:200]
-        plan = (certify(self.tube, start, exact) if close else None) or certify(
-            self.tube, start, inputs
-        )
-        return plan, "" if plan else "the certifier refused the proposal"
+        for proposal in proposals:
+            if plan := certify(self.tube, start, proposal, self._readable):
+                return plan, ""
+        return None, "the certifier refused the proposal" if proposals else INFEASIBLE
 
-    def _choose(
-        self, start: Start, plan: Plan | None, reason: str
-    ) -> tuple[Array, str, str, Start, Plan | None, int]:
-        backup, last = self.system.backup, self.last
-        if plan is not None:
-            return plan.inputs[0], PLANNED, reason, start, plan, 0
+    def _way_back(self) -> tuple[str, Plan | None, int]:
+        """The next step of the last plan, while it has one."""
+        last = self.last
         if last is not None and last.plan is not None and last.index + 1 < len(last.plan.inputs):
-            plan, index = last.plan, last.index + 1
-            feedback = backup.gain @ (start.state - plan.centres[index])
-            # Saturation changes nothing while the state is in the tube.
-            return (
-                backup.saturate(plan.inputs[index] + feedback),
-                FALLBACK,
-                reason,
-                start,
-                plan,
-                index,
-            )
-        return backup(start.state), BACKUP, reason, start, None, 0
+            return FALLBACK, last.plan, last.index + 1
+        return BACKUP, None, 0
 
-    def describe(self, decision: Decision) -> str:
-        """The decision's reason, with what blocks a plan if none was feasible."""
-        if decision.reason != "no feasible plan":
-            return decision.reason
-        try:
-            with np.errstate(all="ignore"):
-                return f"{decision.reason}: {explain(self.tube, decision.start)}"
-        except np.linalg.LinAlgError:
-            return f"{decision.reason}: the tube is not finite"
+    def _input(self, known: Estimate, rest: Array, plan: Plan | None, index: int) -> Array:
+        backup = self.system.backup
+        if plan is None:
+            return backup(known.observed, rest)
+        if index == 0:
+            return np.asarray(plan.inputs[0])
+        # Saturation changes nothing while the state is in the tube.
+        return backup.saturate(
+            plan.inputs[index] + backup.gain @ (known.observed - plan.centres[index])
+        )

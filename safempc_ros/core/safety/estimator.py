@@ -1,34 +1,205 @@
-"""Moves a measurement to the tick, and widens its ellipsoid by what that may get wrong."""
+"""From readings to the start of a tube. `estimator.c` is the same, and is tested against this file.
+
+Two filters run side by side. The observer has a fixed gain and the typical plant, and serves the
+backup policy. The estimator has the learned model. Its error is the sum of a Gaussian part, from
+the sensors' noise, and a bounded part, from all that the tube allows for and from rounding.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from .sets import minkowski_sum, zonotope_shape
+from ..arrays import TINY, Array
+from .sets import half_widths, image, minkowski_sum, size_of, sum_norm, zonotope_shape
+from .system import System
 from .tube import Start, Tube
 
+GAIN_ROUNDS = 3
+# No part of the error counts for less than this share of the whole, so that the gain stays regular.
+LEAST_SHARE = 1e-3
 
-def estimate(tube: Tube, measured: Array, age: float, previous: Array, acting: Array) -> Start:
-    """The start of a tube.
+
+class Estimate(NamedTuple):
+    """What is known at a tick. The first four fields are those of `Start`.
+
+    Attributes:
+        observed: The observer's state.
+        gaussian: The ellipsoid that holds the Gaussian part of the estimate's error.
+        bounded: The one that holds the rest.
+        reading: The reading, moved to the tick. Entries without one are the observer's.
+    """
+
+    state: Array
+    noise: Array
+    previous_input: Array
+    observed_noise: Array
+    observed: Array
+    gaussian: Array
+    bounded: Array
+    reading: Array
+
+    @property
+    def start(self) -> Start:
+        """Where this tick's tube begins."""
+        return Start(*self[:4])
+
+    def flat(self) -> Array:
+        """All numbers in one row."""
+        return np.concatenate(self, axis=None)
+
+    @classmethod
+    def from_flat(cls, system: System, numbers: Array) -> "Estimate":
+        """The reverse of `flat`. It raises `ValueError` if they do not fit the system."""
+        s, m, n = system.prior.states, system.prior.inputs, system.prior.outputs
+        shapes = [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,)]
+        parts = np.split(np.array(numbers), np.cumsum([np.prod(each) for each in shapes[:-1]]))
+        return cls(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
+
+
+class Review(NamedTuple):
+    """How a reading compares with what was expected.
+
+    Attributes:
+        norm: At most 1 if it lies in the model's tube.
+        correction: What it added to the typical plant's prediction of x.
+        sensitivity: That prediction's derivative in the family's parameters.
+    """
+
+    norm: float
+    correction: Array
+    sensitivity: Array
+
+
+def known_from(system: System, observed: Array, previous_input: Array) -> Estimate:
+    """An estimate that knows no more than the observer."""
+    error, reading = system.noise_shape, observed[: system.prior.outputs]
+    return Estimate(observed, error, previous_input, error, observed, 0 * error, error, reading)
+
+
+def first_estimate(system: System, measured: Array, age: float, held: Array) -> Estimate:
+    """From one reading, under an input that has been `held`. What is not reported is at rest."""
+    family, c = system.family, system.family.dynamics.continuous
+    state = system.augment(np.where(system.noise.source < 0, 0.0, measured), held)
+    moved = np.zeros(len(state))
+    moved[:c] = (
+        age * family.dynamics.derivative(np.concatenate([state[:c], held, family.middle]))[0]
+    )
+    # Nothing says yet how good that guess is, so all of it is in doubt.
+    doubt = zonotope_shape(np.diag(moved), system.metric)
+    error = minkowski_sum(system.noise_shape, doubt, system.metric)
+    return known_from(system, state + moved, held)._replace(noise=error, bounded=error)
+
+
+def advance(
+    tube: Tube,
+    last: Estimate,
+    applied: Array,
+    measured: Array | None,
+    age: float = 0.0,
+    trusted: bool = True,
+    readable: bool = False,
+) -> tuple[Estimate, Review]:
+    """One period on, and then the reading, if there is one.
 
     Args:
         tube: The model and its confidence.
-        measured: The physical state, as measured.
-        age: Seconds from the measurement to the tick. Negative if it came just after.
-        previous: The last input that was sent.
-        acting: The input that acted just before the tick.
+        last: The estimate at the last tick.
+        applied: The input that was sent then.
+        measured: The reading.
+        age: Seconds from the reading to the tick. Negative if it came just after.
+        trusted: Whether the period went as the model assumes. If not, or if the reading is outside
+            the tube, the estimator starts afresh from the observer.
+        readable: Whether to use this code even where `estimator.c` is compiled.
     """
-    system, prior = tube.system, tube.system.prior
+    if tube.compiled and not readable:
+        known, (norm, *review) = tube.compiled.advance(last, applied, measured, age, trusted)
+        return Estimate(*known), Review(float(norm), *review)
+    system, metric = tube.system, tube.system.metric
+    noise, n, s, m = system.noise, system.prior.outputs, system.prior.states, len(applied)
+    stage, point = tube.stage(last.state, applied), np.concatenate([last.state, applied])
+    late = tube.lateness(last.start, applied[None], 0 * applied[None])
+    error = tube.error_shape(tube.error_terms(stage, np.pad(last.noise, (0, m)), late))
+    slope = (stage.jacobian if tube.bound.uses_mean_jacobian else stage.prior_jacobian)[:, :s]
+    state, gaussian = stage.following, image(slope, last.gaussian)
+    bounded = minkowski_sum(image(slope, last.bounded), error, metric)
+    typical = system.family.dynamics.linearise(
+        np.concatenate([last.observed, applied]), system.family.middle
+    )
+    observed, observed_noise, norm = typical.following, system.noise_shape, float("nan")
+    reading = observed[:n].copy()
+
+    if measured is not None:
+        select, gain = np.eye(s)[noise.seen], system.observer.gain
+        values, doubt = _at_the_tick(tube, point, state, measured, age, error)
+        own = select @ metric @ select.T
+        random, rounded = (
+            np.diag(noise.gaussian),
+            zonotope_shape(np.diag(noise.bounded + doubt), own),
+        )
+        expected = image(select, minkowski_sum(gaussian, bounded, metric))
+        norm = sum_norm(values - select @ state, expected, minkowski_sum(random, rounded, own))
+        observed = observed + gain @ (values - select @ observed)
+        aged = image(gain, zonotope_shape(np.diag(doubt), own))
+        observed_noise = minkowski_sum(observed_noise, aged, metric)
+        reading = observed[:n].copy()
+        reading[noise.reported] = values
+        if trusted and norm <= 1 and system.learning.physics:
+            gain, gaussian, bounded = _fuse(metric, select, gaussian, bounded, random, rounded)
+            state = state + gain @ (values - select @ state)
+        elif noise.direct.all():
+            state, gaussian, bounded = observed, image(gain, random), image(gain, rounded)
+            bounded[n:, n:] += system.noise_shape[n:, n:]
+        else:
+            state, gaussian, bounded = observed, 0 * gaussian, observed_noise
+    previous = point[tube.dynamics.continuous :][:m]
+    total = minkowski_sum(gaussian, bounded, metric)
+    return (
+        Estimate(state, total, previous, observed_noise, observed, gaussian, bounded, reading),
+        Review(norm, (observed - typical.following)[:n], typical.sensitivity[:n]),
+    )
+
+
+def _at_the_tick(
+    tube: Tube, point: Array, predicted: Array, measured: Array, age: float, error: Array
+) -> tuple[Array, Array]:
+    """The reported entries, moved on by their age, and the half-widths of what that gets wrong."""
+    dynamics, noise = tube.dynamics, tube.system.noise
+    c, m, values = dynamics.continuous, dynamics.inputs, measured[noise.reported]
     if age == 0:
-        return Start(system.augment(measured, previous), system.noise_shape, previous)
-    point = np.concatenate([system.augment(measured, acting), acting])
-    local = tube.model.posterior.local(system.features(point))
-    drift = prior.to_rate @ local.mean
-    rate = prior.derivative(measured, acting) + drift
-    doubt = tube.bound.beta * np.sqrt(local.variance) + tube.bound.constant
-    # The model gives the prior's error over a whole period. At one instant it may differ from
-    # that average, so it counts in full as doubt too. The last term is Euler's remainder.
-    bend = prior.derivative(measured + age * rate, acting) + drift - rate
-    widths = abs(age) * (np.abs(prior.to_rate) @ doubt + np.abs(drift) + np.abs(bend) / 2)
-    box = zonotope_shape(np.eye(prior.states, prior.outputs) * widths, system.metric)
-    state = system.augment(measured + age * (rate + bend / 2), previous)
-    return Start(state, minkowski_sum(system.noise_shape, box, system.metric), previous)
+        return values, np.zeros(len(values))
+    state = predicted[:c].copy()
+    state[noise.seen] = values
+    acting = point[c + m * (dynamics.switch < dynamics.period) :][:m]
+    rate, slope = dynamics.derivative(np.concatenate([state, acting, tube.bound.parameters]))
+    bend = age * slope[:, :c] @ rate / 2
+    # The model's error is known over a whole period. At one instant it may be twice that average,
+    # and what the process has learned is not in `rate` at all.
+    learned = np.abs(predicted - dynamics.step(point, tube.bound.parameters))[:c]
+    doubt = (2 * half_widths(error)[:c] + learned) / dynamics.period + np.abs(bend)
+    doubt += np.abs(slope[:, :c]) @ half_widths(tube.system.noise_shape)[:c]
+    return values + age * (rate + bend)[noise.seen], abs(age) * doubt[noise.seen]
+
+
+def _fuse(
+    metric: Array, select: Array, gaussian: Array, bounded: Array, random: Array, rounded: Array
+) -> tuple[Array, Array, Array]:
+    """The gain that leaves a small error, and that error's two parts. They hold for any gain.
+
+    The error is a sum of three ellipsoids, whose sizes add up. Kalman's gain minimises a sum of
+    squares, so each round weighs the parts by their last sizes.
+    """
+    sizes = np.ones(3)
+    for _ in range(GAIN_ROUNDS):
+        predicted = gaussian / sizes[0] + bounded / sizes[1]
+        spread = image(select, predicted) + random / sizes[0] + rounded / sizes[2]
+        spread += np.diag(1e-9 * spread.diagonal() + TINY)
+        gain = np.linalg.solve(spread, select @ predicted).T
+        kept = np.eye(len(gain)) - gain @ select
+        parts = (
+            image(kept, gaussian) + image(gain, random),
+            image(kept, bounded),
+            image(gain, rounded),
+        )
+        sizes = np.array([size_of(part, metric) for part in parts])
+        sizes = sizes / sizes.sum() + LEAST_SHARE
+    return gain, parts[0], minkowski_sum(parts[1], parts[2], metric)

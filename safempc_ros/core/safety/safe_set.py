@@ -1,208 +1,140 @@
-"""Computes a set from which the backup policy keeps the constraints, and verifies it."""
+"""The pairs of a state and a rest point from which the backup policy keeps the constraints."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import daqp
 import numpy as np
-from scipy.spatial import HalfspaceIntersection, QhullError
 
-from ...errors import SafeMpcError
 from ..arrays import Array
-from ..model.family import Family
 from .backup import Backup
 from .sets import Polytope
 
-_MOST_STEPS = 4000
-_MOST_VERTICES = 400
-_SAMPLES = 1000
-_FACET_GAIN = 0.01
-_ATTEMPTS = 40
-
-
-class Failure(NamedTuple):
-    """A start from which the backup policy failed. `row` is -1 if it only never came back."""
-
-    start: Array
-    parameters: Array
-    row: int
-    overshoot: float
-    step: int
+_RELINEARISATIONS = 4
+# A rest point is chosen this share of the way inside, where there is that much room.
+_COMFORT = 0.1
+_RESTS = 60
+_VERTICES = 480
+_HALVINGS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class BackupLoop:
-    """The backup policy on a family of plants. `closed_loop` is a typical one's linearisation."""
+class SafeSet:
+    """`rows` are on the state s followed by the rest point. `verification.py` accepts them.
 
-    family: Family
+    Attributes:
+        extent: The lowest and the highest s in the set, over all rest points.
+    """
+
+    rows: Polytope
     backup: Backup
-    closed_loop: Array
-    constraints: Polytope
-    noise: Array
+    extent: Array
 
-    @property
-    def settling_steps(self) -> int:
-        """Steps in which the slowest mode shrinks fifty-fold."""
-        radius = max(np.abs(np.linalg.eigvals(self.closed_loop)).max(), 0.5)
-        return int(np.clip(np.log(0.02) / np.log(radius), 20, _MOST_STEPS))
+    @cached_property
+    def relative(self) -> Polytope:
+        """The rows, with a slack of 1 at the setpoint."""
+        return self.rows.relative_to(np.concatenate([self.backup.setpoint, self.backup.home]))
 
-    def admissible_set(self, limits: Polytope) -> Polytope:
-        """The states from which the linearised loop stays in `limits`, to within 1% per facet."""
-        setpoint, steps = self.backup.setpoint, self.settling_steps
-        first = limits.relative_to(setpoint).normals
-        rows, labels, future = first, list(limits.labels), first
-        for step in range(1, steps):
-            future = future @ self.closed_loop
-            for row, label in zip(future, limits.labels, strict=True):
-                if _support(rows, row) > 1 + _FACET_GAIN:
-                    rows = np.vstack([rows, row])
-                    labels.append(self._after(label, step))
-        return _pruned(Polytope(rows, 1 + rows @ setpoint, tuple(labels)), setpoint)
+    @cached_property
+    def on_state(self) -> Array:
+        """Which rows concern the state. The others only say where rest points may lie."""
+        return np.asarray(self.rows.normals[:, : len(self.backup.setpoint)].any(axis=1))
 
-    def verify(self, safe_set: Polytope, seed: int = 0) -> tuple[int, list[Failure]]:
-        """Simulate from vertices and boundary samples: the number of runs, and those that failed.
+    def contains(self, state: Array, rest: Array) -> bool:
+        """Whether the backup policy may be trusted to go from this state to this rest point."""
+        return self.rows.contains(np.concatenate([state, rest]))
 
-        Vertices meet every corner of the parameter ranges, and samples random parameters.
-        """
-        rng, setpoint, n = np.random.default_rng(seed), self.backup.setpoint, len(self.noise)
-        vertices, corners = vertices_of(safe_set, setpoint, rng), self.family.corners(rng)
-        mixed = rng.dirichlet(np.ones(3), _SAMPLES)[:, :, None]
-        rays = (mixed * vertices[rng.integers(len(vertices), size=(_SAMPLES, 3))]).sum(
-            axis=1
-        ) - setpoint
-        rays /= (rays @ safe_set.relative_to(setpoint).normals.T).max(axis=1, keepdims=True)
-        starts = np.vstack([np.repeat(vertices, len(corners), axis=0), setpoint + rays])
-        parameters = np.vstack(
-            [np.tile(corners, (len(vertices), 1)), self.family.sample(rng, _SAMPLES)]
-        )
+    def towards(self, rest: Array) -> Polytope:
+        """The states from which it may be trusted to go to one rest point."""
+        size, rows = len(self.backup.setpoint), self.rows
+        limits = rows.limits - rows.normals[:, size:] @ rest
+        return Polytope(rows.normals[:, :size], limits, rows.labels).select(self.on_state)
 
-        constraints = self.constraints.relative_to(setpoint[:n])
-        states, runs = starts, np.arange(len(starts))
-        worst, worst_row, worst_step = np.full(len(starts), -np.inf), 0 * runs, 0 * runs
-        with np.errstate(all="ignore"):
-            for step in range(self.settling_steps + 1):
-                excess = np.nan_to_num(constraints.excess(states[:, :n]), nan=np.inf)
-                # A run that is far out has fallen, and what it does next means nothing.
-                new = (excess.max(axis=1) > worst) & (worst < 1)
-                worst_row[new], worst_step[new] = excess[new].argmax(axis=1), step
-                worst[new] = excess[new].max(axis=1)
-                measured = states.copy()
-                measured[:, :n] += self.noise * rng.standard_normal((len(states), n))
-                states = self._step(states, measured, parameters)
-            lost = ~(safe_set.excess(states).max(axis=1) <= 0)
-        broke = worst > 1e-9
-        return len(starts), [
-            Failure(
-                starts[k],
-                parameters[k],
-                worst_row[k] if broke[k] else -1,
-                np.inf if lost[k] else worst[k],
-                worst_step[k] if broke[k] else self.settling_steps,
-            )
-            for k in runs[broke | lost]
-        ]
-
-    def compute(self, extra: Polytope, names: Sequence[str], nonlinear: Array) -> Polytope:
-        """Shrink the admissible set until `verify` passes.
-
-        A run that overshoots a constraint adds a facet. Where the linearisation is to blame, the
-        input range and the `nonlinear` states shrink.
-        """
-        backup, setpoint, size = self.backup, self.backup.setpoint, len(self.backup.setpoint)
-        inputs = backup.limits
-        offset = backup.rest_input - backup.gain @ setpoint
-        usable = Polytope(
-            inputs.normals @ backup.gain, inputs.limits - inputs.normals @ offset, inputs.labels
-        )
-        limits = _scaled(self.constraints.embed(size), setpoint, 0.99).intersect(extra)
-        candidate = self.admissible_set(limits.intersect(usable))
-        for _ in range(_ATTEMPTS):
-            lower, upper = candidate.bounds()
-            if not np.isfinite(upper - lower).all():
-                loose = ", ".join(np.array(names)[~np.isfinite(upper - lower)])
-                raise SafeMpcError(f"the safe set is unbounded in {loose}")
-            failures = self.verify(candidate)[1]
-            if not failures:
-                return candidate
-            if cut := self._cut(candidate, failures):
-                candidate = cut
+    def best_rest(self, state: Array) -> Array:
+        """The rest point near a state that has it well inside the set, or the least outside."""
+        backup, rows, size = self.backup, self.relative, len(state)
+        rest = best = backup.home
+        if not (len(backup.free) and np.isfinite(state).all()):
+            return rest
+        width = np.ptp(self.extent, axis=0)[backup.free]
+        position, worst = np.clip(state[backup.free], *self.extent[:, backup.free]), np.inf
+        for _ in range(_RELINEARISATIONS):
+            rest, tangent = backup.rest_at(position)
+            if not np.isfinite(rest).all():
+                position = (position + best[backup.free]) / 2
                 continue
-            usable = _scaled(usable, setpoint, 0.9)
-            box = _scaled(Polytope.box(lower, upper, names), setpoint, 0.85)
-            box = box.select(np.tile(nonlinear, 2))
-            candidate = self.admissible_set(limits.intersect(usable).intersect(box))
-        raise SafeMpcError("the backup policy fails even close to its setpoint")
-
-    def _cut(self, candidate: Polytope, failures: list[Failure]) -> Polytope | None:
-        """Add the facets that the failed runs' own plants call for, or None if one cuts deep."""
-        setpoint, size = self.backup.setpoint, len(self.backup.setpoint)
-        constraints = self.constraints.embed(size).relative_to(setpoint)
-        probes = setpoint + 1e-5 * np.vstack([np.zeros(size), np.eye(size)])
-        for failure in sorted(failures, key=lambda failure: -failure.overshoot):
-            if not np.isfinite(failure.overshoot):
-                return None
-            if (
-                candidate.relative_to(setpoint).excess(failure.start).max()
-                > failure.overshoot / 2 + 1e-3
-            ):
-                continue
-            following = self._step(probes, probes, np.tile(failure.parameters, (size + 1, 1)))
-            closed = (following[1:] - following[0]).T / 1e-5
-            normal = constraints.normals[failure.row] @ np.linalg.matrix_power(closed, failure.step)
-            limit = normal @ (failure.start - setpoint) - failure.overshoot - 0.02
-            if limit < 0.6:
-                return None
-            label = self._after(constraints.labels[failure.row], failure.step)
-            candidate = candidate.intersect(
-                Polytope(normal[None], np.array([limit + normal @ setpoint]), (label,))
+            excess = rows.excess(np.concatenate([state, rest]))
+            if excess.max() < worst and (excess[~self.on_state] <= 0).all():
+                best, worst = rest, excess.max()
+            if worst <= -_COMFORT:
+                break
+            # The variables are the step in shares of the width, and the largest excess.
+            slope = np.column_stack(
+                [rows.normals[:, size:] @ tangent * width, -1.0 * self.on_state]
             )
-        return _pruned(candidate, setpoint)
+            pull = np.eye(len(width) + 1)[-1]
+            step, _, status, _ = daqp.solve(
+                np.diag(1e-4 + pull), 1.1 * _COMFORT * pull, slope, -excess - 1e-3
+            )
+            if status <= 0:
+                break
+            position = position + step[:-1] * width
+        return best
 
-    def _step(self, states: Array, measured: Array, parameters: Array) -> Array:
-        inputs = self.backup(measured)
-        following = self.family.step(np.hstack([states, inputs]), parameters)
-        return np.hstack([following, inputs])[:, : states.shape[1]]
+    def holds(self, rest: Array) -> bool:
+        """Whether a rest point belongs to the set."""
+        return self.contains(self.backup.state_at(rest), rest)
 
-    def _after(self, label: str, step: int) -> str:
-        return f"{label} after {step * self.family.period:.3g} s of backup"
+    def edge(self, target: Array) -> Array:
+        """The last rest point of the set on the way from the setpoint to some free positions."""
+        backup = self.backup
+        if self.holds(whole := backup.rest_at(target)[0]):
+            return whole
+        inside = backup.home
+        for _ in range(_HALVINGS):
+            middle = (inside[backup.free] + target) / 2
+            rest = backup.rest_at(middle)[0]
+            inside, target = (rest, target) if self.holds(rest) else (inside, middle)
+        return inside
+
+    def sample_rests(self, rng: np.random.Generator, count: int = _RESTS) -> Array:
+        """The setpoint, and rest points of which many lie on the edges and in the corners."""
+        lower, upper = self.extent[:, self.backup.free]
+        shares = np.clip(rng.uniform(-0.3, 1.3, (count * bool(len(lower)), len(lower))), 0, 1)
+        return np.array([self.backup.home, *map(self.edge, lower + shares * (upper - lower))])
+
+    def sample(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """States, each with its rest point. Half are vertices, and half lie between them."""
+        rests, scale = self.sample_rests(rng), np.ptp(self.extent, axis=0) / 2
+        starts, each = [], -(-count // len(rests))
+        for rest in rests:
+            centre, rows = self.backup.state_at(rest), self.towards(rest)
+            facets = rows.normals * scale / np.maximum(-rows.excess(centre), 1e-9)[:, None]
+            # Some aims are along a facet's normal, where the limit behind it is most in danger.
+            aims = rng.standard_normal((_VERTICES // len(rests) + 1, len(scale)))
+            normals = facets[rng.integers(len(facets), size=len(aims) // 2)]
+            aims[: len(normals)] += (
+                3 * len(scale) * normals / np.linalg.norm(normals, axis=1)[:, None]
+            )
+            vertices = np.array([furthest(facets, aim) for aim in aims])
+            weights = rng.dirichlet(np.ones(3), each)
+            weights[::2] = 1.0, 0.0, 0.0
+            rays = (weights[:, :, None] * vertices[rng.integers(len(aims), size=(each, 3))]).sum(
+                axis=1
+            )
+            starts.append(centre + scale * rays / (rays @ facets.T).max(axis=1, keepdims=True))
+        return np.vstack(starts), rests.repeat(each, axis=0)
 
 
-def _pruned(polytope: Polytope, interior: Array) -> Polytope:
-    rows, keep = polytope.relative_to(interior).normals, np.ones(len(polytope.limits), dtype=bool)
-    for k, row in enumerate(rows):
-        keep[k] = False
-        keep[k] = _support(rows[keep], row) > 1 + 1e-6
-    return polytope.select(keep)
+def furthest(rows: Array, direction: Array, limits: Array | None = None) -> Array:
+    """The x of largest direction' x with rows x <= limits, by default 1. Without one it is NaN.
 
-
-def _scaled(polytope: Polytope, point: Array, shares: Array | float) -> Polytope:
-    limits = polytope.limits + (1 - shares) * polytope.excess(point)
-    return Polytope(polytope.normals, limits, polytope.labels)
-
-
-def _support(rows: Array, direction: Array) -> float:
-    """max direction' x subject to rows x <= 1, as a barely regularised QP: HiGHS is too slow."""
-    size = np.linalg.norm(direction) + 1e-12
+    It is a barely regularised QP, since HiGHS is too slow. So x should be of a size near 1.
+    """
     point, _, status, _ = daqp.solve(
-        1e-7 * np.eye(len(direction)),
-        -direction / size,
+        1e-6 * np.eye(len(direction)),
+        -direction / (np.linalg.norm(direction) + 1e-12),
         np.ascontiguousarray(rows),
-        np.ones(len(rows)),
+        np.ones(len(rows)) if limits is None else np.ascontiguousarray(limits),
     )
-    return float(direction @ point) if status > 0 else np.inf
-
-
-def vertices_of(polytope: Polytope, interior: Array, rng: np.random.Generator) -> Array:
-    """All vertices, or a random share of them if there are too many to list."""
-    if 2 <= len(interior) <= 5:
-        try:
-            halfspaces = np.column_stack([polytope.normals, -polytope.limits])
-            found = HalfspaceIntersection(halfspaces, interior).intersections
-            return np.asarray(rng.permutation(np.unique(found.round(12), axis=0))[:_MOST_VERTICES])
-        except QhullError:
-            pass
-    lower, upper = polytope.bounds()
-    directions = rng.standard_normal((_MOST_VERTICES, len(interior))) / (upper - lower)
-    points = [polytope.extreme(direction) for direction in directions]
-    return np.unique(np.round([point for point in points if point is not None], 12), axis=0)
+    return np.asarray(point if status > 0 else np.nan * direction)

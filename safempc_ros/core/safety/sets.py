@@ -10,12 +10,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dsyev, dsygv
+from scipy.linalg.lapack import dsygv
 from scipy.optimize import linprog
 
 from ..arrays import TINY, Array
-from ..native.build import kernel
-from .fast_eigenvalues import compiled_eigenvalues
 
 _SPLITS = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.98])[:, None]
 
@@ -109,14 +107,23 @@ def image(matrix: Array, shape: Array) -> Array:
     return np.asarray(matrix.dot(shape).dot(matrix.T))
 
 
+def size_of(shape: Array, metric: Array) -> float:
+    """One number for how large an ellipsoid is: sqrt(trace(metric Q))."""
+    return math.sqrt(abs(float(np.vdot(metric, shape))) + TINY)
+
+
+def half_widths(shape: Array) -> Array:
+    """How far an ellipsoid reaches along each coordinate."""
+    return np.asarray(np.sqrt(np.abs(shape.diagonal())))
+
+
 def minkowski_sum(first: Array, second: Array, metric: Array) -> Array:
     """The shape of an ellipsoid around the sum of two.
 
     (a + b)(Q1 / a + Q2 / b) is an outer bound for any a, b > 0. The weights used here give the
     smallest trace(metric Q).
     """
-    a = math.sqrt(abs(float(np.vdot(metric, first))) + TINY)
-    b = math.sqrt(abs(float(np.vdot(metric, second))) + TINY)
+    a, b = size_of(first, metric), size_of(second, metric)
     return np.asarray(first * (1 + b / a) + second * (1 + a / b))
 
 
@@ -125,7 +132,7 @@ def zonotope_shape(generators: Array, metric: Array) -> Array:
 
     The set is the sum of one segment per column. A box with p equal sides b gives p diag(b^2).
     """
-    lengths = np.sqrt(generators.T.dot(metric).dot(generators).diagonal() + TINY)
+    lengths = np.sqrt(np.abs(generators.T.dot(metric).dot(generators).diagonal()) + TINY)
     return np.asarray((generators * (sum(lengths.tolist()) / lengths)).dot(generators.T))
 
 
@@ -146,25 +153,9 @@ def sum_norm(offset: Array, first: Array, second: Array) -> float:
     return math.sqrt(max(np.reciprocal(outer).dot(offset.dot(axes) ** 2).tolist()))
 
 
-def largest_eigenvalues(forms: Array, shape: Array) -> Array:
-    """The exact maximum of d' M d over the ellipsoid, for each M in `forms`: max eig(M Q)."""
-    if library := kernel():
-        return compiled_eigenvalues(library, forms, shape)
-    return largest_eigenvalues_lapack(forms, shape)
-
-
-def largest_eigenvalues_lapack(forms: Array, shape: Array) -> Array:
-    """`largest_eigenvalues` without the compiled kernel, which is tested against it."""
-    values, vectors, failed = dsyev(shape)
-    if failed:
-        raise np.linalg.LinAlgError("the eigenvalues of a shape did not converge")
-    root = vectors * np.sqrt(np.maximum(values, 0.0))
-    return np.asarray(np.maximum(np.linalg.eigvalsh(root.T @ forms.dot(root))[:, -1], 0.0))
-
-
-def eigenvalue_bounds(forms: Array, shape: Array) -> Array:
-    """A smooth upper bound on `largest_eigenvalues`, for the solvers: trace((M Q)^32)^(1/32)."""
-    product = forms @ shape
+def eigenvalue_bounds(forms: Array, shapes: Array) -> Array:
+    """At least the maximum of d' M d over the ellipsoid Q, for each M: trace((M Q)^32)^(1/32)."""
+    product = forms @ shapes
     trace = np.abs(np.einsum("kii->k", product)) + TINY
     power = np.linalg.matrix_power(product / trace[:, None, None], 32)
     return np.asarray(trace * np.abs(np.einsum("kii->k", power)) ** (1 / 32))

@@ -1,10 +1,11 @@
 """Ellipsoids that hold the true state under the feedback u_t = k_t + K (y_t - p_t).
 
-p_t is the tube's centre and y_t the measurement. The first input is k_0 exactly.
+p_t is the tube's centre and y_t the observed state. The first input is k_0 exactly.
+`tube.c` is the same, and is tested against this file.
 """
 
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,27 +14,34 @@ from ..arrays import TINY, Array
 from ..model.gp import Local
 from ..model.learned import Model
 from .bounds import error_bound
-from .sets import image, largest_eigenvalues, minkowski_sum, zonotope_shape
+from .fast.records import CompiledTube, compile_tube
+from .sets import eigenvalue_bounds, half_widths, image, minkowski_sum, zonotope_shape
 from .system import System
-
-# Rounds off |change of input| at zero, from above, so that the solvers can differentiate it.
-SMOOTHING = 0.03
 
 
 class Start(NamedTuple):
-    """Where a tube begins: the estimate, the ellipsoid around it, and the last input."""
+    """Where a tube begins.
+
+    Attributes:
+        state: The estimate of s.
+        noise: The ellipsoid around it that holds the true s.
+        previous_input: The last input that was sent before those that are queued in s.
+        observed_noise: The ellipsoid that holds the error of later observed states.
+    """
 
     state: Array
     noise: Array
     previous_input: Array
+    observed_noise: Array
 
 
 class Stage(NamedTuple):
-    """The model at one centre point: the next centre, both Jacobians and the posterior."""
+    """The model at one centre point: the next centre, its derivatives and the posterior."""
 
     following: Array
     jacobian: Array
     prior_jacobian: Array
+    sensitivity: Array
     local: Local
 
 
@@ -42,78 +50,88 @@ class Tube:
 
     def __init__(self, system: System, model: Model, caution: float = 1.0) -> None:
         self.system, self.model, self.caution = system, model, caution
-        self.bound = error_bound(system, model, caution)
-        prior, features = system.prior, system.learning.features
-        self._lift = np.vstack([np.eye(prior.states), system.backup.gain])
-        self._select = np.eye(prior.size)[features]
-        self._outputs = np.eye(prior.states, prior.outputs)
-        self._lateness = system.timing.jitter * self._outputs @ prior.to_lateness
-        self._forms = self.bound.axes[:, :, None] * np.eye(len(features))
-        lower, upper = system.backup.input_bounds
-        self.input_range = upper - lower
-        self._smoothing = SMOOTHING * self.input_range
+        self.bound, prior = error_bound(system, model, caution), system.prior
+        self.dynamics = system.family.dynamics if model.physics else prior.dynamics
+        self._axes = np.eye(prior.states, self.dynamics.continuous)
+        #: What each of the posterior's outputs adds to s, and which coordinates of z it reads.
+        self.effect = self._axes[:, : prior.outputs] @ model.effect(prior.period)
+        self.columns = system.learning.features[model.posterior.kernel.columns]
+        #: How wrong the equations' Jacobian can be, since the parameters are uncertain.
+        self.slope_error = system.remainder.cross @ np.abs(self.bound.generators).sum(axis=1)
+        self.curvature = system.remainder.curvature * bool(model.physics or not prior.linearised)
+
+    @cached_property
+    def compiled(self) -> CompiledTube | None:
+        """The same in C, if there is a compiler."""
+        return compile_tube(self)
 
     def stage(self, state: Array, feedforward: Array) -> Stage:
-        """Evaluate h + mu and its Jacobian at z = (state, feedforward)."""
+        """Evaluate h + mu and its derivatives at z = (state, feedforward)."""
         point = np.concatenate([state, feedforward])
-        following, jacobian = self.system.prior(point)
+        following, jacobian, sensitivity = self.dynamics.linearise(point, self.bound.parameters)
         local = self.model.posterior.local(self.system.features(point))
-        learned = self._outputs.dot(local.jacobian).dot(self._select)
-        return Stage(following + self._outputs.dot(local.mean), jacobian + learned, jacobian, local)
+        learned = np.zeros((len(local.mean), len(point)))
+        np.put_along_axis(learned, self.columns, local.jacobian, axis=1)
+        effect = self.effect
+        return Stage(
+            following + effect @ local.mean,
+            jacobian + effect @ learned,
+            jacobian,
+            sensitivity,
+            local,
+        )
 
-    def error_terms(
-        self,
-        stage: Stage,
-        shape: Array,
-        largest: Callable[[Array, Array], Array] = largest_eigenvalues,
-    ) -> dict[str, Array]:
-        """Half-widths, by cause, of the box around the affine image of an ellipsoid of points."""
-        bound, prior, n = self.bound, self.system.prior, self.system.prior.outputs
-        first = stage.local.gradient_covariance if bound.uses_gradient_covariance else self._forms
-        peaks = largest(np.concatenate([first, self._forms]), image(self._select, shape))
-        terms = {
-            "model uncertainty": bound.beta * np.sqrt(stage.local.variance + TINY),
-            "unexplained disturbance": bound.constant,
-            "uncertain slope": bound.linear * np.sqrt(peaks[:n] + TINY),
-            "model curvature": bound.quadratic * peaks[n:],
+    def error_terms(self, stage: Stage, shape: Array, lateness: Array) -> dict[str, Array]:
+        """By cause, segments whose sum holds what the affine image of an ellipsoid of z misses.
+
+        `lateness` is each input's change times the seconds by which it may be late.
+        """
+        bound, prior, extent = self.bound, self.system.prior, half_widths(shape)
+        read = shape[self.columns[:, :, None], self.columns[:, None, :]]
+        forms = bound.axes[:, :, None] * np.eye(read.shape[1])
+        first = stage.local.gradient_covariance if bound.uses_gradient_covariance else forms
+        late = prior.to_lateness @ prior.input_effect(stage.jacobian)
+        return {
+            "model uncertainty": self.effect * bound.beta * np.sqrt(stage.local.variance + TINY),
+            "uncertain slope": self.effect
+            * (bound.linear * np.sqrt(eigenvalue_bounds(first, read) + TINY)),
+            "model curvature": self.effect * (bound.quadratic * eigenvalue_bounds(forms, read)),
+            "unexplained disturbance": self._axes[:, : prior.outputs] * bound.constant,
+            "prior curvature": self._axes
+            * ((self.curvature @ extent / 2 + self.slope_error) @ extent),
+            "uncertain parameters": stage.sensitivity @ bound.generators,
+            "command jitter": self._axes @ late * lateness,
         }
-        if not prior.is_linear:
-            reach = np.sqrt(shape.diagonal() + TINY)
-            terms["prior curvature"] = prior.curvature @ reach @ reach / 2
-        return terms
+
+    def error_shape(self, terms: dict[str, Array]) -> Array:
+        """The ellipsoid around the sum of `error_terms`."""
+        return zonotope_shape(np.hstack(list(terms.values())), self.system.metric)
+
+    def lateness(self, start: Start, inputs: Array, reaches: Array) -> Array:
+        """The argument of `error_terms` for the last of these inputs, which may each be off."""
+        queue = start.state[self.dynamics.continuous :].reshape(-1, inputs.shape[1])
+        sent = np.vstack([start.previous_input, queue, inputs, inputs[-1:]])
+        off = np.vstack([0 * start.previous_input, 0 * queue, reaches, reaches[-1:]])
+        changes = (np.abs(np.diff(sent, axis=0)) + off[1:] + off[:-1])[len(inputs) - 1 :]
+        return np.asarray(self.system.lateness @ changes[:2])
 
     def shapes(
-        self,
-        start: Start,
-        stages: Sequence[Stage],
-        inputs: Array,
-        largest: Callable[[Array, Array], Array] = largest_eigenvalues,
+        self, start: Start, stages: Sequence[Stage], inputs: Array
     ) -> tuple[Array, Array, list[dict[str, Array]]]:
         """The T + 1 state shapes, the T input shapes, and each step's `error_terms`."""
-        system, size = self.system, self.system.prior.states
-        gain = system.backup.gain
-        point_shape, fed_back = (
-            np.zeros(system.point_metric.shape),
-            np.zeros(system.point_metric.shape),
-        )
+        system, size, gain = self.system, self.system.prior.states, self.system.backup.gain
+        point_shape, fed_back = np.zeros((2, *system.point_metric.shape))
         point_shape[:size, :size] = start.noise
-        fed_back[size:, size:] = image(gain, start.noise)
+        fed_back[size:, size:] = image(gain, start.observed_noise)
         states, spreads, causes = [start.noise], [], []
-        before, reach_before = start.previous_input, np.zeros(len(gain))
-        for t, (stage, feedforward) in enumerate(zip(stages, inputs, strict=True)):
+        for t, stage in enumerate(stages):
             if t > 0:
-                lifted = image(self._lift, states[-1])
+                lifted = image(np.vstack([np.eye(size), gain]), states[-1])
                 point_shape = minkowski_sum(lifted, fed_back, system.point_metric)
-            reach = np.sqrt(np.abs(point_shape.diagonal()[size:]))
-            step = np.hypot(feedforward - before, self._smoothing)
-            change = self.input_range if system.lateness_spills else step + reach + reach_before
-            late = self._lateness.dot(system.prior.input_effect(stage.jacobian)) * change
-            terms = self.error_terms(stage, point_shape, largest)
-            box = self._outputs * reduce(np.add, terms.values())
-            error = zonotope_shape(np.concatenate([box, late], axis=1), system.metric)
-            slope = stage.jacobian if self.bound.uses_mean_jacobian else stage.prior_jacobian
-            states.append(minkowski_sum(image(slope, point_shape), error, system.metric))
             spreads.append(point_shape[size:, size:])
-            causes.append(terms | {"command jitter": late})
-            before, reach_before = feedforward, reach
+            late = self.lateness(start, inputs[: t + 1], np.array(list(map(half_widths, spreads))))
+            causes.append(self.error_terms(stage, point_shape, late))
+            slope = stage.jacobian if self.bound.uses_mean_jacobian else stage.prior_jacobian
+            error = self.error_shape(causes[-1])
+            states.append(minkowski_sum(image(slope, point_shape), error, system.metric))
         return np.array(states), np.array(spreads), causes

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.safety.controller import BACKUP, PLANNED, STOP, Controller
+from ...core.planning.planner import Controller
+from ...core.safety.controller import BACKUP, PLANNED, STOP
 from ..common.endpoints import Endpoints
 from ..common.health import ERROR, OK, WARN, Health
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.model.learned import Model
-from ...core.safety.controller import Controller
+from ...core.planning.planner import Controller
 from ...learning.model_format import encode_model, load_model
 from ..common.command_lock import CONTROLLER
 from ..common.endpoints import Endpoints, interface, message

@@ -8,6 +8,7 @@ import pytest
 from helpers import compiled, safempc, start_at
 from hypothesis import given
 from hypothesis import strategies as st
+from safempc_ros.core.planning.symbolic import SymbolicModel
 from scipy.linalg import sqrtm
 
 from safempc_ros import Objective, Simulation, load_plant
@@ -18,7 +19,6 @@ from safempc_ros.core.planning.ipopt import IpoptSolver, formulate
 from safempc_ros.core.planning.linearisation import Linearisation
 from safempc_ros.core.planning.problem import Layout, Request, cold_start
 from safempc_ros.core.planning.sqp import Program, SqpSolver
-from safempc_ros.core.planning.symbolic import SymbolicModel
 from safempc_ros.core.safety.bounds import TUBES
 from safempc_ros.studies.problems import record_episode, time_problems
 

@@ -1,5 +1,9 @@
-/* A dense quadratic program by the dual active-set method of Goldfarb and Idnani. The Python path
- * uses DAQP, whose wheels offer no stable C interface, and the two are tested to agree. */
+/* A dense quadratic program by the dual active-set method of Goldfarb and Idnani. It asks for one
+ * violated row at a time, so the hundreds that never bind are never formed. The Python path uses
+ * DAQP, and the two are tested to agree. */
+
+/* Writes the row that `x` breaks most, and returns by how much. */
+typedef double (*WorstRow)(const void *context, const double *x, double *row);
 
 static void rotate(double *restrict a, double *restrict b, int count, double c, double s) {
   FOR(i, count) {
@@ -11,25 +15,22 @@ static void rotate(double *restrict a, double *restrict b, int count, double c, 
 
 /* inverse = L^-1, where L L' = matrix. The matrix is overwritten. Zero if it is not definite. */
 static int inverse_factor(double *matrix, double *inverse, int n) {
-  memset(inverse, 0, (size_t)n * n * sizeof(double));
+  if (!cholesky(matrix, n)) return 0;
+  CLEAR(inverse, (size_t)n * n);
   FOR(i, n) {
-    double *row = matrix + i * n, *out = inverse + i * n;
-    FOR(j, i) row[j] = (row[j] - dot(row, matrix + j * n, j)) / matrix[j * n + j];
-    const double pivot = row[i] - dot(row, row, i);
-    if (!(pivot > 0.0)) return 0;
-    row[i] = sqrt(pivot);
-    out[i] = 1.0;
-    FOR(j, i) FOR(k, j + 1) out[k] -= row[j] * inverse[j * n + k];
-    FOR(k, i + 1) out[k] /= row[i];
+    const double *row = matrix + i * n, pivot = 1.0 / row[i];
+    double *out = inverse + i * n;
+    FOR(j, i) add_scaled(out, -row[j] * pivot, inverse + j * n, j + 1);
+    out[i] = pivot;
   }
   return 1;
 }
 
-/* Minimises x' H x / 2 + g' x subject to A x <= b. `work` has 2 n^2 entries. Zero on failure. */
-int solve_quadratic(int n, int count, double *H, const double *g, const double *A, const double *b,
+/* Minimises x' H x / 2 + g' x subject to rows. `work` has 2 n^2 entries. Zero on failure. */
+int solve_quadratic(int n, double *H, const double *g, WorstRow worst_row, const void *context,
                     double *x, double *work) {
   /* The first `active` rows of J span the active normals, with the triangular factor R. */
-  double *J = work, *R = work + n * n, d[n], r[n], dual[n];
+  double *J = work, *R = work + n * n, d[n], r[n], dual[n], row[n];
   int active = 0;
   if (!inverse_factor(H, J, n)) return 0;
   FOR(k, n) x[k] = 0.0;
@@ -38,15 +39,10 @@ int solve_quadratic(int n, int count, double *H, const double *g, const double *
     FOR(k, n) x[k] -= along * J[i * n + k];
   }
   for (int budget = 10 * n + 100; budget > 0;) {
-    int worst = -1;
-    double violation = 1e-9, entering = 0.0;
-    FOR(i, count) {
-      const double excess = dot(A + (size_t)i * n, x, n) - b[i];
-      if (excess > violation) violation = excess, worst = i;
-    }
-    if (worst < 0) return 1;
+    double violation = worst_row(context, x, row), entering = 0.0;
+    if (violation <= 1e-9) return 1;
     while (budget-- > 0) {
-      FOR(i, n) d[i] = -dot(J + i * n, A + (size_t)worst * n, n);
+      FOR(i, n) d[i] = -dot(J + i * n, row, n);
       const double freedom = dot(d + active, d + active, n - active);
       const double full = freedom > 1e-20 * dot(d, d, n) ? violation / freedom : INFINITY;
       double length = full;
@@ -65,7 +61,8 @@ int solve_quadratic(int n, int count, double *H, const double *g, const double *
       if (leaving < 0) {
         for (int i = n - 1; i > active; i--) {
           const double size = sqrt(d[i - 1] * d[i - 1] + d[i] * d[i]);
-          if (size > 0.0) rotate(J + (i - 1) * n, J + i * n, n, d[i - 1] / size, d[i] / size);
+          if (d[i] == 0.0) continue;
+          rotate(J + (i - 1) * n, J + i * n, n, d[i - 1] / size, d[i] / size);
           d[i - 1] = size;
         }
         FOR(i, active + 1) R[i * n + active] = d[i];

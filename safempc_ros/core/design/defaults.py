@@ -1,0 +1,99 @@
+"""Horizons and input penalties for those who leave them out, from the linearised plant."""
+
+import contextlib
+
+import numpy as np
+from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+
+from ..arrays import Array
+from ..safety.backup import Backup
+from ..safety.sensors import Noise
+
+# The safety horizon is this share of the backup policy's slowest time constant, within these steps.
+_SAFETY_SHARE, _SAFETY_STEPS = 0.3, (4, 12)
+# The performance horizon is this multiple of it, at least these steps, and beyond them at most
+# these seconds.
+_PERFORMANCE_SHARE, _PERFORMANCE_STEPS, _PERFORMANCE_SECONDS = 2.5, 15, 1.5
+_MOST_STEPS = 200
+# The mean change of input per step that noise may cause, as a share of its range.
+CHATTER = 0.007
+# The penalty on an input, as a share of that on its change.
+_LEVEL = 0.02
+# The planner's own loop must stay stable if inputs act this much more strongly than it thinks.
+_GAIN_MARGIN = 1.5
+# The estimator is taken to follow a force of this share of each input's range.
+_UNKNOWN_FORCE = 0.01
+# The penalties that are tried, as shares of the largest state weight.
+_PENALTIES = np.logspace(-5, 2, 22)
+
+
+def horizons(closed_loop: Array, period: float) -> tuple[int, int]:
+    """Steps of the safety and the performance horizon."""
+    slowest = -1 / np.log(max(np.abs(np.linalg.eigvals(closed_loop)).max(), 0.1))
+    ahead = min(_PERFORMANCE_SHARE * slowest, _PERFORMANCE_SECONDS / period, _MOST_STEPS)
+    return int(np.clip(_SAFETY_SHARE * slowest, *_SAFETY_STEPS)), max(
+        int(ahead), _PERFORMANCE_STEPS
+    )
+
+
+def regulator(
+    jacobian: Array, weights: Array, input_weights: Array, change_weights: Array
+) -> tuple[Array, Array]:
+    """LQR on (s, last input), with the change of input as its input: the gain and the value."""
+    size, m = len(jacobian), len(input_weights)
+    a, b = (
+        np.vstack([jacobian, np.eye(m, size + m, size)]),
+        np.vstack([jacobian[:, size:], np.eye(m)]),
+    )
+    q = np.diag(np.concatenate([np.pad(weights, (0, size - len(weights))), input_weights]))
+    unit, r = q.max(), np.diag(change_weights)
+    value = solve_discrete_are(a, b, q / unit, r / unit) * unit
+    return -np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a), value
+
+
+def _corrections(backup: Backup, noise: Noise, jacobian: Array) -> Array:
+    """The covariance of what a Kalman filter adds to its prediction of s at each step."""
+    family, m = backup.family, len(backup.gain)
+    c = family.dynamics.continuous
+    forces = family.friction[:, 1] + _UNKNOWN_FORCE * backup.input_range
+    effect, select = jacobian[:c, c:].reshape(c, -1, m).sum(axis=1) * forces, np.eye(c)[noise.seen]
+    process = effect @ effect.T
+    process += np.diag(1e-4 * process.diagonal() + 1e-12 * process.max())
+    sensors = np.diag(noise.variance[noise.reported] + 1e-6 * process.diagonal()[noise.seen])
+    unit = process.max()
+    spread = solve_discrete_are(jacobian[:c, :c].T, select.T, process / unit, sensors / unit) * unit
+    added = (
+        spread @ select.T @ np.linalg.solve(select @ spread @ select.T + sensors, select @ spread)
+    )
+    return np.pad(added, (0, len(jacobian) - c))
+
+
+def input_penalties(
+    backup: Backup, noise: Noise, jacobian: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The least weights on the input and its change under which noise causes little chatter."""
+    scale, c, size = backup.input_range**-2.0, backup.family.dynamics.continuous, len(jacobian)
+    if not weights.any():
+        return 0 * scale, 0 * scale
+    corrections = np.pad(_corrections(backup, noise, jacobian), (0, len(scale)))
+    stronger = jacobian.copy()
+    stronger[:c, c:] *= _GAIN_MARGIN
+    penalties, (chatter, radius) = weights.max() * _PENALTIES, np.full((2, len(_PENALTIES)), np.inf)
+    for k, penalty in enumerate(penalties):
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            gain = regulator(
+                jacobian, weights + 1e-6 * weights.max(), _LEVEL * penalty * scale, penalty * scale
+            )[0]
+            inputs = np.eye(len(scale), len(corrections), size) + gain
+            loops = [
+                np.vstack([each @ np.vstack([np.eye(size, len(corrections)), inputs]), inputs])
+                for each in (jacobian, stronger)
+            ]
+            spread = gain @ solve_discrete_lyapunov(loops[0], corrections, "bilinear") @ gain.T
+            chatter[k] = np.sqrt(2 / np.pi * np.abs(spread.diagonal()) * scale).max()
+            radius[k] = np.abs(np.linalg.eigvals(loops[1])).max()
+    # A noisy or slowly sampled unstable plant can have neither, whatever the penalty.
+    quiet = chatter <= max(CHATTER, 1.3 * chatter.min())
+    robust = quiet & (radius < 1) & (penalties <= weights.max())
+    penalty = penalties[int(np.argmax(robust if robust.any() else quiet))]
+    return _LEVEL * penalty * scale, penalty * scale

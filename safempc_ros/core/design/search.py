@@ -1,0 +1,171 @@
+"""Shrinks a candidate safe set until the nonlinear plant passes from all of it."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...errors import SafeMpcError
+from ..arrays import TINY, Array
+from ..safety.safe_set import SafeSet
+from ..safety.verification import BackupLoop, Outcomes, Runs
+from .rows import Rows
+
+_ROUNDS = 60
+_RUNS_PER_REST = 12
+# Runs that measure the wandering begin this share of the way to the set's boundary.
+_NUDGE = 0.02
+# The wandering is allowed for with this factor, and no less than this share of a limit's room.
+_HEADROOM, _LEAST_OFFSET = 1.1, 0.01
+# A run that comes within this share of a limit's offset is repaired too, so that fresh ones pass.
+_CLOSE = 0.15
+# A plant that takes this share of an input's room just to stand has no rest point there.
+_STRAINED = 0.97
+_SHRINK = 0.92
+_CUTS_PER_ROUND = 12
+# A start this near its rest point, as a share of the way to the boundary, gives no direction.
+_AIMLESS = 0.25
+
+
+class Search:
+    """The first limits of `rows` are the loop's constraints, and the next its input limits."""
+
+    def __init__(self, loop: BackupLoop, rows: Rows, names: Sequence[str]) -> None:
+        self._loop, self._rows, self._names, self._rng = loop, rows, names, np.random.default_rng(1)
+        self._states = np.arange(len(loop.constraints.limits))
+        self._inputs = len(self._states) + np.arange(len(loop.backup.limits.limits))
+        self._boxes: dict[int, list[int]] = {}
+
+    def allow_for_wandering(self) -> None:
+        """Measure how far the plant strays from a rest point, and keep that far from the limits."""
+        loop, rows, backup = self._loop, self._rows, self._loop.backup
+        safe_set, n = rows.safe_set(), len(loop.noise.source)
+        rests = safe_set.sample_rests(self._rng)
+        # Those on the edge may be too far out, so each has a companion on the way there.
+        nearer = backup.home + (rests - backup.home) * self._rng.uniform(0.6, 1, (len(rests), 1))
+        rests = np.array([*rests, *(safe_set.edge(each[backup.free]) for each in nearer[1:])])
+        each = max(_RUNS_PER_REST, loop.run_count // 8 // len(rests))
+        rests = rests.repeat(each, axis=0)
+        nudges = _NUDGE * self._nudges(safe_set, len(rests))
+        outcomes = loop.simulate(loop.runs(backup.state_at(rests) + nudges, rests, self._rng))
+        strayed = outcomes.peaks - loop.watched.excess(rests[:, :n] + nudges[:, :n])
+        pushed = (outcomes.mean_inputs - rests[:, n:]) @ rows.normals[
+            self._inputs, -len(backup.gain) :
+        ].T
+        strained = (pushed > rows.room(rests)[:, self._inputs] - 1 + _STRAINED).any(axis=1)
+        held = ~(loop.lost(outcomes, safe_set.extent) | strained).reshape(-1, each).any(axis=1)
+        if not held[0]:
+            raise SafeMpcError("the backup policy fails even close to its setpoint")
+        for owners, measured in ((self._states, strayed), (self._inputs, pushed)):
+            largest = measured[held.repeat(each)].max(axis=0)
+            rows.offsets[owners] = np.maximum(_HEADROOM * largest, 0) + _LEAST_OFFSET
+
+    def _nudges(self, safe_set: SafeSet, count: int) -> Array:
+        """Errors on the boundary of the set around the setpoint."""
+        backup, half = safe_set.backup, np.ptp(safe_set.extent, axis=0) / 2
+        rays = half * self._rng.standard_normal((count, len(half)))
+        facets = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
+        return np.asarray(rays / np.abs(rays @ facets.T).max(axis=1, keepdims=True))
+
+    def run(self, progress: Callable[[str], object]) -> SafeSet:
+        """Repair by small rounds of runs, until a whole verification passes."""
+        loop, rows = self._loop, self._rows
+        for number in range(_ROUNDS):
+            safe_set = rows.safe_set()
+            runs = loop.runs(*safe_set.sample(self._rng, loop.run_count // 4), self._rng)
+            outcomes = loop.simulate(runs)
+            failed = loop.lost(outcomes, safe_set.extent) | (outcomes.peaks > 0).any(axis=1)
+            if not failed.any():
+                rows.prune()
+                runs, outcomes, failed = loop.verify(safe_set := rows.safe_set())
+            progress(f"round {number + 1}: {failed.sum()} of {len(failed)} runs fail")
+            if not failed.any():
+                return safe_set
+            if (lost := loop.lost(outcomes, safe_set.extent)).any():
+                self._shrink(runs, lost)
+            self._cut(safe_set, runs, outcomes, ~lost)
+        raise SafeMpcError(f"no set passed in {_ROUNDS} rounds")
+
+    def _cut(self, safe_set: SafeSet, runs: Runs, outcomes: Outcomes, usable: Array) -> None:
+        """For runs that overshot a limit, add the row that their own plant calls for."""
+        loop, rows, backup = self._loop, self._rows, self._loop.backup
+        errors, room = runs.starts - backup.state_at(runs.rests), rows.room(runs.rests)
+        home = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
+        metric, size = home.T @ home, errors.shape[1]
+        for owner in self._states:
+            pad = _CLOSE * rows.offsets[owner]
+            over = np.where(usable, outcomes.peaks[:, owner] + pad, 0.0)
+            for _ in range(_CUTS_PER_ROUND):
+                if over[k := int(over.argmax())] <= 0:
+                    break
+                if np.abs(home @ errors[k]).max() < _AIMLESS:
+                    rows.offsets[owner] += over[k] + pad
+                    break
+                plant, step = runs.parameters[k].copy(), int(outcomes.peak_steps[k, owner])
+                plant[backup.family.forces] = 0.0
+                slope = backup.family.dynamics.linearise(
+                    runs.rests[k, backup.family.held], plant
+                ).jacobian
+                closed = slope[:, :size] + slope[:, size:] @ runs.gains[k]
+                row = rows.normals[owner, :size] @ np.linalg.matrix_power(closed, step)
+                # What the linear loop does not explain is put down to the start's own direction.
+                missing = max(room[k, owner] + over[k] + pad - row @ errors[k], 0.0)
+                row = row + missing * (metric @ errors[k]) / (errors[k] @ metric @ errors[k])
+                rows.add(owner, row, step)
+                over = np.where(errors @ row - room[:, owner] > over / 2, 0.0, over)
+
+    def _shrink(self, runs: Runs, lost: Array) -> None:
+        """Tighten what best tells the runs that fell from the others."""
+        rows, backup, n = self._rows, self._loop.backup, len(self._loop.noise.source)
+        errors, room = runs.starts - backup.state_at(runs.rests), rows.room(runs.rests)
+        futures = np.einsum("kzs,rs->rkz", rows.futures, errors)
+        used = (futures @ rows.normals[self._inputs].T).max(axis=1)
+        reach = np.abs(futures[:, :, :n]).max(axis=1)
+        options: list[tuple[Array, Callable[[], object]]] = []
+        for k, owner in enumerate(self._inputs):
+            level = used[:, k] / rows.shares[owner] / np.maximum(room[:, owner], TINY)
+            options.append((level, lambda owner=owner: self._tighten([owner])))  # type: ignore[misc]
+        for k, bound in enumerate(reach.max(axis=0)):
+            options.append((reach[:, k] / bound, lambda k=k, bound=bound: self._box(k, bound)))  # type: ignore[misc]
+        moved = (runs.rests - backup.home)[:, backup.free]
+        for side, ends in enumerate((moved.min(axis=0), moved.max(axis=0))):
+            for k in np.flatnonzero(ends):
+                options.append(
+                    (
+                        moved[:, k] / ends[k],
+                        lambda at=(side, k), end=ends[k]: self._limit_travel(at, end),
+                    )
+                )  # type: ignore[misc]
+        scores = np.array(
+            [
+                (level[lost] > _SHRINK).mean() - (level[~lost] > _SHRINK).sum() / len(lost)
+                for level, _ in options
+            ]
+        )
+        left = lost.copy()
+        for k in np.argsort(-scores):
+            removed = left & (options[k][0] > _SHRINK)
+            # Take further measures only for the falls that those before do not reach.
+            if removed.sum() > 0.2 * lost.sum() and (scores[k] > 0 or left.sum() == lost.sum()):
+                options[k][1]()
+                left &= ~removed
+        if left.sum() == lost.sum():
+            self._tighten(self._inputs)
+
+    def _tighten(self, owners: Sequence[int] | Array) -> None:
+        self._rows.shares[owners] *= _SHRINK
+        self._rows.extend(owners)
+
+    def _box(self, coordinate: int, bound: float) -> None:
+        if coordinate not in self._boxes:
+            normal = np.eye(self._rows.normals.shape[1])[coordinate] / bound
+            label = f"the verified range of {self._names[coordinate]}"
+            self._boxes[coordinate] = [
+                self._rows.add_limit(side * normal, label) for side in (1, -1)
+            ]
+        owners = self._boxes[coordinate]
+        self._rows.shares[owners] = bound * self._rows.normals[owners[0], coordinate]
+        self._tighten(owners)
+
+    def _limit_travel(self, at: tuple[int, int], end: float) -> None:
+        backup = self._loop.backup
+        self._rows.travel[at] = backup.home[backup.free[at[1]]] + (1 + _SHRINK) / 2 * end

@@ -1,0 +1,140 @@
+"""Turns a goal and a solver into proposals, and joins them to the part that decides."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.learned import Model
+from ..safety import controller
+from ..safety.certifier import Proposal
+from ..safety.controller import INFEASIBLE, Decision, SolverUnavailableError
+from ..safety.system import System
+from ..safety.tube import Start, Tube
+from .explain import explain
+from .goals import aim
+from .problem import Request, Solver, Warm, cold_start
+
+# A solver's input this near a wish, as a share of the range, is probably short only by its margin.
+_CLOSE = 0.02
+
+
+class Planner:
+    """Keeps the goal and the warm start. With no solver it proposes nothing.
+
+    Attributes:
+        warm: What the next solve starts from; None for the backup policy.
+        preview: If set, it gives `Request.targets` at each tick, and the goal is not used.
+    """
+
+    def __init__(self, system: System, solver: Solver | None) -> None:
+        self._system, self.solver, self.goal = system, solver, system.task.goal
+        self.preview: Callable[[Tube], Array] | None = None
+        self._shape = cold_start(system)
+        self._aimed: tuple[object, ...] = ()
+        self._targets, self._obstacle = np.zeros(0), ""
+        self.warm: Warm | None = None
+
+    def reset(self) -> None:
+        """Forget the last plan."""
+        self.warm = None
+
+    def restore(self, numbers: Array) -> None:
+        """Take a warm start from its `flat` form. Any other numbers mean none."""
+        self.warm = self._shape.refill(numbers) if len(numbers) == len(self._shape.flat()) else None
+
+    def aim(self, tube: Tube) -> str:
+        """Work out where to make for, if the goal or the model is new. Returns what is in the way."""
+        if self._aimed != (key := (tube, self.goal.tobytes())):
+            row, last, self._obstacle = aim(tube, self.goal)
+            self._aimed, self._targets = (
+                key,
+                np.vstack([np.tile(row, (len(self._shape.ahead), 1)), last]),
+            )
+        return self._obstacle
+
+    def request(
+        self, tube: Tube, start: Start, rest: Array, desired: Array | None = None
+    ) -> Request:
+        """This tick's problem."""
+        backup, warm = self._system.backup, self.warm or cold_start(self._system, rest)
+        if self.preview is None:
+            self.aim(tube)
+        targets = self.preview(tube) if self.preview else self._targets
+        if desired is not None:
+            targets, warm = targets.copy(), warm._replace(ahead=warm.ahead.copy())
+            targets[:, len(start.state) :] = desired
+            warm.ahead[0] = (
+                desired - backup.rest_input - backup.gain @ (start.state - backup.setpoint)
+            )
+        return Request(start, targets, warm)
+
+    def propose(
+        self, tube: Tube, start: Start, rest: Array, desired: Array | None
+    ) -> list[Proposal]:
+        """The solver's answer, after the same with a wish that it comes close to."""
+        if self.solver is None:
+            raise SolverUnavailableError("no solver")
+        backup = self._system.backup
+        # A wish far outside the limits would only flatten the cost.
+        desired = None if desired is None else np.clip(desired, *backup.input_bounds)
+        request = self.request(tube, start, rest, desired)
+        try:
+            inputs, warm, cost, position = self.solver.solve(tube, request)
+        except SolverUnavailableError:
+            raise
+        except Exception:
+            self.warm = None
+            raise
+        if inputs is None:
+            self.warm = cold_start(self._system, rest, longest=False)
+            return []
+        self.warm = warm if np.isfinite(cost) else None
+        if (
+            desired is not None
+            and (np.abs(inputs[0] - desired) < _CLOSE * backup.input_range).all()
+        ):
+            return [
+                Proposal(np.vstack([desired, inputs[1:]]), position),
+                Proposal(inputs, position),
+            ]
+        return [Proposal(inputs, position)]
+
+
+class Controller(controller.Controller):
+    """The deciding controller, with a planner around a solver. It overrides none of its decisions."""
+
+    def __init__(
+        self,
+        system: System,
+        solver: Solver | None,
+        model: Model | None = None,
+        readable: bool = False,
+    ) -> None:
+        self.planner = Planner(system, solver)
+        super().__init__(system, self.planner, model, readable)
+
+    @property
+    def goal(self) -> Array:
+        """The physical state to reach."""
+        return self.planner.goal
+
+    @goal.setter
+    def goal(self, state: Array) -> None:
+        self.planner.goal = np.array(state, dtype=float)
+
+    @property
+    def obstacle(self) -> str:
+        """What keeps the plant from the goal. Empty if nothing does."""
+        idle = self.system.task.objective in ("filter", "exploration") or self.planner.preview
+        return "" if idle else self.planner.aim(self.tube)
+
+    def describe(self, decision: Decision) -> str:
+        """The decision's reason, with what blocks a plan if none was feasible."""
+        if decision.reason != INFEASIBLE:
+            return decision.reason
+        try:
+            with np.errstate(all="ignore"):
+                return f"{decision.reason}: {explain(self.tube, decision.start, decision.rest)}"
+        except np.linalg.LinAlgError:
+            return f"{decision.reason}: the tube is not finite"

@@ -1,0 +1,223 @@
+"""The Python side of `tube.c`, `estimator.c` and `backup.c`. It only lays numbers out."""
+
+import ctypes
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...arrays import Array
+from ...model.gp import Posterior
+from ...native.build import kernel
+from ...native.record import Record, address, aligned, pointer
+from ..backup import Backup
+from ..sensors import Noise
+
+if TYPE_CHECKING:
+    from ..system import System
+    from ..tube import Tube
+    from ..verification import BackupLoop, Outcomes, Runs
+
+_BLOCK, _GROUP = 16, 5  # As in posterior.c.
+
+
+def library_for(backup: Backup, noise: Noise, read: int) -> ctypes.CDLL | None:
+    """The kernel for a plant's sizes. Each output of its posterior reads `read` features."""
+    dynamics = backup.family.dynamics
+    sizes = {
+        name.upper(): getattr(dynamics, name)
+        for name in ("outputs", "continuous", "states", "inputs", "parameters")
+    }
+    sizes |= {"FREE": len(backup.free), "SENSED": len(noise.seen), "READ": read}
+    return kernel(sizes) if dynamics.library else None
+
+
+def backup_record(backup: Backup) -> Record:
+    """The typical plant and its backup policy."""
+    family, library = backup.family, backup.family.dynamics.library
+    return Record(
+        "safety/fast/tube.c",
+        "Backup",
+        **{name: address(getattr(library, name)) for name in ("rate", "flow", "step")},
+        **{name: getattr(backup, name) for name in ("free", "home", "dependent", "gain")},
+        pieces=family.dynamics.pieces,
+        middle=family.middle,
+        held=family.held,
+        input_rows=len(backup.limits.limits),
+        input_normals=backup.limits.normals.T,
+        input_limits=backup.limits.limits,
+        input_lower=backup.input_bounds[0],
+        input_upper=backup.input_bounds[1],
+    )
+
+
+@lru_cache(maxsize=8)
+def _system_records(system: "System") -> tuple[Record, Record]:
+    noise, dynamics, terminal = system.noise, system.family.dynamics, system.terminal.rows
+    limits = Record(
+        "safety/fast/tube.c",
+        "System",
+        backup=backup_record(system.backup),
+        metric=system.metric,
+        point_metric=system.point_metric,
+        to_lateness=system.prior.to_lateness,
+        lateness=system.lateness,
+        state_rows=len(system.region.limits),
+        state_normals=system.region.normals.T,
+        state_limits=system.region.limits,
+        terminal_rows=len(terminal.limits),
+        terminal_normals=terminal.normals.T,
+        terminal_limits=terminal.limits,
+    )
+    sensors = Record(
+        "safety/fast/estimator.c",
+        "Sensors",
+        filtering=system.learning.physics,
+        all_direct=bool(noise.direct.all()),
+        acting=dynamics.continuous + dynamics.inputs * (dynamics.switch < dynamics.period),
+        **{name: getattr(noise, name) for name in ("reported", "seen", "gaussian", "bounded")},
+        gain=system.observer.gain,
+        error=system.noise_shape,
+    )
+    return limits, sensors
+
+
+@lru_cache(maxsize=4)
+def _posterior_record(system: "System", posterior: Posterior) -> Record:
+    (n, count, d), hyper = posterior.read.shape, posterior.kernel
+    extra, columns = -count % _BLOCK, system.learning.features[hyper.columns]
+    square = np.pad(posterior.whitener, ((0, 0), (0, extra), (0, extra)))
+    # The lower triangle, in the order in which the kernel reads it.
+    panels = [
+        square[:, end - _BLOCK : end, :end].transpose(0, 2, 1).reshape(n, -1)
+        for end in range(_BLOCK, count + extra + 1, _BLOCK)
+    ]
+    return Record(
+        "model/posterior.c",
+        "Posterior",
+        outputs=n,
+        count=count + extra,
+        columns=columns,
+        origin=system.origin[columns],
+        points=aligned(np.pad(posterior.read.transpose(0, 2, 1), ((0, 0), (0, 0), (0, extra)))),
+        variance=hyper.variance,
+        inverse_scales=1 / hyper.length_scales,
+        linear=hyper.linear_variance,
+        weights=aligned(np.pad(posterior.weights, ((0, 0), (0, extra)))),
+        ramps=posterior.ramps,
+        whitener=aligned(np.hstack([np.zeros((n, 0)), *panels])),
+        work=aligned(np.zeros(2 * (d + 1 + _GROUP) * (count + extra))),
+    )
+
+
+class CompiledTube:
+    """One tube in C. Not for use from two threads at once."""
+
+    def __init__(self, library: ctypes.CDLL, tube: "Tube") -> None:
+        system, bound, equations = tube.system, tube.bound, tube.dynamics.library
+        assert equations is not None
+        (limits, self._sensors), self.library = _system_records(system), library
+        self.record = Record(
+            "safety/fast/tube.c",
+            "Tube",
+            **vars(bound) | {"generators": bound.generators.T},
+            system=limits,
+            posterior=_posterior_record(system, tube.model.posterior),
+            rate=address(equations.rate),
+            step=address(equations.step),
+            effect=tube.effect.T,
+            slope_error=tube.slope_error,
+            curvature=tube.curvature,
+        )
+        n, s, m = self._sizes = system.prior.outputs, system.prior.states, system.prior.inputs
+        p, longest = len(bound.parameters), system.planner.safety_horizon
+        shapes = [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,), (), (n,), (n, p)]
+        # The outcome of `advance`, as one structured value whose fields are views.
+        self._layout = np.dtype([(f"f{k}", float, shape) for k, shape in enumerate(shapes)])
+        self._outcome = np.zeros(1, self._layout)
+        self._tick = np.zeros(2 * s + 4 * s * s + 2 * m + 2 * n + 3)
+        self._start, self._given = np.zeros(s + 2 * s * s + m), np.zeros(n + longest * m)
+        self._plan, self._blind = np.zeros(n + m + (longest + 1) * (s + s * s + m * m)), np.zeros(n)
+        self._pointers = [
+            pointer(each)
+            for each in (self._tick, self._outcome, self._start, self._given, self._plan)
+        ]
+
+    def advance(
+        self,
+        last: Sequence[Array],
+        applied: Array,
+        measured: Array | None,
+        age: float,
+        trusted: bool,
+    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """The fields of `Estimate` and of `Review`."""
+        fresh = measured is not None
+        given = *last, applied, measured if fresh else self._blind, (age, fresh, trusted)
+        np.concatenate(given, axis=None, out=self._tick)  # type: ignore[arg-type]
+        self.library.advance(self.record.pointer, self._sensors.pointer, *self._pointers[:2])
+        fields = self._outcome.copy().item()
+        return fields[:8], fields[8:]
+
+    def certify(
+        self, start: Sequence[Array], inputs: Array, position: Array
+    ) -> tuple[Array, Array, Array, Array] | None:
+        """The centres, shapes, input shapes and rest point of a plan that is certified."""
+        (n, s, m), steps, (*_, begin, given, plan) = self._sizes, len(inputs), self._pointers
+        np.concatenate(start, axis=None, out=self._start)
+        np.concatenate(
+            (position, inputs), axis=None, out=self._given[: position.size + inputs.size]
+        )
+        if not self.library.certify(self.record.pointer, begin, given, steps, plan):
+            return None
+        numbers = self._plan[: n + m + (steps + 1) * (s + s * s + m * m)].copy()
+        rows = numbers[n + m :].reshape(steps + 1, -1)
+        shapes, input_shapes = rows[:, s : s + s * s], rows[:-1, s + s * s :]
+        return (
+            rows[:, :s],
+            shapes.reshape(-1, s, s),
+            input_shapes.reshape(-1, m, m),
+            numbers[: n + m],
+        )
+
+
+def compile_tube(tube: "Tube") -> CompiledTube | None:
+    """Lay a tube out for the kernel, if there is one."""
+    library = library_for(tube.system.backup, tube.system.noise, tube.columns.shape[1])
+    return CompiledTube(library, tube) if library and tube.dynamics.library else None
+
+
+def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes") -> bool:
+    """Fill `out` as `BackupLoop.simulate` does. False if there is no compiler."""
+    family, noise = loop.backup.family, loop.noise
+    dynamics = family.dynamics
+    # Nothing here reads the posterior, but the plant's own kernel saves compiling another.
+    if not (library := library_for(loop.backup, noise, loop.features_read)):
+        return False
+    trials = Record(
+        "safety/fast/backup.c",
+        "Trials",
+        **runs._asdict(),
+        **out._asdict(),
+        **{
+            name: getattr(noise, name)[noise.reported]
+            for name in ("deviation", "bias", "resolution")
+        },
+        count=len(runs.starts),
+        steps=loop.settling_steps,
+        rows=len(loop.watched.limits),
+        pool=len(loop.draws),
+        rubs=bool(family.friction.any()),
+        unaided=bool(noise.direct.all()) and dynamics.continuous == dynamics.outputs,
+        backup=backup_record(loop.backup),
+        timing=np.array([dynamics.period, dynamics.delay, loop.jitter, dynamics.substep]),
+        normals=loop.watched.normals,
+        limits=loop.watched.limits,
+        seen=noise.seen,
+        observer_gain=loop.observer.gain,
+        driven=family.driven,
+        draws=loop.draws,
+    )
+    library.simulate(trials.pointer)
+    return True

@@ -1,0 +1,136 @@
+"""What a reading says about the state, and the observer that depends on nothing learned."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+from scipy.special import chdtri
+
+from ..arrays import TINY, Array
+from ..model.family import Family
+from .sets import minkowski_sum, zonotope_shape
+
+# The chance that one Gaussian error leaves its ellipsoid.
+NOISE_RISK = 1e-4
+_PLANTS, _STEPS = 400, 120
+# An observer's error is bounded by this multiple of the largest that was met.
+_HEADROOM = 1.2
+# No declared range covers every effect, so the observer expects this share of each input as well.
+_UNDECLARED = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A reading has one entry per physical state. Its error is Gaussian, plus a bounded part.
+
+    Attributes:
+        deviation: The Gaussian error of each entry.
+        bias: The bound on the error of a velocity that is a difference of positions.
+        resolution: The step that an entry is rounded to, or 0.
+        source: The coordinate of s that an entry shows, or -1 if nothing is reported there.
+        exact_states: The paper's setting: planning sees the truth, and only targets are noisy.
+    """
+
+    deviation: Array
+    bias: Array
+    resolution: Array
+    source: Array
+    exact_states: bool = False
+
+    @cached_property
+    def reported(self) -> Array:
+        """The entries of a reading that count."""
+        return np.flatnonzero(self.source >= 0)
+
+    @cached_property
+    def seen(self) -> Array:
+        """The coordinates of s that they show."""
+        return np.asarray(self.source[self.reported])
+
+    @cached_property
+    def direct(self) -> Array:
+        """Which entries show the physical state itself."""
+        return np.asarray(self.source == np.arange(len(self.source)))
+
+    @cached_property
+    def gaussian(self) -> Array:
+        """The diagonal of the ellipsoid that holds the Gaussian error of the reported entries."""
+        shape = chdtri(len(self.source), NOISE_RISK) * self.deviation[self.reported] ** 2
+        return np.asarray(shape * (not self.exact_states))
+
+    @cached_property
+    def bounded(self) -> Array:
+        """The half-widths of their bounded error."""
+        return np.asarray(
+            (self.bias + self.resolution / 2)[self.reported] * (not self.exact_states)
+        )
+
+    @cached_property
+    def variance(self) -> Array:
+        """The whole error of each entry as a variance, for fits and for filter gains."""
+        return np.asarray(self.deviation**2 + self.bias**2 / 3 + self.resolution**2 / 12)
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """observed = predicted + gain (reading - predicted[seen]), with the typical plant predicting.
+
+    Where the whole state is reported, the observed state is the reading.
+
+    Attributes:
+        gain: (states, reported entries).
+        error: The ellipsoid around the observed state that holds the true one.
+    """
+
+    gain: Array
+    error: Array
+
+    @classmethod
+    def design(cls, family: Family, noise: Noise, points: Array) -> "Observer":
+        """Kalman's gain for the family's errors at some points z, the first being the setpoint.
+
+        Its error is what the linearised observer meets on plants at the corners of the ranges
+        that jump between those points. Of a directly read state it is the noise's ellipsoid.
+        """
+        dynamics, rng = family.dynamics, np.random.default_rng(0)
+        n, c, s = dynamics.outputs, dynamics.continuous, dynamics.states
+        typical, select = dynamics.linearise(points, family.middle), np.eye(c)[noise.seen]
+        a, effects = typical.jacobian[0, :c, :c], typical.sensitivity[:, :c]
+        radius = family.radius.copy()
+        radius[family.forces] += _UNDECLARED * np.ptp(points[:, s:], axis=0)
+        spread = np.einsum("kip,kjp->ij", effects * radius, effects * radius) / len(points)
+        spread += np.diag(1e-6 * spread.diagonal() + TINY)
+        sensors = np.diag(noise.variance[noise.reported] + 1e-4 * spread.diagonal()[noise.seen])
+        gain = select.T
+        if not noise.direct.all():
+            unit = spread.diagonal().max()
+            value = solve_discrete_are(a.T, select.T, spread / unit, sensors / unit) * unit
+            gain = np.linalg.solve(select @ value @ select.T + sensors, select @ value).T
+
+        error, errors = np.zeros((_PLANTS, c)), []
+        plants, where = family.sample_corners(rng, _PLANTS) - family.middle, np.zeros(_PLANTS, int)
+        for _ in range(_STEPS):
+            jumps = rng.random(_PLANTS) < 0.2
+            where = np.where(jumps, rng.integers(len(points), size=_PLANTS), where)
+            plants[jumps] *= np.where(family.varies, rng.choice([-1, 1], plants[jumps].shape), 1)
+            error = error @ a.T + (effects[where] @ plants[:, :, None])[:, :, 0]
+            wrong = noise.deviation[noise.reported] * rng.standard_normal((_PLANTS, len(select)))
+            wrong += noise.bounded * rng.choice([-1, 1], wrong.shape)
+            error = error - (error @ select.T + wrong) @ gain.T
+            errors.append(error)
+        shape, hidden = np.zeros((s, s)), slice(n * bool(noise.direct.all()), c)
+        shape[hidden, hidden] = _around(np.vstack(errors)[:, hidden])
+        if noise.direct.all():
+            own = np.diag(1 / (noise.gaussian + noise.bounded**2 + TINY))
+            rounded = zonotope_shape(np.diag(noise.bounded), own)
+            shape[:n, :n] = minkowski_sum(np.diag(noise.gaussian), rounded, own)
+        return cls(np.pad(gain, ((0, s - c), (0, 0))), shape)
+
+
+def _around(errors: Array) -> Array:
+    """An ellipsoid with the shape of the errors' covariance that holds them all."""
+    shape = errors.T @ errors / len(errors)
+    shape += np.diag(1e-6 * shape.diagonal() + TINY)
+    largest = (errors * np.linalg.solve(shape, errors.T).T).sum(axis=1).max()
+    return np.asarray(_HEADROOM**2 * largest * shape)

@@ -1,0 +1,98 @@
+"""The backup policy that a plant file describes."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space, qr
+
+from ..core.arrays import Array
+from ..core.model.family import Family
+from ..core.safety.backup import Backup, lqr_gain
+from ..errors import InputError
+from .equations import Equations, rest_input
+from .variables import Document, Variables, matrix, require_inside, vector
+
+# An integrator's step may be this multiple of the fastest time constant.
+_STIFFNESS = 1.2
+
+
+def anchor_of(document: Document, equations: Equations) -> Array:
+    """The setpoint beside the input that holds the typical plant there."""
+    names, section = Variables(document), document["backup"]
+    states, inputs = names.constraints(document)
+    setpoint = vector(section["setpoint"], names.states, "backup.setpoint")
+    require_inside(states, setpoint, "backup.setpoint:")
+    rest = rest_input(equations.member((equations.lower + equations.upper) / 2), setpoint)
+    if section["input"] is not None:
+        rest = vector(section["input"], names.inputs, "backup.input")
+    require_inside(inputs, rest, "backup.input: the input that holds the setpoint")
+    return np.concatenate([setpoint, rest])
+
+
+def longest_substep(family: Family, anchor: Array) -> float:
+    """An integrator's step that suits the fastest declared plant."""
+    dynamics = family.dynamics
+    pair = np.concatenate([anchor[family.held[: dynamics.continuous]], anchor[dynamics.outputs :]])
+    with np.errstate(all="ignore"):
+        slopes = np.array(
+            [
+                dynamics.derivative(np.append(pair, each))[1]
+                for each in family.corners(np.random.default_rng(0))
+            ]
+        )
+    if not np.isfinite(slopes).all():
+        raise InputError("dynamics.parameters: the equations are not finite at an end of a range")
+    fastest = np.abs(np.linalg.eigvals(slopes[:, :, : dynamics.continuous])).max()
+    return float(np.clip(_STIFFNESS / (fastest + 1e-9), dynamics.period / 1000, dynamics.substep))
+
+
+def _gain(section: Document, names: Variables, a: Array, b: Array) -> Array:
+    (size, m), n = b.shape, len(names.states)
+    weighted = [section[key] is not None for key in ("state_weights", "input_weights")]
+    if section["gain"] is not None and not any(weighted):
+        key, columns = "backup.gain", size if len(section["gain"][0]) == size else n
+        gain = np.pad(matrix(section["gain"], m, columns, key), ((0, 0), (0, size - columns)))
+    elif section["gain"] is None and all(weighted):
+        key = "backup.state_weights"
+        weights = np.pad(vector(section["state_weights"], names.states, key), (0, size - n))
+        input_weights = vector(
+            section["input_weights"], names.inputs, "backup.input_weights", np.nan
+        )
+        try:
+            gain = lqr_gain(a, b, weights, input_weights)
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise InputError(f"{key}: no LQR gain stabilises this plant ({error})") from None
+    else:
+        raise InputError("backup: give either gain, or state_weights and input_weights")
+    radius = np.abs(np.linalg.eigvals(a + b @ gain)).max()
+    if not radius < 1 - 1e-9:
+        raise InputError(
+            f"{key}: does not stabilise the plant; a closed-loop pole has size {radius:.4g}. "
+            "The convention is u = +gain (x - setpoint)"
+        )
+    return gain
+
+
+def _free_positions(backup: Backup) -> Array:
+    """As many positions as rest points have directions to differ in."""
+    n, scales = backup.family.dynamics.outputs, backup.dependent
+    if backup.home[1:n:2].any():
+        return backup.free
+    slope = (backup.balance(backup.home, backup.family.middle)[1] * scales)[:, scales > 0]
+    moves = null_space(slope / (np.linalg.norm(slope, axis=1, keepdims=True) + 1e-300), 1e-9)[
+        : n // 2
+    ]
+    _, triangle, order = qr(moves.T, pivoting=True)
+    return np.sort(2 * order[: int((np.abs(triangle.diagonal()) > 1e-6).sum())])
+
+
+def backup_of(document: Document, family: Family, anchor: Array) -> tuple[Backup, Array]:
+    """The policy, designed for the middle of the ranges, and that plant's Jacobian."""
+    names, size, origin = Variables(document), family.dynamics.states, anchor[family.held]
+    jacobian = family.dynamics.linearise(origin, family.middle).jacobian
+    gain = _gain(document["backup"], names, jacobian[:, :size], jacobian[:, size:])
+    limits = names.constraints(document)[1]
+    backup = Backup(origin[:size], origin[size:], gain, limits, family, np.zeros(0, dtype=int))
+    if document["backup"]["rest_anywhere"] and not document["safe_set"]["given"]:
+        backup = replace(backup, free=_free_positions(backup))
+    return backup, jacobian

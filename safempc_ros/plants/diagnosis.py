@@ -1,0 +1,96 @@
+"""Finds the declaration that leaves a plant without a safe set, and a value that would pass."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import SafeMpcError
+from .design import Design
+from .equations import Equations
+from .settings import timing
+from .variables import Document
+
+# The shares of a declaration that are tried, largest first.
+_SHARES = (0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
+_MOST_SEARCHES = 4
+
+
+class _Change(NamedTuple):
+    key: str
+    value: Any
+    document: Document
+    equations: Equations
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _rounded(item) for name, item in value.items()}
+    return [_rounded(item) for item in value] if isinstance(value, list) else float(f"{value:.2g}")
+
+
+def _scaled(value: Any, share: float) -> Any:
+    if isinstance(value, dict):
+        return {name: item * share for name, item in value.items()}
+    return (np.array(value) * share).tolist()
+
+
+def _changes(document: Document, equations: Equations, share: float) -> Iterator[_Change]:
+    """Each declaration in turn, at a share of its size."""
+    paths: dict[str, tuple[Any, ...]] = {
+        f"timing.{key}": ("timing", key) for key in ("jitter", "delay")
+    }
+    for k, joint in enumerate(document["joints"]):
+        for key in (
+            "max_acceleration",
+            "velocity_filter",
+            "resolution",
+            "bias",
+            "dry_friction",
+            "lag",
+        ):
+            paths[f"{key} of joint '{joint['name']}'"] = "joints", k, key
+    for title, (*parents, last) in (paths | {"noise": ("noise",)}).items():
+        section = changed = copy.deepcopy(document)
+        changed["timing"]["jitter"] = timing(document).jitter
+        for parent in parents:
+            section = section[parent]
+        if section[last]:
+            section[last] = _rounded(_scaled(section[last], share))
+            yield _Change(title, section[last], changed, equations)
+    middle, radius = (
+        (equations.lower + equations.upper) / 2,
+        (equations.upper - equations.lower) / 2,
+    )
+    for k in np.flatnonzero(radius):
+        narrower = np.where(np.arange(len(radius)) == k, share * radius, radius)
+        ends = replace(equations, lower=middle - narrower, upper=middle + narrower)
+        value = [float(f"{end[k]:.3g}") for end in (ends.lower, ends.upper)]
+        yield _Change(f"dynamics.parameters.{equations.names[k]}.range", value, document, ends)
+
+
+def diagnose(document: Document, equations: Equations, progress: Callable[[str], object]) -> str:
+    """A sentence on the mildest single change after which a safe set is found."""
+    searches, suspects = 0, None
+    for share in (_SHARES[-1], *_SHARES):
+        held = []
+        for change in _changes(document, equations, share):
+            if suspects is not None and change.key not in suspects:
+                continue
+            progress(f"none found; trying {change.key} = {change.value}")
+            try:
+                search = Design(change.document, change.equations).search()
+                held.append(change.key)
+                if suspects is not None and (searches := searches + 1) <= _MOST_SEARCHES:
+                    search.run(progress)
+                    return f"The cause is {change.key}: with {change.value} there is a safe set"
+            except SafeMpcError:
+                continue
+        # The first pass only asks which declarations matter at all.
+        suspects = held if suspects is None else suspects
+    return (
+        "No single declaration is the cause. Check constraints, the weights of backup, the period "
+        "and the ranges of dynamics.parameters"
+    )
