@@ -13,7 +13,7 @@ from ..core.model.learned import Transitions
 from ..core.safety.system import System
 from ..errors import InputError
 from ..learning.model_format import load_model
-from ..learning.training import regression_data, standard_errors
+from ..learning.prediction import standard_errors
 from ..loop.episode import Episode, EpisodeCutter
 from ..plants.loader import overridden
 from ..plants.settings import Settings
@@ -90,8 +90,8 @@ class Replay:
             if self.counts["tubes"] % (1 + self.counts["tubes"] // _MOST_PLANS) ** 2 == 0:
                 self.plans.append(finding.tube)
         if checked and checked.transition and tick.model:
-            data = regression_data(self.system, Transitions.stack([checked.transition]))
-            self.standard_errors.append(standard_errors(tick.model, *data)[0])
+            data = Transitions.stack([checked.transition])
+            self.standard_errors.append(standard_errors(self.system, tick.model, data)[0])
         if solved:
             self.counts["solved"] += 1
             gap = np.abs(solved.input - status.input)

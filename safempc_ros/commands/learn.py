@@ -64,7 +64,11 @@ def _check_paths(arguments: Namespace, plant_file: Path) -> None:
 
 
 def _report(system: System, result: Assessment, where: str) -> dict[str, Any]:
-    document = {"held_out": result.tested, "coverage": result.coverage, "verdict": result.verdict}
+    document: dict[str, Any] = {
+        "held_out": result.tested,
+        "coverage": result.coverage,
+        "verdict": result.verdict,
+    }
     if result.prior_error is not None and result.model_error is not None:
         print(f"On {where}, {result.tested} unseen transitions:")
         print(f"{'RMS error':>16} {'prior':>10} {'model':>10}")
@@ -75,6 +79,15 @@ def _report(system: System, result: Assessment, where: str) -> dict[str, Any]:
         print(f"The model's interval covers {result.coverage:.1%} of them.")
         for key, errors in (("prior_rmse", result.prior_error), ("model_rmse", result.model_error)):
             document[key] = dict(zip(system.state_names, errors.tolist(), strict=True))
+    for estimate in result.parameters:
+        print(estimate)
+    for warning in result.warnings:
+        print(f"warning: {warning}")
+    document["warnings"] = list(result.warnings)
+    document["parameters"] = {
+        each.name: {"value": each.value, "margin": each.margin, "determined": each.determined}
+        for each in result.parameters
+    }
     print(result.verdict[0].upper() + result.verdict[1:] + ".")
     return document
 

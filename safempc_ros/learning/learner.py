@@ -4,7 +4,19 @@ from collections.abc import Iterable
 
 from ..core.model.learned import Model, Transition, Transitions
 from ..core.safety.system import System
-from .training import Verdict, train, update
+from . import physical, training
+from .diagnosis import likely_cause
+from .plausibility import implausibility
+from .runs import Runs
+from .training import Verdict
+
+
+def judged(system: System, verdict: Verdict, data: Transitions) -> Verdict:
+    """A verdict of the paper's learner, once the declared family has had its say."""
+    if verdict.model is None or not (objection := implausibility(system, verdict.model)):
+        return verdict
+    runs = Runs.cut(system, training.since_alarm(data))
+    return Verdict(None, f"{objection}; {likely_cause(system, runs)}")
 
 
 class Learner:
@@ -17,7 +29,8 @@ class Learner:
         self.transitions = list(past)
         self._used = len(self.transitions)
         # A model that comes without transitions stands for data that this learner does not have.
-        self._inherited = None if self.transitions else self.model.posterior
+        self._inherited = None if self.transitions else self.model
+        self._online: physical.Online | None = None
 
     def add(self, transition: Transition) -> None:
         """Keep one transition."""
@@ -28,12 +41,26 @@ class Learner:
         new = self.transitions[self._used :][-self.system.learning.max_points :]
         if not new:
             return Verdict(None, "no new transitions")
-        return self._keep(update(self.system, self.model, Transitions.stack(new)))
+        if self.model.physics is None:
+            verdict = training.update(self.system, self.model, Transitions.stack(new))
+            if verdict.model and (objection := implausibility(self.system, verdict.model)):
+                verdict = Verdict(None, f"online update skipped: {objection}")
+        else:
+            online = self._online or physical.Online.of(self.system, self.model)
+            verdict, self._online = online.update(self.model, Transitions.stack(new))
+        return self._keep(verdict)
 
     def retrain(self) -> Verdict:
         """Fit and validate a new model."""
-        data = Transitions.stack(self.transitions)
-        return self._keep(train(self.system, data, self.model, inherited=self._inherited))
+        system, data, inherited = self.system, Transitions.stack(self.transitions), self._inherited
+        if system.learning.physics:
+            verdict, fit = physical.train(system, data, self.model, inherited)
+            self._online = physical.Online(fit) if fit else self._online
+            return self._keep(verdict)
+        samples = inherited.posterior if inherited and inherited.physics is None else None
+        return self._keep(
+            judged(system, training.train(system, data, self.model, inherited=samples), data)
+        )
 
     def _keep(self, verdict: Verdict) -> Verdict:
         self._used, self.model = len(self.transitions), verdict.model or self.model

@@ -7,9 +7,13 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.model.gp import Posterior
 from ..core.model.learned import Model, Transitions
-from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
-from .training import MOST_TRANSITIONS, calibrate, regression_data, standard_errors, train
+from . import physical
+from .estimates import Estimate, estimates
+from .learner import judged
+from .prediction import WIDENINGS, one_step_errors, prediction_errors, widened
+from .runs import Runs
+from .training import MOST_TRANSITIONS, Verdict, calibrate, regression_data, train
 
 TEST_SHARE = 0.3
 LEAST_COVERAGE = 0.98
@@ -21,11 +25,15 @@ _BLOCK = 5
 _LATE = 0.8
 # The largest error of a short recording understates the tails of the next one.
 _HEADROOM = 1.25
+_MOST_TESTED = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """Root mean square errors per state and the interval's coverage, on unseen transitions."""
+    """Root mean square errors per state and the interval's coverage, on unseen transitions.
+
+    The error of a state that no sensor reports is NaN.
+    """
 
     model: Model | None
     verdict: str
@@ -33,6 +41,8 @@ class Assessment:
     prior_error: Array | None = None
     model_error: Array | None = None
     coverage: float = float("nan")
+    parameters: tuple[Estimate, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def _rms(errors: Array) -> Array:
@@ -63,56 +73,81 @@ def _tempered(model: Model, share: Array) -> Model:
     return replace(model, posterior=posterior, scale=np.ones_like(model.scale))
 
 
-def learn_offline(
-    system: System, recordings: list[Transitions], tests: list[Transitions] | None = None
-) -> Assessment:
-    """The model is None if it cannot be trusted. With `tests`, it is judged on those."""
-    cuts = [round((1 if tests else 1 - TEST_SHARE) * len(recording)) for recording in recordings]
-    seen = Transitions.join(
-        [recording[:cut] for recording, cut in zip(recordings, cuts, strict=True)]
-    )
-    unseen = Transitions.join(
-        tests or [recording[cut:] for recording, cut in zip(recordings, cuts, strict=True)]
-    )
-    late = np.concatenate([np.arange(cut) >= _LATE * cut for cut in cuts])
+def _paper_model(system: System, recordings: list[Transitions]) -> Verdict:
+    seen = Transitions.join(recordings)
+    late = np.concatenate([np.arange(len(each)) >= _LATE * len(each) for each in recordings])
     held = np.isin(np.arange(len(seen)) // _BLOCK % 5, (1, 4))
     verdict = train(system, seen[~held], system.initial_model(), seen[held])
     if verdict.model is not None:
         tempered = _tempered(verdict.model, _trusted_share(system, seen[~late], seen[late]))
         calibration = seen[held][:: held.sum() // MOST_TRANSITIONS + 1]
         verdict = calibrate(system, tempered, *regression_data(system, calibration), _HEADROOM)
-    if verdict.model is None or not len(unseen):
-        return Assessment(None, verdict.reason)
-    model, unseen = verdict.model, unseen[:: len(unseen) // (5 * MOST_TRANSITIONS) + 1]
-    points, targets = regression_data(system, unseen)
-    prior_error, model_error = _rms(targets), _rms(targets - model.posterior.predict(points)[0])
-    coverage = float(
-        (standard_errors(model, points, targets) <= confidence_scale(system, model))
-        .all(axis=1)
-        .mean()
-    )
-    figures, ratio = (
-        (len(unseen), prior_error, model_error, coverage),
-        model_error / np.maximum(prior_error, 1e-300),
-    )
-    if ratio.min() > _USEFUL:
-        reason = (
+    return judged(system, verdict, seen)
+
+
+def _fitted(system: System, recordings: list[Transitions]) -> Verdict:
+    if not system.learning.physics:
+        return _paper_model(system, recordings)
+    seen = Transitions.join(recordings)
+    return physical.train(system, seen, system.initial_model(), headroom=_HEADROOM)[0]
+
+
+def _wider(system: System, model: Model, unseen: Transitions) -> Verdict:
+    """A model that covers data that it did not."""
+    if model.physics is None:
+        return calibrate(system, model, *regression_data(system, unseen))
+    for _ in range(WIDENINGS):
+        model = widened(system, model, prediction_errors(system, model, unseen))
+    coverage = prediction_errors(system, model, unseen).coverage
+    return Verdict(replace(model, coverage=coverage), "")
+
+
+def _gain(system: System, prior_error: Array, model_error: Array) -> str:
+    ratio = model_error / np.maximum(prior_error, 1e-300)
+    if np.nanmin(ratio) > _USEFUL:
+        return (
             "the data teaches nothing: the model predicts no better than the prior, and only "
             "says how wrong that is"
         )
-    else:
-        reason = (
-            f"the model cuts the error in {system.state_names[int(ratio.argmin())]} to "
-            f"{ratio.min():.0%} of the prior's"
-        )
-    if coverage >= LEAST_COVERAGE:
-        return Assessment(replace(model, coverage=coverage), reason, *figures)
-    widened = calibrate(system, model, points, targets)
-    if widened.model is None:
-        return Assessment(None, widened.reason, *figures)
-    more = (widened.model.scale / model.scale).max()
-    reason += (
-        f". Its interval was too narrow, so it was widened a further {more:.2f} times, which no "
-        "unseen data confirms"
+    name = system.state_names[int(np.nanargmin(ratio))]
+    return f"the model cuts the error in {name} to {np.nanmin(ratio):.0%} of the prior's"
+
+
+def learn_offline(
+    system: System, recordings: list[Transitions], tests: list[Transitions] | None = None
+) -> Assessment:
+    """The model is None if it cannot be trusted.
+
+    With `tests`, it learns from all of `recordings`, and the tests do not change it.
+    """
+    cuts = [round((1 if tests else 1 - TEST_SHARE) * len(each)) for each in recordings]
+    verdict = _fitted(system, [each[:cut] for each, cut in zip(recordings, cuts, strict=True)])
+    unseen = Transitions.join(
+        tests or [each[cut:] for each, cut in zip(recordings, cuts, strict=True)]
     )
-    return Assessment(widened.model, reason, *figures)
+    if verdict.model is None or not len(unseen):
+        return Assessment(None, verdict.reason)
+    unseen = Runs.cut(system, unseen).sample(_MOST_TESTED).transitions()
+    prior_error, model_error = map(_rms, one_step_errors(system, verdict.model, unseen))
+    coverage = prediction_errors(system, verdict.model, unseen).coverage
+    figures, reason = (
+        (len(unseen), prior_error, model_error, coverage),
+        _gain(system, prior_error, model_error),
+    )
+    if system.learning.physics and not tests:
+        verdict = _fitted(system, recordings)
+    if verdict.model is None:
+        return Assessment(None, verdict.reason, *figures)
+    model = verdict.model if tests else replace(verdict.model, coverage=coverage)
+    if coverage < LEAST_COVERAGE and tests:
+        reason += ". Its interval is too narrow for the test"
+    elif coverage < LEAST_COVERAGE:
+        wider = _wider(system, model, unseen)
+        if wider.model is None:
+            return Assessment(None, wider.reason, *figures)
+        model = wider.model
+        reason += (
+            ". Its interval was too narrow, so it was widened further, which no unseen "
+            "data confirms"
+        )
+    return Assessment(model, reason, *figures, tuple(estimates(system, model)), verdict.warnings)

@@ -1,4 +1,4 @@
-"""Fits a model, judges it on transitions it has not seen, and widens or refuses it."""
+"""The paper's learner: an exact process per state, judged on transitions that it has not seen."""
 
 from dataclasses import dataclass, replace
 
@@ -24,10 +24,17 @@ _MOST_FITTED = 400
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """A model to deploy, or None, and the reason in both cases."""
+    """A model to deploy, or None, and the reason in both cases.
+
+    Attributes:
+        warnings: The parts of the reason that ask for a change to the rig or its plant file.
+        late: How many commands acted late.
+    """
 
     model: Model | None
     reason: str
+    warnings: tuple[str, ...] = ()
+    late: int = 0
 
 
 def regression_data(system: System, transitions: Transitions) -> tuple[Array, Array]:
@@ -35,15 +42,28 @@ def regression_data(system: System, transitions: Transitions) -> tuple[Array, Ar
     prior = system.prior
     targets = transitions.following - prior.predict(transitions.point)
     per_second = prior.to_lateness @ prior.input_effect(prior(system.origin)[1])
-    return system.features(transitions.point), targets + transitions.slip @ per_second.T
+    targets += transitions.slip @ per_second[: prior.outputs].T
+    return system.features(transitions.point), targets
+
+
+def since_alarm(transitions: Transitions) -> Transitions:
+    """After an alarm the plant has changed, so older data is left out."""
+    alarms = np.flatnonzero(transitions.alarm)
+    if not len(alarms):
+        return transitions
+    recent = max(alarms[-1] - WINDOW, 0)
+    return transitions[recent + int(transitions.breach[recent:].argmax()) :]
+
+
+def too_little(data: Transitions) -> Verdict | None:
+    """The refusal, if there are too few transitions to learn from."""
+    reason = f"too little data: {len(data)} usable transitions, {LEAST_TRANSITIONS} needed"
+    return Verdict(None, reason) if len(data) < LEAST_TRANSITIONS else None
 
 
 def relevant(transitions: Transitions, rng: np.random.Generator) -> Transitions:
-    """A bounded sample. After an alarm the plant has changed, so older data is left out."""
-    alarms = np.flatnonzero(transitions.alarm)
-    if len(alarms):
-        recent = max(alarms[-1] - WINDOW, 0)
-        transitions = transitions[recent + int(transitions.breach[recent:].argmax()) :]
+    """A bounded sample of the transitions since the last alarm."""
+    transitions = since_alarm(transitions)
     half, count = MOST_TRANSITIONS // 2, len(transitions)
     if count <= MOST_TRANSITIONS:
         return transitions
@@ -61,7 +81,7 @@ def _posterior(
     return Posterior(kernel, noise, points, targets)
 
 
-def standard_errors(model: Model, points: Array, targets: Array) -> Array:
+def _standard_errors(model: Model, points: Array, targets: Array) -> Array:
     """Prediction errors in units of the model's stated deviation, noise included."""
     mean, variance = model.posterior.predict(points)
     return np.asarray(
@@ -82,10 +102,8 @@ def train(
     """
     rng = np.random.default_rng(len(transitions))
     data = relevant(transitions, rng)
-    if len(data) < LEAST_TRANSITIONS:
-        return Verdict(
-            None, f"too little data: {len(data)} usable transitions, {LEAST_TRANSITIONS} needed"
-        )
+    if refusal := too_little(data):
+        return refusal
     if held_out is None:
         unseen = rng.permutation(len(data)) < HELD_OUT_SHARE * len(data)
         data, held_out = data[~unseen], data[unseen]
@@ -117,7 +135,7 @@ def calibrate(
     system: System, model: Model, points: Array, targets: Array, headroom: float = 1.0
 ) -> Verdict:
     """Widen a model until it covers data that it was not fitted to, with `headroom` to spare."""
-    errors = standard_errors(model, points, targets) / confidence_scale(system, model)
+    errors = _standard_errors(model, points, targets) / confidence_scale(system, model)
     factor = np.maximum(headroom * np.quantile(errors, COVERAGE, axis=0, method="higher"), 1.0)
     scale, limit = model.scale * factor, system.learning.max_widening
     if not (scale <= limit).all():
@@ -145,7 +163,7 @@ def update(system: System, model: Model, new: Transitions) -> Verdict:
     The new data tests the model first. If it fails, only a full `train` may take the data in.
     """
     points, targets = regression_data(system, new)
-    errors = standard_errors(model, points, targets) / confidence_scale(system, model)
+    errors = _standard_errors(model, points, targets) / confidence_scale(system, model)
     if not (errors <= system.learning.max_widening).all():
         return Verdict(None, "online update skipped: the new transitions contradict the model")
     old = model.posterior

@@ -66,7 +66,7 @@ class Simulation:
         simulator.step(decision.input)
         breach, plan, following = False, decision.plan, decision.index + 1
         if plan is not None:
-            offset = simulator.state - plan.centres[following, :n]
+            offset = simulator.state + simulator.bias - plan.centres[following, :n]
             breach = not ellipsoid_norm(offset, plan.shapes[following, :n, :n]) <= 1
         log.add_state(simulator.state, controller.goal, breach)
         return decision

@@ -239,7 +239,8 @@ PLANT = Section(
                     "safety_horizon": Key(
                         _count(1, 30),
                         None,
-                        "The most steps in which to return to the safe set, T; by default 4 to 12, from the backup policy's time constant.",
+                        "The most steps in which to return to the safe set, T; by default 4 to "
+                        "12, from the backup policy's time constant.",
                     ),
                     "adaptive_horizon": Key(
                         Flag(), True, "Try shorter horizons if T is infeasible."
@@ -247,7 +248,8 @@ PLANT = Section(
                     "performance_horizon": Key(
                         _count(0, 200),
                         None,
-                        "Steps over which the objective is taken, H; by default 15 or more, from the same time constant.",
+                        "Steps over which the objective is taken, H; by default 15 or more, "
+                        "from the same time constant.",
                     ),
                     "shared_inputs": Key(
                         _count(1, 30), 1, "Inputs that both trajectories share, r."
@@ -277,7 +279,8 @@ PLANT = Section(
                     "physics": Key(
                         Flag(),
                         True,
-                        "Learn the parameters first, and filter the readings. False is the paper's learner, for studies.",
+                        "Learn the parameters first, and filter the readings. False is the "
+                        "paper's learner, for studies.",
                     ),
                     "ignore": Key(
                         ListOf(_NAME, least=0),
@@ -327,12 +330,14 @@ PLANT = Section(
                     "input_weights": Key(
                         Vector(_SIZE),
                         None,
-                        "The objective's input weights. By default the quadratic one has the least that keeps noise from causing chatter, and the others none.",
+                        "The objective's input weights. By default the quadratic one has the "
+                        "least that keeps noise from causing chatter, and the others none.",
                     ),
                     "input_change_weights": Key(
                         Vector(_SIZE),
                         None,
-                        "The quadratic objective's weights on the change of input per step; by default chosen likewise.",
+                        "The quadratic objective's weights on the change of input per step; by "
+                        "default chosen likewise.",
                     ),
                     "cost_weights": Key(
                         Vector(_SIZE),
@@ -365,7 +370,8 @@ PLANT = Section(
                     "dry_friction": Key(
                         Vector(_SIZE),
                         {},
-                        "Per input, at rest; by default the middle of its range. In motion it is 1.3 times less.",
+                        "Per input, at rest; by default the middle of its range. In motion it "
+                        "is 1.3 times less.",
                     ),
                     "lag": Key(Vector(_SIZE), {}, "Per input; by default the middle of its range."),
                     "bias": Key(Vector(), {}, "Per state; by default the declared bias."),

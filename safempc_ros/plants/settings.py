@@ -71,7 +71,7 @@ class Settings:
 
 
 def _from_format_1(derived: dict[str, Any]) -> dict[str, Any]:
-    """Enough to read its recordings. It did not keep the family, so the prior stands in for that."""
+    """Enough to read its recordings. It did not keep the family, so the prior stands in."""
     safe_set, (m, s) = _polytope(derived["safe_set"]), np.shape(derived["gain"])
     n, rows = len(derived["rate"]["results"]), derived["safe_set"]
     nothing = {key: [] for key in ("names", "values", "lower", "upper", "varies")}  # type: ignore[var-annotated]
@@ -107,7 +107,8 @@ def timing(document: Document) -> Timing:
     section, period = document["timing"], document["period"]
     if section["delay"] > _MOST_DELAY * period * (1 + 1e-9):
         raise InputError(
-            f"timing.delay: {section['delay']:g} s is more than {_MOST_DELAY} times the period of {period:g} s"
+            f"timing.delay: {section['delay']:g} s is more than {_MOST_DELAY} times the period "
+            f"of {period:g} s"
         )
     for key in ("lead", "jitter", "max_age", "velocity_window"):
         if (section[key] or 0) > period:

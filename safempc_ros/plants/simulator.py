@@ -101,7 +101,7 @@ class Simulator:
             self._filtered = stale * self._filtered + (1 - stale) * (before + self.state[1::2]) / 2
 
     def step(self, applied: Array) -> None:
-        """Send an input and advance one period. It is late by a random share of a declared jitter."""
+        """Send an input, late by a random share of any declared jitter, and advance one period."""
         end = self.time + self.system.prior.period
         self.command(applied, self.rng.uniform(0, self._jitter) if self._jitter > 1e-6 else 0.0)
         if self._joints.estimated.any():

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...errors import InputError
-from ...plants.equations import read_family
+from ...plants.equations import read_equations
 from ...plants.joints import JointMap
 from ...plants.loader import find_plant, overridden
 from ...plants.variables import Document, Variables, vector
@@ -27,7 +27,7 @@ class Declared:
     """
 
     def __init__(self, document: Document, folder: Path) -> None:
-        self.document, self.equations = document, read_family(document, folder)[0]
+        self.document, self.equations = document, read_equations(document, folder)
         self.period: float = document["period"]
         self.delay: float = document["timing"]["delay"]
         names, joints = Variables(document), document["joints"]

@@ -87,7 +87,7 @@ class Search:
 
     def _cut(self, safe_set: SafeSet, runs: Runs, outcomes: Outcomes, usable: Array) -> None:
         """For runs that overshot a limit, add the row that their own plant calls for."""
-        loop, rows, backup = self._loop, self._rows, self._loop.backup
+        rows, backup = self._rows, self._loop.backup
         errors, room = runs.starts - backup.state_at(runs.rests), rows.room(runs.rests)
         home = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
         metric, size = home.T @ home, errors.shape[1]

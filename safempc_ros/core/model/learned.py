@@ -19,6 +19,7 @@ class Physics:
 
     mean: Array
     covariance: Array
+    names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,9 @@ import casadi as ca
 
 from ...files import atomic_path, cache_dir
 
-# No fast-math: NaN and infinity must reach the certifier. The -fno flags drop only errno, floating-point
-# traps and interposition, which would keep loops from being vectorised and calls from being inlined.
+# No fast-math: NaN and infinity must reach the certifier. The -fno flags drop only errno, floating-
+# point traps and interposition, which would keep loops from being vectorised and calls from being
+# inlined.
 FLAGS = (
     "-O3",
     "-fPIC",

@@ -59,7 +59,7 @@ def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
 
 
 def aim(tube: Tube, goal: Array) -> tuple[Array, Array, str]:
-    """A row of `Request.targets`, the row for the terminal cost, and why the goal is out of reach."""
+    """A row of `Request.targets`, the terminal row, and why the goal is out of reach."""
     system, backup, n = tube.system, tube.system.backup, len(goal)
     if not len(backup.free):
         row, refusal = system.prior.lift(goal, backup.rest_input), system.refusal(goal)

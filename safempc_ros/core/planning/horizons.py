@@ -28,9 +28,9 @@ def search_horizons(
     """Try the last horizon, then shorter and longer ones until one is feasible. `warm` is updated.
 
     The longest feasible horizon is often not the best, since its tube is the widest. So while the
-    tube holds the plan back, one other gets a chance to beat it, or all do if `exhaustive`. While it
-    does not, the horizon shortens, which saves time. `solve(layout, guess, cost_to_beat)` may give
-    up early. `layouts` are in order of length. `fast/horizons.c` is tested against this.
+    tube holds the plan back, one other may beat it, or all if `exhaustive`. While it does not, the
+    horizon shortens, which saves time. `solve(layout, guess, cost_to_beat)` may give up early.
+    `layouts` are in order of length. `fast/horizons.c` is tested against this.
     """
     first, turn = int(warm.cursor[0]), int(warm.cursor[1])
     for holder in [*range(first, -1, -1), *range(first + 1, len(layouts))]:

@@ -44,7 +44,7 @@ class Planner:
         self.warm = self._shape.refill(numbers) if len(numbers) == len(self._shape.flat()) else None
 
     def aim(self, tube: Tube) -> str:
-        """Work out where to make for, if the goal or the model is new. Returns what is in the way."""
+        """Find where to make for, if the goal or the model is new. Returns what is in the way."""
         if self._aimed != (key := (tube, self.goal.tobytes())):
             row, last, self._obstacle = aim(tube, self.goal)
             self._aimed, self._targets = (
@@ -102,7 +102,7 @@ class Planner:
 
 
 class Controller(controller.Controller):
-    """The deciding controller, with a planner around a solver. It overrides none of its decisions."""
+    """The deciding controller, with a planner around a solver. It overrides no decision."""
 
     def __init__(
         self,

@@ -158,7 +158,7 @@ def state_wishes(system: System) -> Polytope:
 
 
 def cold_start(system: System, rest: Array | None = None, longest: bool = True) -> Warm:
-    """The backup policy towards a rest point. The shortest horizon is the quickest to be feasible."""
+    """The backup policy towards a rest point. A short horizon is quicker to be feasible."""
     backup, planner = system.backup, system.planner
     rest = backup.home if rest is None else rest
     stages = durations(system) or (1,) * planner.safety_horizon

@@ -175,7 +175,8 @@ class Plausibility:
         if first >= len(moved) - 1 or leap[joint]:
             return (
                 f"{facts}, which no declared plant can: the reading jumped. Is there a second "
-                "publisher of joint states, a slipping encoder, or an angle that needs joints[].wrap?"
+                "publisher of joint states, a slipping encoder, or an angle that needs "
+                "joints[].wrap?"
             )
         return (
             f"{facts}, but {velocity} accounts for {claimed:.3g}. Check their units, or set "
@@ -283,8 +284,10 @@ class Plausibility:
                             )
         if overpowered and suspected >= _OVERPOWERED + _WINDOW:
             return (
-                f"for {suspected:.2g} s the plant has moved as no declared one can, with the input at "
-                "its limit. Check for an obstacle or a load, the units of the efforts, and the ranges "
+                f"for {suspected:.2g} s the plant has moved as no declared one can, with the "
+                f"input at "
+                "its limit. Check for an obstacle or a load, the units of the efforts, and the "
+                "ranges "
                 "of dynamics.parameters"
             )
         return ""

@@ -156,7 +156,7 @@ class System:
             mean, variance = family.middle.copy(), family.radius**2 / 3
             mean[family.forces] = family.friction.mean(axis=1)
             variance[family.forces] = np.ptp(family.friction, axis=1) ** 2 / 12
-            physics, noise = Physics(mean, np.diag(variance)), noise[1::2]
+            physics, noise = Physics(mean, np.diag(variance), family.names), noise[1::2]
         nothing = np.zeros((0, len(learning.features))), np.zeros((0, outputs))
         empty = Posterior(learning.kernel, noise, *nothing)
         return Model(empty, np.ones(outputs), np.zeros(n), self.fingerprint, physics=physics)

@@ -1,4 +1,4 @@
-"""Accepts a safe set by running the backup policy on the nonlinear plant, with all that is declared.
+"""Accepts a safe set by running the backup policy on the nonlinear plant, with all its flaws.
 
 That is every parameter's range, jumps of those that vary, noise, rounding, bias, dry friction, lag,
 delay and jitter, with the observer in the loop. It is evidence, not proof.
@@ -220,7 +220,7 @@ class BackupLoop:
         return np.asarray(~near | ~(outcomes.peaks.max(axis=1) <= 1))
 
     def verify(self, safe_set: SafeSet, seed: int = 0) -> tuple[Runs, Outcomes, Array]:
-        """Runs from vertices and the boundary, at rest points inside and on the edge: which fail."""
+        """Runs from all over the boundary, their outcomes, and which of them failed."""
         rng = np.random.default_rng(seed)
         runs = self.runs(*safe_set.sample(rng, self.run_count), rng)
         outcomes = self.simulate(runs)

@@ -1,0 +1,164 @@
+"""Names what is wrong with a rig or its plant file, from the data that did not fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.model.gp import Kernel
+from ..core.safety.system import System
+from .fitting import Fit, condition
+from .plausibility import envelope
+from .runs import Runs, delayed
+from .unknowns import Basis, Belief
+
+# A drive may be this many times stronger or weaker than any declared plant's.
+GAIN_MARGIN = 1.3
+# A gain or a lateness is blamed only if it is this many deviations from what is allowed.
+_SURELY = 4.0
+# A fit with the wrong gain understates the evidence against it, so less is reason to look.
+_SUSPECT = 2.0
+_SAMPLE, _ROUNDS = 1000, 14
+# Lateness beyond the declared jitter matters from this share of a period on.
+_NOTABLE = 0.05
+_LONGEST_DELAY = 6
+# Readings that repeat exactly this often are frozen.
+_FROZEN = 0.5
+# Without efforts, this share of a typical step's change must not be left unexplained.
+_UNDRIVEN = 0.03
+
+
+def _with_gains(prior: Belief, mean: float, deviation: float) -> Belief:
+    means, covariance = prior.mean.copy(), prior.covariance.copy()
+    means[prior.gains] = mean
+    covariance[prior.gains, prior.gains] = deviation**2 * np.eye(prior.system.prior.inputs)
+    return replace(prior, mean=means, covariance=covariance)
+
+
+def _equations_only(system: System) -> Belief:
+    """The declared family and nothing else. What may vary is one more constant to find."""
+    family, features = system.family, len(system.learning.features)
+    ones = np.ones((system.prior.outputs // 2, features))
+    kernel = Kernel(1e-12 * envelope(system).change ** 2 + 1e-30, ones, 0 * ones)
+    prior = Belief.declared(system, Basis(kernel, np.zeros((1, features))))
+    varying = np.flatnonzero(family.varies[: family.forces.start])
+    prior.covariance[varying, varying] = family.radius[varying] ** 2
+    return prior
+
+
+def _gain_excess(belief: Belief, margin: float) -> Array:
+    gains = belief.mean[belief.gains]
+    return np.asarray(
+        np.maximum(gains - margin, 1 / margin - gains) / belief.deviation[belief.gains]
+    )
+
+
+def suspicious(fit: Fit) -> bool:
+    """Whether `drive_fault` may find anything. This costs no pass over the data."""
+    family = fit.prior.system.family
+    free = condition(_with_gains(fit.prior, 1.0, 1e3), fit.evidence)
+    wrong = (_gain_excess(free, GAIN_MARGIN**0.5) > 0) & (_gain_excess(free, 1.0) > _SUSPECT)
+    return bool(wrong.any() or family.varies[: family.forces.start].any())
+
+
+def _frozen(system: System, runs: Runs) -> str:
+    data, n = runs.transitions(), system.prior.outputs
+    repeats = (data.following == data.point[:, :n]).mean(axis=0)
+    frozen = np.flatnonzero(repeats[::2] > _FROZEN)
+    if len(frozen):
+        name = system.state_names[2 * frozen[0]]
+        return f"the readings of {name} look frozen, or its joint is stuck or its drive is off"
+    idle = np.flatnonzero((repeats[1::2] > 0.99) & system.noise.direct[1::2])
+    if len(idle):
+        return (
+            f"{system.state_names[2 * idle[0] + 1]} never changes although its joint moves; if the "
+            "driver has no velocity, set `reports_velocity: false`"
+        )
+    return ""
+
+
+def drive_fault(system: System, runs: Runs) -> str:
+    """What a fit with a free gain on each input says against the efforts. Empty if nothing."""
+    sample, prior = runs.sample(_SAMPLE), _with_gains(_equations_only(system), 0.0, 1e4)
+    try:
+        fit = replace(Fit.begin(prior, sample), varying_noise=1.0, margin=0.0)
+        belief = fit.refined(sample, _ROUNDS)[0].belief
+    except np.linalg.LinAlgError:
+        return ""
+    excess = _gain_excess(belief, GAIN_MARGIN)
+    if not excess.max() > _SURELY / 2 or not _gain_excess(belief, 1.0)[excess.argmax()] > _SURELY:
+        return ""
+    worst = int(excess.argmax())
+    gain, deviation = belief.mean[belief.gains][worst], belief.deviation[belief.gains][worst]
+    efforts = "the efforts" + (f" of {system.input_names[worst]}" if len(excess) > 1 else "")
+    if frozen := _frozen(system, sample):
+        return frozen
+    if abs(gain) < _SURELY * deviation:
+        return f"{efforts} have no effect: the drive looks dead, or the joint is stuck"
+    factor = float(f"{max(abs(gain), 1 / abs(gain)):.2g}")
+    size = f"{factor:g} times too {'large' if abs(gain) < 1 else 'small'}"
+    if gain > 0:
+        return f"{efforts} look {size}; check their unit"
+    return (
+        f"{efforts} look negated{f', and {size}' * (factor > GAIN_MARGIN)}; "
+        "check the joint's `sign`"
+    )
+
+
+def missing_efforts(system: System, runs: Runs, unexplained: Array) -> str:
+    """Says so if an effort is always zero, while its joint moves as no free one would."""
+    zero = ~runs.data.point[:, -system.prior.inputs :].any(axis=0)
+    driven = (unexplained > _UNDRIVEN * envelope(system).change)[system.family.driven]
+    names = ", ".join(np.array(system.input_names)[zero & driven])
+    return names and f"the efforts of {names} are all zero, although something drives the plant"
+
+
+def likely_cause(system: System, runs: Runs) -> str:
+    """For a model that is refused anyway."""
+    return (
+        _frozen(system, runs.sample(_SAMPLE))
+        or missing_efforts(system, runs, np.full(system.prior.outputs // 2, np.inf))
+        or drive_fault(system, runs)
+        or undeclared_delay(system, runs)
+        or "check the equations, the ranges, and the joints' signs and offsets"
+    )
+
+
+def seems_late(belief: Belief, deviations: float = _SURELY) -> bool:
+    """Whether commands act later on average than the plant file allows."""
+    excess = belief.mean[belief.lateness] - belief.system.timing.jitter
+    least = max(
+        deviations * belief.deviation[belief.lateness], _NOTABLE * belief.system.prior.period
+    )
+    return bool(excess > least)
+
+
+def undeclared_delay(system: System, runs: Runs) -> str:
+    """The delay to declare, if it is longer than the plant file's. Empty otherwise.
+
+    The fit is linear in the lateness, so the commands are shifted until little of it is left.
+    """
+    prior, period, shift, tried = _equations_only(system), system.prior.period, 0, set()
+    prior.covariance[prior.lateness, prior.lateness] = period**2
+    data = runs.sample(_SAMPLE).transitions()
+    while shift not in tried:
+        tried.add(shift)
+        shifted = delayed(system, data, shift)
+        if not len(shifted):
+            return ""
+        sample = Runs.cut(system, shifted)
+        try:
+            fit = replace(Fit.begin(prior, sample), varying_noise=1.0)
+            belief = fit.refined(sample, _ROUNDS // 2)[0].belief
+        except np.linalg.LinAlgError:
+            return ""
+        lateness = shift * period + belief.mean[belief.lateness]
+        shift = int(np.clip(np.floor(lateness / period + 0.6), 0, _LONGEST_DELAY))
+    belief.mean[belief.lateness] = lateness
+    if not seems_late(belief):
+        return ""
+    delay = system.prior.delay + lateness - system.timing.jitter / 2
+    return (
+        f"commands act about {1e3 * lateness:.2g} ms later than declared: set `timing.delay` to "
+        f"{delay:.2g}"
+    )

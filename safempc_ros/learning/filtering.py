@@ -1,0 +1,300 @@
+"""A Kalman filter along many segments at once, which carries its derivatives in the unknowns.
+
+A reading's error enters the regressors of every later step, through the state and the feedback.
+It is independent of their innovations, though, so least squares on those has no bias.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..core.arrays import Array
+from ..core.safety.system import System
+from .runs import Runs, reach
+from .unknowns import Belief
+
+# An innovation is an outlier if it is less likely than this. It then counts as one that is not.
+_OUTLIER_RISK = 1e-4
+# Beyond this multiple of that limit, the filter starts afresh from the reading.
+_LOST = 1e3
+# A command was late if the innovation points that way by this many deviations.
+_LATE = 4.0
+# What no reading shows starts with this deviation, as a share of the safe set's reach.
+_UNSEEN = 0.3
+# A force that nobody knows counts as noise of this many times its bound. Noise of its own size
+# would let a stuck joint, whose friction cancels every command, pass for a heavy one.
+UNINFORMATIVE = 10.0
+# No sensor is taken to be better than this share of the reach, so that matrices stay regular.
+_FINEST = 1e-6
+
+
+class Levels(NamedTuple):
+    """The variance of each source of white noise.
+
+    Attributes:
+        process: Per joint, of a change of velocity that builds up over a period.
+        reading: Per reported entry.
+        state: Per physical state, of a change of it alone.
+    """
+
+    process: Array
+    reading: Array
+    state: Array
+
+    @classmethod
+    def declared(cls, system: System, disturbance: Array) -> "Levels":
+        """The plant file's sensors, and a model's disturbance."""
+        noise = system.noise
+        reading = noise.variance[noise.reported] + (_FINEST * reach(system)[noise.seen]) ** 2
+        return cls(np.zeros(len(disturbance) // 2), reading, disturbance**2)
+
+
+class Estimate(NamedTuple):
+    """The continuous state of each segment, its covariance, and its slope in the unknowns."""
+
+    state: Array
+    covariance: Array
+    slope: Array
+
+
+class Step(NamedTuple):
+    """One step of each segment, or all steps stacked.
+
+    Attributes:
+        row: The transition's index.
+        present: Whether the segment has this step.
+        point: The point z that the filter started from.
+        error: The reading less its prediction.
+        slope: The prediction's derivative in the unknowns.
+        variance: The error's variance if the unknowns are right and nothing else is amiss.
+        whitener: Gives the error unit covariance. It is smaller for an outlier, and 0 if unused.
+        excess: Its squared size over the limit for outliers.
+        late: Whether the command acted late.
+        gain: Kalman's.
+        transition: The derivative of the predicted state in the last one.
+    """
+
+    row: Array
+    present: Array
+    point: Array
+    error: Array
+    slope: Array
+    variance: Array
+    whitener: Array
+    excess: Array
+    late: Array
+    gain: Array
+    transition: Array
+
+
+def joint_effect(system: System) -> Array:
+    """What a unit change of each joint's velocity over a period adds to the continuous state."""
+    dynamics = system.family.dynamics
+    effect = np.kron(np.eye(dynamics.outputs // 2), [[dynamics.period / 2], [1.0]])
+    return np.asarray(np.eye(dynamics.continuous, dynamics.outputs) @ effect)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+@dataclass(eq=False)
+class Filter:
+    """Follows runs at the mean of a belief.
+
+    Attributes:
+        friction_noise: The multiple of its bound that dry friction counts as, near rest.
+        varying_noise: The same for the parameters that may change at any tick.
+        tolerance: Multiplies the limit for outliers.
+        doubts: Whether an error that the belief's own uncertainty explains is no outlier.
+        estimate: Where the segments stand. If it is given, they go on from there.
+    """
+
+    belief: Belief
+    levels: Levels
+    friction_noise: float = UNINFORMATIVE
+    varying_noise: float = UNINFORMATIVE
+    tolerance: float = 1.0
+    doubts: bool = False
+    estimate: Estimate | None = None
+
+    def __post_init__(self) -> None:
+        belief, system, levels = self.belief, self.belief.system, self.levels
+        family, self._seen, self._effect = system.family, system.noise.seen, joint_effect(system)
+        self._process = self._effect * levels.process @ self._effect.T
+        self._process[np.diag_indices(len(levels.state))] += levels.state
+        self._reading = np.diag(levels.reading)
+        start = (_UNSEEN * reach(system)) ** 2
+        start[self._seen] = levels.reading
+        self._start = np.diag(start)
+        self._limit = self.tolerance * chdtri(len(self._seen), _OUTLIER_RISK)
+        self._varying = np.flatnonzero(family.varies[: family.forces.start])
+        found = np.maximum(belief.mean[family.forces], 0.0) * belief.has_friction
+        self._friction = self.friction_noise * np.maximum(family.friction[:, 1], found)
+
+    def steps(self, runs: Runs) -> Iterator[Step]:
+        """One after the other, so that the caller need not keep them."""
+        c = len(self._start)
+        for row, present in zip(*runs.rows(), strict=True):
+            last = self.estimate or self._afresh(runs.data.point[row])
+            point = np.hstack([last.state, runs.data.point[row, c:]])
+            with np.errstate(all="ignore"):
+                predicted, transition, lateness = self._predict(runs, row, point, last)
+                corrected = self._correct(runs, row, present, predicted, lateness)
+            yield Step._make((row, present, point, *corrected, transition))
+
+    def stacked(self, runs: Runs) -> Step:
+        """All steps, with the step first and the segment second."""
+        return Step(*map(np.array, zip(*self.steps(runs), strict=True)))
+
+    def _afresh(self, points: Array) -> Estimate:
+        noise, c = self.belief.system.noise, len(self._start)
+        state = points[:, :c].copy()
+        state[:, noise.seen] = points[:, noise.reported]
+        slope = np.zeros((len(points), c, len(self.belief.mean)))
+        return Estimate(state, np.tile(self._start, (len(points), 1, 1)), slope)
+
+    def _predict(
+        self, runs: Runs, row: Array, point: Array, last: Estimate
+    ) -> tuple[Estimate, Array, Array]:
+        """The next estimate, its derivative in the state, and its change per second of lateness."""
+        belief, system, c = self.belief, self.belief.system, len(self._start)
+        family, count, m = system.family, len(row), system.prior.inputs
+        gains, direction = belief.mean[belief.gains], runs.direction[row]
+        sent = point[:, c:].reshape(count, -1, m)
+        parameters = np.tile(belief.mean[: belief.lateness], (count, 1))
+        parameters[:, family.forces] *= -direction
+        acting = np.hstack([last.state, (sent * gains).reshape(count, -1)])
+        following, jacobian, sensitivity = family.dynamics.linearise(acting, parameters)
+        transition, sensitivity = jacobian[:, :c, :c], sensitivity[:, :c]
+        per_input = jacobian[:, :c, c:].reshape(count, c, -1, m)
+        per_slip = -system.prior.to_lateness @ per_input.sum(axis=2)
+        lateness = _times(per_slip, runs.change[row] * gains)
+        features = belief.basis(system.features(point))
+        learned = (features * belief.mean[belief.weights].reshape(features.shape[1:])).sum(axis=2)
+        state = (
+            following[:, :c] + learned @ self._effect.T + lateness * belief.mean[belief.lateness]
+        )
+        state += _times(per_slip, runs.data.slip[row] * gains)
+
+        unsure = _times(per_slip, runs.unknown_change[row] * gains)
+        noises = [
+            (lateness / 12**0.5 + unsure)[:, :, None] * system.timing.jitter,
+            unsure[:, :, None] * belief.mean[belief.lateness],
+            sensitivity[:, :, family.forces] * (self._friction * (direction == 0))[:, None],
+            sensitivity[:, :, self._varying] * self.varying_noise * family.radius[self._varying],
+        ]
+        noise = np.concatenate(noises, axis=2)
+        covariance = transition @ last.covariance @ transition.swapaxes(1, 2) + self._process
+        covariance += noise @ noise.swapaxes(1, 2)
+
+        sensitivity[:, :, family.forces] *= -direction[:, None]
+        slope = transition @ last.slope
+        slope[:, :, : belief.lateness] += sensitivity
+        slope[:, :, belief.lateness] += lateness
+        slope[:, :, belief.gains] += (per_input * sent[:, None]).sum(axis=2)
+        slope[:, :, belief.weights] += (self._effect[:, :, None] * features[:, None]).reshape(
+            count, c, -1
+        )
+        broken = ~np.isfinite(
+            state.sum(axis=1) + (covariance + transition).sum(axis=(1, 2)) + slope.sum(axis=(1, 2))
+        )
+        if broken.any():
+            state[broken], covariance[broken], slope[broken] = 1e30, self._start, 0.0
+            transition[broken], lateness[broken] = 0.0, 0.0
+        return Estimate(state, covariance, slope), transition, lateness + unsure
+
+    def _whitener(self, covariance: Array, doubt: Array | float = 0.0) -> Array:
+        spread = covariance[:, self._seen[:, None], self._seen] + self._reading + doubt
+        spread *= 1 + 1e-10 * np.eye(len(self._seen))
+        return np.linalg.inv(np.linalg.cholesky(spread))
+
+    def _correct(
+        self, runs: Runs, row: Array, present: Array, predicted: Estimate, lateness: Array
+    ) -> tuple[Array, ...]:
+        system, seen = self.belief.system, self._seen
+        state, covariance, slope = predicted
+        error, shown = (
+            runs.data.following[row][:, system.noise.reported] - state[:, seen],
+            slope[:, seen],
+        )
+        variance = covariance[:, seen, seen] + self.levels.reading
+        doubt = shown @ self.belief.covariance @ shown.swapaxes(1, 2) if self.doubts else 0.0
+        whitener = self._whitener(covariance, doubt)
+        white, towards = _times(whitener, error), _times(whitener, lateness[:, seen])
+        size, length = np.square(white).sum(axis=1), np.sqrt(np.square(towards).sum(axis=1))
+        along = (white * towards).sum(axis=1) / length
+        late = present & (along > _LATE) & (along < length * system.prior.period)
+        late &= size - along**2 < self._limit
+        if late.any():
+            jump = lateness * late[:, None] * system.prior.period
+            covariance = covariance + jump[:, :, None] * jump[:, None]
+            size = np.where(late, 0.0, size)
+        if late.any() or self.doubts:
+            whitener = self._whitener(covariance)
+        used = present & (size < _LOST * self._limit)
+        excess = np.where(used, np.maximum(size / self._limit, 1.0), 1.0)[:, None, None]
+        gain = (whitener @ covariance[:, seen]).swapaxes(1, 2) @ whitener * used[:, None, None]
+        # Joseph's form, since exact sensors leave almost nothing of the covariance.
+        kept = np.tile(np.eye(state.shape[1]), (len(row), 1, 1))
+        kept[:, :, seen] -= gain
+        covariance = kept @ covariance @ kept.swapaxes(1, 2)
+        covariance += gain * self.levels.reading @ gain.swapaxes(1, 2)
+        self.estimate = Estimate(
+            state + _times(gain, error), covariance * excess, slope - gain @ shown
+        )
+        if not used.all():
+            points = runs.data.point[row[~used]]
+            points[:, : system.prior.outputs] = runs.data.following[row[~used]]
+            for whole, fresh in zip(self.estimate, self._afresh(points), strict=True):
+                whole[~used] = fresh
+        return (
+            error,
+            shown,
+            variance,
+            whitener * used[:, None, None] / np.sqrt(excess),
+            size / self._limit,
+            late,
+            gain,
+        )
+
+
+class Scores(NamedTuple):
+    """For white noise on some directions: the likelihood's slope in each sample, and its variance.
+
+    Their quotient is what all readings together say that the sample was.
+    """
+
+    slope: Array
+    variance: Array
+
+
+def smooth(system: System, steps: Step, error: Array) -> tuple[Scores, Scores]:
+    """The backward pass over stacked steps, for each joint's and each reading's noise."""
+    seen, effect = system.noise.seen, joint_effect(system)
+    select, c = np.eye(len(effect))[seen], len(effect)
+    precision = steps.whitener.swapaxes(2, 3) @ steps.whitener
+    weighted = _times(precision, error)
+    kept = (np.eye(c) - steps.gain @ select) * steps.whitener.any(axis=(2, 3))[..., None, None]
+    own_slope, own_variance = weighted @ select, select.T @ precision @ select
+    slopes, variances = (
+        np.zeros((len(kept) + 1, *kept.shape[1:3])),
+        np.zeros((len(kept) + 1, *kept.shape[1:])),
+    )
+    following = np.roll(steps.transition, -1, axis=0)
+    carried = following @ kept
+    for k in reversed(range(len(kept))):
+        back = carried[k].swapaxes(1, 2)
+        slopes[k] = own_slope[k] + _times(back, slopes[k + 1])
+        variances[k] = own_variance[k] + back @ variances[k + 1] @ carried[k]
+    passed = following @ steps.gain
+    return (
+        Scores(slopes[:-1] @ effect, (variances[:-1] @ effect * effect).sum(axis=2)),
+        Scores(
+            weighted - _times(passed.swapaxes(2, 3), slopes[1:]),
+            precision.diagonal(axis1=2, axis2=3) + (variances[1:] @ passed * passed).sum(axis=2),
+        ),
+    )

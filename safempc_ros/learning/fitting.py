@@ -1,0 +1,198 @@
+"""Gauss-Newton on the filter's innovations, with the noise levels by maximum likelihood."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.optimize import lsq_linear
+
+from ..core.arrays import Array
+from ..core.safety.system import System
+from .filtering import UNINFORMATIVE, Filter, Levels, Scores, Step, smooth
+from .runs import BUDGETS, Runs
+from .unknowns import Belief
+
+# A parameter leaves its range only if the data puts it this many deviations outside, and then by
+# at most this share of the range's width.
+OUTSIDE = 3.0
+PARAMETER_MARGIN = 0.5
+# The declared noise of a sensor weighs as much as this many readings.
+_DECLARED_READINGS = 4.0
+# The Gaussian noise of a sensor is at least this share of the declared variance.
+_QUIETEST = 0.01
+# Process noise has settled once it changes by less than this, or explains less than one sample.
+_SETTLED = 0.15
+_SEGMENTS_AT_ONCE = 256
+
+
+class Evidence(NamedTuple):
+    """Per band of speed: the log-likelihood is x' vector - x' matrix x / 2, in x - `centre`."""
+
+    centre: Array
+    matrix: Array
+    vector: Array
+    count: Array
+
+    @classmethod
+    def none(cls, centre: Array) -> "Evidence":
+        """Of no data."""
+        bands, size = len(BUDGETS), len(centre)
+        return cls(centre, np.zeros((bands, size, size)), np.zeros((bands, size)), np.zeros(bands))
+
+    def add(self, steps: Step, bands: Array, mean: Array, chosen: Array | bool = True) -> None:
+        """Take in one step or stacked ones, from a filter that ran at `mean`."""
+        for band in np.unique(bands):
+            rows = steps.present & chosen & (bands == band)
+            whitener = steps.whitener[rows]
+            slope = (whitener @ steps.slope[rows]).reshape(-1, len(mean))
+            error = (whitener @ steps.error[rows][:, :, None]).ravel() + slope @ (
+                mean - self.centre
+            )
+            self.matrix[band] += slope.T @ slope
+            self.vector[band] += error @ slope
+            self.count[band] += rows.sum()
+
+    def copy(self) -> "Evidence":
+        """One that can be added to, and leaves this one as it is."""
+        return Evidence(*(each.copy() for each in self))
+
+    def without(self, part: "Evidence") -> "Evidence":
+        """Less a part that has the same centre."""
+        return Evidence(self.centre, *(a - b for a, b in zip(self[1:], part[1:], strict=True)))
+
+
+def condition(prior: Belief, evidence: Evidence) -> Belief:
+    """The posterior, whatever the ranges."""
+    weights, root = 1 / (1 + evidence.count / BUDGETS), prior.root
+    matrix = np.tensordot(weights, evidence.matrix, 1)
+    pull = weights @ evidence.vector - matrix @ (prior.mean - evidence.centre)
+    precision = root.T @ matrix @ root
+    precision[np.diag_indices(len(precision))] = 1 + (1 + 1e-12) * precision.diagonal()
+    half = solve_triangular(np.linalg.cholesky(precision), root.T, lower=True, check_finite=False)
+    return replace(prior, mean=prior.mean + half.T @ (half @ pull), covariance=half.T @ half)
+
+
+def confine(belief: Belief, margin: float = PARAMETER_MARGIN) -> Belief:
+    """The likeliest mean within the ranges, or within their margin where the data insists."""
+    family, size = belief.system.family, belief.lateness
+    mean, deviation = belief.mean[:size], belief.deviation[:size]
+    room = 2 * margin * family.radius
+    # A mass must not change its sign.
+    below = np.where(family.lower > 0, np.minimum(room, family.lower / 2), room)
+    above = np.where(family.upper < 0, np.minimum(room, -family.upper / 2), room)
+    lower = family.lower - below * (mean < family.lower - OUTSIDE * deviation)
+    upper = family.upper + above * (mean > family.upper + OUTSIDE * deviation)
+    lower[family.forces] = np.where(family.friction[:, 1] > 0, 0.0, -np.inf)
+    upper[family.forces] = np.inf
+    free = np.flatnonzero((deviation > 0) & (upper > lower))
+    if ((lower <= mean) & (mean <= upper))[free].all():
+        return belief
+    scale = deviation[free]
+    correlation = belief.covariance[np.ix_(free, free)] / np.outer(scale, scale)
+    factor = cho_factor(correlation + 1e-12 * np.eye(len(free)), lower=True)
+    whitener = solve_triangular(factor[0], np.eye(len(free)), lower=True)
+    bounds = (lower - mean)[free] / scale, (upper - mean)[free] / scale
+    move = lsq_linear(whitener, np.zeros(len(free)), bounds, method="bvls").x
+    moved = belief.mean + belief.covariance[:, free] @ (cho_solve(factor, move) / scale)
+    moved[free] = np.clip(moved[free], lower[free], upper[free])
+    return replace(belief, mean=moved)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Where the search stands.
+
+    Attributes:
+        belief: The posterior.
+        evidence: What the data says, from the last pass of the filter.
+        varying_noise: The filter's.
+        margin: How far parameters may leave their ranges.
+    """
+
+    prior: Belief
+    belief: Belief
+    levels: Levels
+    evidence: Evidence
+    varying_noise: float = UNINFORMATIVE
+    margin: float = PARAMETER_MARGIN
+
+    @classmethod
+    def begin(cls, prior: Belief, runs: Runs) -> "Fit":
+        """With so much process noise that the filter stays near the readings."""
+        system, data, n = prior.system, runs.transitions(), prior.system.prior.outputs
+        levels = Levels.declared(system, np.zeros(n))
+        points, c = data.point.copy(), system.family.dynamics.continuous
+        points[:, c:] *= np.resize(prior.mean[prior.gains], points.shape[1] - c)
+        with np.errstate(all="ignore"):
+            missed = (
+                data.following - system.family.dynamics.step(points, system.family.middle)[:, :n]
+            )
+        missed = np.minimum(
+            np.nan_to_num(np.abs(missed), nan=np.inf), np.ptp(data.following, axis=0) + 1
+        )
+        process = np.quantile(missed[:, 1::2], 0.9, axis=0) ** 2 + prior.basis.kernel.variance
+        return cls(prior, prior, levels._replace(process=process), Evidence.none(prior.mean))
+
+    def filter(self) -> Filter:
+        """At the present mean and levels."""
+        return Filter(self.belief, self.levels, varying_noise=self.varying_noise)
+
+    def given(self, evidence: Evidence) -> "Fit":
+        """With the posterior that follows from this evidence."""
+        belief = confine(condition(self.prior, evidence), self.margin)
+        return replace(self, belief=belief, evidence=evidence)
+
+    def refined(self, runs: Runs, rounds: int) -> tuple["Fit", Step, Scores]:
+        """After some rounds on a sample, with the last one's steps and its joints' scores."""
+        fit, system = self, self.prior.system
+        for _ in range(rounds):
+            steps, mean = fit.filter().stacked(runs), fit.belief.mean
+            evidence = Evidence.none(mean)
+            evidence.add(steps, runs.bands, mean)
+            fit = fit.given(evidence)
+            move = fit.belief.mean - mean
+            process, reading = smooth(system, steps, steps.error - steps.slope @ move)
+            levels, settled = _likelier(system, fit.levels, process, reading, len(runs))
+            fit = replace(fit, levels=levels)
+            if settled and (np.abs(move) <= fit.belief.deviation / 2 + 1e-12).all():
+                break
+        return fit, steps, process
+
+    def completed(self, runs: Runs) -> tuple["Fit", int]:
+        """After one pass over any amount of data, with the number of late commands in it."""
+        evidence, late = Evidence.none(self.belief.mean), 0
+        order = np.lexsort([runs.lengths, runs.bands])
+        for first in range(0, len(order), _SEGMENTS_AT_ONCE):
+            part = runs.select(order[first : first + _SEGMENTS_AT_ONCE])
+            for step in self.filter().steps(part):
+                evidence.add(step, part.bands, self.belief.mean)
+                late += int(step.late.sum())
+        return self.given(evidence), late
+
+
+def _likelier(
+    system: System, levels: Levels, process: Scores, reading: Scores, count: int
+) -> tuple[Levels, bool]:
+    """MacKay's update: each variance times the samples that it shows, over those it should show.
+
+    One more is expected than that, so a process noise that the data does not need dies out.
+    """
+    shown, expected = (
+        levels.process * each.sum(axis=(0, 1)) for each in (process.slope**2, process.variance)
+    )
+    # Where few samples show, the quotient understates the way to go by about half.
+    factor = np.clip((shown / (expected + 1)) ** (2 - expected / count), 0.01, 100)
+    settled = (np.abs(np.log(factor)) < _SETTLED) | ((expected < 1) & (factor < 1))
+    declared = Levels.declared(system, levels.state).reading
+    gaussian = system.noise.deviation[system.noise.reported] ** 2
+    shown, expected = (
+        levels.reading * each.sum(axis=(0, 1)) for each in (reading.slope**2, reading.variance)
+    )
+    sensors = (levels.reading * shown + _DECLARED_READINGS * declared) / (
+        expected + _DECLARED_READINGS
+    )
+    sensors = np.maximum(sensors, declared - (1 - _QUIETEST) * gaussian)
+    steady = np.abs(np.log(sensors / levels.reading)) < _SETTLED
+    found = Levels(levels.process * factor, sensors, levels.state)
+    return found, bool(settled.all() and steady.all())

@@ -1,0 +1,175 @@
+"""All that a fit looks for, as one Gaussian vector, and its conversion to and from a model.
+
+The vector holds the family's parameters, with the dry friction in place of the forces; the mean
+lateness of commands; a gain on each input, which is 1 except in a diagnosis; and each joint's
+Gaussian process at its inducing points, in units in which its prior is standard normal.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..core.arrays import Array
+from ..core.model.gp import Kernel, Posterior
+from ..core.model.learned import Model, Physics
+from ..core.safety.system import System
+
+INDUCING_POINTS = 32
+# Added to the kernel's diagonal, as a share of it, so that near points can be factorised.
+_NUGGET = 1e-7
+# The prior deviation of friction that nobody declared, as a share of the input's range, and of
+# lateness that nobody declared, as a share of the period.
+_UNDECLARED_FRICTION = 0.02
+_UNDECLARED_LATENESS = 0.1
+# Undeclared friction counts if it is this many deviations, and this share of the input's range.
+_SIGNIFICANT = 5.0
+_MATERIAL = 5e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Features whose products give the kernel, exactly at the inducing `points`."""
+
+    kernel: Kernel
+    points: Array
+
+    @cached_property
+    def factors(self) -> Array:
+        """Per output, the Cholesky factor of the kernel at the points."""
+        outputs = range(len(self.kernel.variance))
+        grams = np.array([self.kernel(j, self.points, self.points) for j in outputs])
+        return np.linalg.cholesky(grams * (1 + _NUGGET * np.eye(len(self.points))))
+
+    @cached_property
+    def inverses(self) -> Array:
+        """Their inverses."""
+        eye = np.eye(len(self.points))
+        return np.array([solve_triangular(each, eye, lower=True) for each in self.factors])
+
+    def __call__(self, features: Array) -> Array:
+        """(points asked, outputs, inducing points)."""
+        cross = [self.kernel(j, features, self.points) for j in range(len(self.inverses))]
+        return np.asarray((np.array(cross) @ self.inverses.swapaxes(1, 2)).swapaxes(0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A Gaussian over the unknowns."""
+
+    system: System
+    basis: Basis
+    mean: Array
+    covariance: Array
+
+    @property
+    def lateness(self) -> int:
+        """Where the lateness is. The parameters come before it."""
+        return len(self.system.family.names)
+
+    @property
+    def gains(self) -> slice:
+        """Where the gains are."""
+        return slice(self.lateness + 1, self.lateness + 1 + self.system.prior.inputs)
+
+    @property
+    def weights(self) -> slice:
+        """Where the processes are, joint after joint."""
+        return slice(self.gains.stop, None)
+
+    @cached_property
+    def deviation(self) -> Array:
+        """Of each unknown."""
+        return np.asarray(np.sqrt(np.abs(self.covariance.diagonal())))
+
+    @cached_property
+    def root(self) -> Array:
+        """A square root of the covariance, with a column for each direction that is in doubt."""
+        free = np.flatnonzero(self.deviation > 0)
+        scale = self.deviation[free]
+        values, vectors = np.linalg.eigh(
+            self.covariance[np.ix_(free, free)] / np.outer(scale, scale)
+        )
+        root = np.zeros((len(self.mean), len(free)))
+        root[free] = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+        return root
+
+    @cached_property
+    def has_friction(self) -> Array:
+        """Per input, whether dry friction is declared, or else is beyond doubt."""
+        family = self.system.family
+        least = np.maximum(
+            _SIGNIFICANT * self.deviation[family.forces], _MATERIAL * self.system.backup.input_range
+        )
+        return np.asarray((family.friction[:, 1] > 0) | (self.mean[family.forces] > least))
+
+    @classmethod
+    def declared(cls, system: System, basis: Basis) -> "Belief":
+        """What the plant file says. The end of a range is one deviation from its middle."""
+        family, jitter, m = system.family, system.timing.jitter, system.prior.inputs
+        mean, deviation = family.middle.copy(), family.radius * ~family.varies
+        most = family.friction[:, 1]
+        mean[family.forces] = family.friction.mean(axis=1)
+        # The declared range includes breakaway, so the friction in motion may lie below it.
+        deviation[family.forces] = np.where(
+            most > 0, most / 2, _UNDECLARED_FRICTION * system.backup.input_range
+        )
+        count = len(basis.kernel.variance) * len(basis.points)
+        lateness = jitter / 2 + _UNDECLARED_LATENESS * system.prior.period
+        return cls(
+            system,
+            basis,
+            np.r_[mean, jitter / 2, np.ones(m), np.zeros(count)],
+            np.diag(np.r_[deviation, lateness, np.zeros(m), np.ones(count)] ** 2),
+        )
+
+    @classmethod
+    def of(cls, system: System, model: Model) -> "Belief":
+        """What a model with physics and inducing points says."""
+        assert model.physics is not None
+        posterior, physics = model.posterior, model.physics
+        belief = cls.declared(system, Basis(posterior.kernel, posterior.points))
+        mean, covariance, count = belief.mean, belief.covariance, len(posterior.points)
+        known = np.flatnonzero(
+            (physics.covariance.diagonal() > 0) & (covariance.diagonal() > 0)[: belief.lateness]
+        )
+        mean[known] = physics.mean[known]
+        covariance[np.ix_(known, known)] = physics.covariance[np.ix_(known, known)]
+        for j, factor in enumerate(belief.basis.factors):
+            own = slice(belief.gains.stop + j * count, belief.gains.stop + (j + 1) * count)
+            explained = posterior.whitener[j] @ factor
+            mean[own] = factor.T @ posterior.weights[j]
+            covariance[own, own] -= explained.T @ explained
+        return belief
+
+    def with_kernel(self, kernel: Kernel) -> "Belief":
+        """The same mean function, in the units of another kernel."""
+        basis, mean = Basis(kernel, self.basis.points), self.mean.copy()
+        values = self.basis.factors @ mean[self.weights].reshape(len(kernel.variance), -1, 1)
+        mean[self.weights] = (basis.inverses @ values).ravel()
+        return replace(self, basis=basis, mean=mean)
+
+    def physics(self) -> Physics:
+        """The parameters alone. Friction that is neither declared nor beyond doubt is left out."""
+        kept, size = np.ones(self.lateness), self.lateness
+        kept[self.system.family.forces] = self.has_friction
+        return Physics(
+            self.mean[:size] * kept,
+            self.covariance[:size, :size] * np.outer(kept, kept),
+            self.system.family.names,
+        )
+
+    def posterior(self) -> Posterior:
+        """The processes alone."""
+        basis, outputs = self.basis, len(self.basis.kernel.variance)
+        count, joints = len(basis.points), np.arange(outputs)
+        blocks = self.covariance[self.weights, self.weights].reshape(outputs, count, outputs, count)
+        values, vectors = np.linalg.eigh(np.eye(count) - blocks[joints, :, joints])
+        explained = (vectors * np.sqrt(np.clip(values, 0, 1))[:, None]).swapaxes(1, 2)
+        # A QR factorisation of the mirrored matrix gives a lower triangular root.
+        lower = np.linalg.qr(explained[:, :, ::-1], mode="r")[:, ::-1, ::-1]
+        weights = (self.mean[self.weights].reshape(outputs, 1, count) @ basis.inverses)[:, 0]
+        summary = weights, np.tril(lower @ basis.inverses)
+        noise = self.system.noise_floor[1::2]
+        return Posterior(basis.kernel, noise, basis.points, np.zeros((0, outputs)), summary)
