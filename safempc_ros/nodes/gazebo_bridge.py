@@ -39,6 +39,8 @@ class GazeboBridge(SimulatedPlant):
         self._lock = threading.RLock()
         self._resets: queue.SimpleQueue[int] = queue.SimpleQueue()
         delay = round(1e9 * self.system.prior.delay)
+        flaws = self.simulator.friction, self.simulator.lags
+        model = model.with_motors(*map(self._per_joint, flaws))
         self._server = Server(gazebo, model, interval, delay, endpoints["gui"])
         self._place()
         self._run()
@@ -48,15 +50,16 @@ class GazeboBridge(SimulatedPlant):
         endpoints.on_close(self._server.close)
         endpoints.timer(_CHECK_INTERVAL, self._check)
 
-    def _per_joint(self, command: Array) -> Array:
-        efforts = np.zeros(len(self.joints.names))
-        efforts[self.joints.driven] = self.joints.efforts(command)
-        return efforts
+    def _per_joint(self, per_input: Array) -> Array:
+        values = np.zeros(len(self.joints.names))
+        values[self.joints.driven] = per_input
+        return values
 
     def _place(self) -> None:
-        start = self.joints.readings(self.system.task.start)
-        efforts = self._per_joint(self.system.backup.rest_input)
-        self._server.send("place", *np.column_stack([*start, efforts]).ravel().tolist())
+        start = self.system.task.start
+        efforts = self._per_joint(self.joints.efforts(self.system.holding(start)))
+        rows = np.column_stack([*self.joints.readings(start), efforts])
+        self._server.send("place", *rows.ravel().tolist())
 
     def _run(self) -> None:
         with self._lock:
@@ -79,13 +82,15 @@ class GazeboBridge(SimulatedPlant):
 
     def _on_state(self, stamp: int, numbers: list[float]) -> None:
         positions, velocities, efforts = np.reshape(numbers, (-1, 3)).T
-        state = np.column_stack([positions - self.joints.offsets, velocities])
+        rows = np.column_stack([positions - self.joints.offsets, velocities])
+        state = (rows * self.joints.signs[:, None]).ravel()
+        self.simulator.follow(state, (stamp - self._stamp) / 1e9)
         acting = self.joints.efforts(efforts[self.joints.driven])
         self._stamp = stamp
         if stamp == 2 * self.period:
             self._server.open_viewer()
         with self._lock:
-            self.publish(stamp, (state * self.joints.signs[:, None]).ravel(), acting)
+            self.publish(stamp, state, acting)
             due = self._pacer.published(stamp, self.published_at)
         if self._paced:
             time.sleep(max(due - time.monotonic(), 0))
@@ -114,7 +119,7 @@ class GazeboBridge(SimulatedPlant):
 
     def apply(self, command: Array, sent_at: float) -> None:
         stamp = self._until if self.lockstep else self._pacer.date(sent_at)
-        self._server.send("effort", stamp, *self._per_joint(command).tolist())
+        self._server.send("effort", stamp, *self._per_joint(self.joints.efforts(command)).tolist())
         if self.lockstep:
             self._run()
 

@@ -100,6 +100,13 @@ class Simulator:
             self.state = self._flow(self.state, given)[0]
             self._filtered = stale * self._filtered + (1 - stale) * (before + self.state[1::2]) / 2
 
+    def follow(self, state: Array, seconds: float) -> None:
+        """Take the state from another simulator, this much later, for the sensors' filters."""
+        filters, before, after = np.maximum(self._filters, 1e-12), self.state[1::2], state[1::2]
+        trail = (after - before) * filters / seconds  # How far a filter stays behind a ramp.
+        kept = np.exp(-seconds / filters)
+        self.state, self._filtered = state, after - trail + kept * (self._filtered - before + trail)
+
     def step(self, applied: Array) -> None:
         """Send an input, late by a random share of any declared jitter, and advance one period."""
         end = self.time + self.system.prior.period

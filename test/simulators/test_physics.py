@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from simulators import open_loop
 
-from safempc_ros import SafeMpcError, load_plant
+from safempc_ros import SafeMpcError, Simulator, load_plant
 from safempc_ros.simulators.models import plant_model
 from safempc_ros.simulators.sdf import Drive
 
@@ -16,7 +16,7 @@ def test_open_loop_it_follows_the_equations_within_half_a_percent(gazebo, name, 
     plant = load_plant(name)
 
     def rate(state):
-        return plant.family.rate([*state, efforts[0], *plant.truth])
+        return plant.equations.rate([*state, efforts[0], *plant.truth])
 
     assert open_loop.error(gazebo, plant_model(plant), rate, start, efforts) < 0.005
 
@@ -38,11 +38,19 @@ def test_a_motor_lags_by_its_time_constant(gazebo):
     model = plant_model(plant).with_motors([0], [lag])
 
     def rate(time, state):
-        return plant.family.rate([*state, -torque * np.expm1(-time / lag), *plant.truth])
+        return plant.equations.rate([*state, -torque * np.expm1(-time / lag), *plant.truth])
 
     expected = solve_ivp(rate, (0, 0.1), [0, 0], rtol=1e-9).y[:, -1]
     found = open_loop.run(gazebo, model, [0, 0], [torque], 10)[-1, 0, :2]
     assert found == pytest.approx(expected, rel=0.005)
+
+
+def test_a_velocity_filter_follows_states_that_come_from_gazebo():
+    simulator = Simulator(load_plant("pendulum"))
+    simulator._filters = np.array([0.01])
+    for k in (1, 2):
+        simulator.follow(np.array([0.0, k]), 0.01)
+    assert simulator.read(simulator.state)[1] == pytest.approx(1 + np.exp(-2), abs=0.02)
 
 
 def test_a_joint_that_gazebo_cannot_find_is_named(gazebo, cartpole):
