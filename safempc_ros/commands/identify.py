@@ -48,9 +48,10 @@ def run(arguments: Namespace) -> Outcome:
     notes = [f"{log.path}: {note}" for log in logs for note in log.notes]
     for log in logs:
         print(f"# {log.path}: {len(log.times)} readings from {log.source}")
+    flaws, document, names = identify(plant, logs), plant.document, plant.states
+    notes += flaws.notes
     for note in notes:
         print(f"# warning: {note}")
-    flaws, document, names = identify(plant, logs), plant.document, plant.states
     noise = dict(zip(names, vector(document["noise"], names, "noise").tolist(), strict=True))
 
     def section(indent: int, found: dict[str, Flaw], declared: dict[str, Any]) -> dict[str, Any]:

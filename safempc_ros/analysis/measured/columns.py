@@ -10,7 +10,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...errors import InputError, suggest
 from .declared import Declared
-from .held import Held
+from .held import Held, sane
 from .log import EFFORT, Log, Selection
 from .signals import rising
 from .table import Table
@@ -200,6 +200,7 @@ def read_columns(path: Path, declared: Declared, selection: Selection) -> Log:
     if len(rows) > 1 and np.median(np.diff(rows[:, 0])) < 0:
         rows = rows[::-1]
     rows = (rows - np.eye(len(columns))[0] * rows[:1, :1]) * sizes
+    rows[:, 1:] = sane(rows[:, 1:])
     values: dict[str, Array] = {
         kind: np.full((len(rows), len(joints.names)), np.nan) for kind in _KINDS
     }

@@ -69,6 +69,9 @@ def _why_none(log: Log, declared: Declared) -> str:
             "" if log.path.is_dir() else ". If a table's time is in ms, add --columns time=NAME:ms"
         )
         return f"its readings are {log.usual:.3g} s apart, more than the period{hint}"
+    for what, values in (("positions", log.positions), ("inputs", log.inputs.values)):
+        if not np.isfinite(values).all(axis=1).any():
+            return f"its {what} are never all finite"
     absent = ~np.isfinite(log.velocities).any(axis=0) & ~declared.unreported
     if absent.any():
         return (

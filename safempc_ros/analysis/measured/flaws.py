@@ -25,6 +25,10 @@ _FEWEST_LEVELS = 10
 _LEAST_JITTER = 0.02
 # Friction is determined if it is known to this share of its input's range.
 _FINE = 0.01
+_STRAINED = (
+    "no plant near the declared ranges moves like this, so do not trust the friction "
+    "or the timing. Check the inputs' units and the joints' signs"
+)
 
 
 class Flaw(NamedTuple):
@@ -41,6 +45,7 @@ class Flaws:
     joints: dict[str, dict[str, Flaw]]
     noise: dict[str, Flaw]
     timing: dict[str, Flaw]
+    notes: list[str]
 
 
 def _resolution(readings: Array) -> Flaw:
@@ -85,7 +90,7 @@ def _velocity_noise(missed: Array) -> Flaw:
     if len(products) < FEWEST_ROWS:
         return Flaw(None, "too few readings have one")
     variance, error = products.mean(), products.std() / np.sqrt(len(products))
-    if variance < SURE * error:
+    if variance <= SURE * error:
         return Flaw(None, "it is too small to show beside the motion")
     return Flaw(float(variance**0.5), f"± {error / variance**0.5 / 2:.1g}")
 
@@ -146,6 +151,9 @@ def _timing(motion: Motion, logs: list[Log], period: float) -> dict[str, Flaw]:
     if not SURE * error < period / 2:
         unknown = Flaw(None, "the commands must change more, and more abruptly")
         return {"delay": unknown, "jitter": unknown}
+    if mean < -max(SURE * error, period / 10):
+        unknown = Flaw(None, f"the motion is {-1e3 * mean:.3g} ms ahead, so the clocks differ")
+        return {"delay": unknown, "jitter": unknown}
     hidden, most = _hidden_jitter(motion, period)
     sent = _recorded_jitter(logs, period)
     remarks = [] if sent is None else [f"sending varies by {1e3 * sent:.2f} ms"]
@@ -156,7 +164,8 @@ def _timing(motion: Motion, logs: list[Log], period: float) -> dict[str, Flaw]:
     jitter = (sent or 0.0) + (most if hidden else 0.0)
     return {
         "delay": Flaw(
-            max(mean - hidden / 2, 0.0), f"{1e3 * mean:.3g} ± {1e3 * error:.1g} ms on average"
+            max(round(mean - hidden / 2, 4), 0.0),
+            f"{1e3 * mean:.3g} ± {1e3 * error:.1g} ms on average",
         ),
         "jitter": Flaw(
             jitter if jitter > _LEAST_JITTER * period / 10 else None, ", and ".join(remarks)
@@ -168,7 +177,9 @@ def identify(declared: Declared, logs: list[Log]) -> Flaws:
     """The logs should show each joint moving both ways, under commands that change abruptly."""
     joints, motion = declared.joints, Motion(declared, logs)
     if not motion.data.usable:
-        raise InputError(f"fewer than {FEWEST_ROWS} readings come with an input")
+        raise InputError(f"fewer than {FEWEST_ROWS} readings follow each other with a known input")
+    if not np.isfinite(motion.misfit):
+        raise InputError("the equations cannot be fitted to this recording; check its units")
     lagging = bool(declared.lags.any())
     if motion.data.commanded:
         with_lags = Motion(declared, logs, lags=True)
@@ -191,4 +202,6 @@ def identify(declared: Declared, logs: list[Log]) -> Flaws:
     for k, joint in enumerate(joints.driven):
         found[joints.names[joint]]["dry_friction"] = _friction(motion, k, declared.spans[k])
         found[joints.names[joint]]["lag"] = _lag(motion, k, lagging and motion.data.commanded)
-    return Flaws(found, noise, _timing(motion, logs, declared.period))
+    return Flaws(
+        found, noise, _timing(motion, logs, declared.period), [_STRAINED] * motion.strained
+    )

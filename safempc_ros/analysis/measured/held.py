@@ -9,13 +9,22 @@ from ...core.arrays import Array
 GAP = 2.5
 # Seconds within which two times are the same.
 _INSTANT = 1e-6
+# The most seconds of a gap that are integrated. More would only cost the integrals their digits.
+_LONGEST = 100.0
+_LARGEST = 1e9
+
+
+def sane(values: Array) -> Array:
+    """With NaN for what is too large to be a reading."""
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 class Held:
     """It is unknown where it is NaN, and in gaps that last more than `longest` seconds."""
 
     def __init__(self, times: Array, values: Array, longest: float) -> None:
-        self.times, self.values, self._longest, steps = times, values, longest, np.diff(times)
+        values, steps = sane(values), np.minimum(np.diff(times), _LONGEST)
+        self.times, self.values, self._longest = times, values, longest
         self.usual = float(np.median(steps)) if len(steps) else np.inf
         unknown = (steps > max(GAP * self.usual, longest)) | ~np.isfinite(values[:-1]).all(axis=1)
         self._unknown = np.concatenate([[0], np.cumsum(unknown * steps)])
@@ -44,7 +53,7 @@ class Held:
         Only differences of the integrals mean anything.
         """
         k = np.clip(np.searchsorted(self.times, at, "right") - 1, 0, None)
-        since, value = (at - self.times[k])[:, None], self._finite[k]
+        since, value = np.minimum(at - self.times[k], _LONGEST)[:, None], self._finite[k]
         area = self._area[k] + value * since
         volume = self._volume[k] + (self._area[k] + area) * since / 2
         for column, lag in enumerate(() if lags is None else lags):

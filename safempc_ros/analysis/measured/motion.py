@@ -26,6 +26,8 @@ _ROUNDS = 7
 _SLIDING, _STUCK = 3.0, 10.0
 # The deviation of the drives' gains, beyond what the parameters allow.
 _GAIN = 0.1
+# In standard errors, or in widths of a parameter's range from its middle.
+_STRAIN = 3.0
 _STEP = 1e-5
 _PARTS = 16
 # A row that says nothing gets this many times the variance of the largest other.
@@ -75,14 +77,36 @@ class Motion:
         self.unsure = np.zeros((len(data.widths), m), dtype=bool)
         #: Per joint, the logarithms of the encoder's variance and of the acceleration's density.
         self._noises = np.zeros((joints, 2))
+        #: Minus the log likelihood; infinite if there is no fit.
         self.misfit = np.inf
         if data.usable:
-            with np.errstate(all="ignore"):
-                self._fit()
+            try:
+                with np.errstate(all="ignore"):
+                    self._fit()
+            except np.linalg.LinAlgError:  # The equations are not finite where the rig went.
+                self._errors[:], self.misfit = np.inf, np.inf
 
     def __getitem__(self, name: str) -> Estimate:
         """`delay`, `lag` or `friction`."""
         return Estimate(self._values[self._part[name]], self._errors[self._part[name]])
+
+    @property
+    def strained(self) -> bool:
+        """Whether no plant near the declared ranges answers its inputs as the rig did."""
+        inputs = self.data.inputs(self["delay"].value[0], self["lag"].value)
+        changes = inputs - inputs[~self.data.void].mean(axis=0)
+        effect = self._stacked((self._gains * changes[:, None]).sum(axis=2))
+        missed = abs(effect @ self._stacked(self._residuals(self._values)))
+        # More than half of the inputs' effect is missed, and that is no chance.
+        if missed > max(effect @ effect / 2, _STRAIN * np.linalg.norm(effect)):
+            return True
+        # A fit explains a reversed drive by half a swing of delay, or by friction that pushes.
+        if self["delay"].value[0] > LONGEST_DELAY * self._period:
+            return True
+        if (self["friction"].value < -_GAIN * self._spread[self._part["friction"]]).any():
+            return True
+        beyond = np.abs(self._values - self._mean) > _STRAIN * self._spread
+        return bool(beyond[self._part["gain"]].any() or beyond[self._part["parameters"]].any())
 
     def acceleration(self, values: Array, state: Array, inputs: Array, directions: Array) -> Array:
         """For each row of states and commanded inputs, by the equations with these unknowns."""

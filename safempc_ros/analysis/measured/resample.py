@@ -9,14 +9,13 @@ from ...core.arrays import Array
 from ...core.model.learned import Transitions
 from ...core.safety.system import System
 from .declared import Declared
-from .held import Held
+from .held import Held, sane
 from .log import Log
 
 #: Readings that are further apart than this many periods give no transition.
 SPARSEST = 1.05
 # Ticks are a period apart until they drift this share of one from the readings or the commands.
 _DRIFT = 0.25
-_LARGEST = 1e9
 
 
 def _nearest(times: Array, wanted: Array) -> Array:
@@ -125,7 +124,7 @@ def resample(log: Log, declared: Declared, system: System, delay: float) -> tupl
         & read[first + 1]
         & seen.known(begin + log.usual / 2, end - log.usual / 2)
         & log.inputs.known(begin - delay, end - delay - min(log.usual, prior.period) / 2)
-        & (np.abs(np.hstack([point, following])) < _LARGEST).all(axis=1)
+        & np.isfinite(sane(np.hstack([point, following]))).all(axis=1)
         & (log.usual <= SPARSEST * prior.period)
     )
     count, periods = int(keep.sum()), np.minimum(np.diff(log.times), 1.0).sum() / prior.period

@@ -13,6 +13,7 @@ from ...core.safety.system import System
 from ..bag import JOINT_STATE, Bag
 from ..bag_storage import Raw
 from .declared import Declared
+from .held import sane
 
 _COMMAND_TYPES = ("std_msgs/msg/Float64MultiArray", "std_msgs/msg/Float64")
 # Denser states add nothing to a transition, and would only fill the memory.
@@ -127,7 +128,7 @@ class Signals:
             for names, track in tracks.items():
                 if name in names:
                     times = np.frombuffer(track.times, np.int64).reshape(-1, 2)
-                    values = np.frombuffer(track.values).reshape(len(times), -1, 3)
+                    values = sane(np.frombuffer(track.values)).reshape(len(times), -1, 3)
                     seconds = (times - [first, self._origin]) / 1e9
                     parts.append(np.hstack([seconds, values[:, names.index(name)]]))
             rows = np.vstack(parts)

@@ -110,3 +110,21 @@ def test_the_real_pendulum():
     result = safempc("identify", plant, shared_data("dfki_pendulum") / "pd_swing")
     assert result.joints["hinge"]["resolution"]["value"] == pytest.approx(191 / 65535, rel=1e-3)
     assert result.timing["delay"]["value"] is None
+
+
+@pytest.mark.parametrize("factor", [370, -1])
+def test_commands_in_another_unit_are_doubted(plant, tmp_path, factor):
+    rows, sent = Rig(seconds=3, readings=2, noise=NOISE).run()
+    bag = write_bag(tmp_path / "bag", states(rows) + commands(sent * [1, factor]))
+    (note,) = identify(plant, [open_recording(bag, plant, Selection())]).notes
+    assert "units" in note
+
+
+def test_a_wild_stamp_or_value_changes_nothing(plant, tmp_path):
+    rows, sent = Rig(seconds=4, readings=2, noise=NOISE, delay=0.01).run()
+    rows[50, 1] = sent[90, 1] = 1e300
+    wild = (1.0, *states(rows[:1] + np.eye(6)[0] * 3e8)[0][1:])
+    bag = write_bag(tmp_path / "bag", [*states(rows), wild, *commands(sent)])
+    found = identify(plant, [open_recording(bag, plant, Selection())])
+    assert found.timing["delay"].value == pytest.approx(0.01, abs=0.001)
+    assert found.notes == []
