@@ -87,15 +87,16 @@ def _points(log: Log, declared: Declared, states: Array, begin: Array, delay: fl
     # Each input is the mean over the time for which it acts, or over the part within this step.
     edges = declared.delay + period * np.arange(-queued, 2)
     edges[0] = 0.0
+    spans = list(pairwise(edges))
     if queued and edges[1] < period - 1e-9:
-        edges[2] = period
+        spans[1] = edges[1], period
     at = begin - delay
     if log.commanded:
         hidden = log.inputs.integrals(at, lags)[0]
-        parts = [log.inputs.mean(at + a, at + b) for a, b in pairwise(edges)]
+        parts = [log.inputs.mean(at + a, at + b) for a, b in spans]
     else:  # An effort has been through its lag, so the command was that much ahead of it.
         hidden, parts = log.inputs.integrals(at)[0], []
-        for a, b in pairwise(edges):
+        for a, b in spans:
             change = log.inputs.integrals(at + b)[0] - log.inputs.integrals(at + a)[0]
             parts.append(log.inputs.mean(at + a, at + b) + lags * change / (b - a))
     return np.hstack([states, hidden[:, lags > 0], states[:, 1::2][:, declared.filtered], *parts])

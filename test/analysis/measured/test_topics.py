@@ -175,3 +175,19 @@ def test_the_real_double_pendulums_delay_is_found():
     found, _, delay = extract(plant, bags, [], Selection())
     assert 0.007 < delay < 0.013
     assert all(len(each.transitions) >= 495 for each in found)
+
+
+def test_a_point_holds_the_lags_output_and_every_queued_input(read, plant):
+    slider, hinge = plant.settings.document["joints"]
+    joints = [slider | {"lag": [0.009, 0.011]}, hinge | {"reports_velocity": False}]
+    rough = load_plant(plant.path, {"joints": joints, "timing.delay": 0.05})
+    rows, sent = Rig(seconds=4, delay=0.05, lag=0.01).run()
+    found = read(states(rows, efforts=False) + commands(sent), rough).transitions
+    ticks = np.arange(3, 3 + len(found))
+    assert found.point.shape == (len(sent) - 4, rough.system.prior.size)
+    np.testing.assert_array_equal(found.following[:-1], found.point[1:, :4])
+    np.testing.assert_allclose(found.point[:, :4], rows[4 * ticks, 1:5], atol=0.005)
+    # The recording does not say what the drive did before its first command.
+    np.testing.assert_allclose(found.point[1:, 4], rows[4 * ticks[1:], 5], atol=0.05)
+    queue = sent[ticks[:, None] + np.arange(-3, 1), 1]
+    np.testing.assert_allclose(found.point[:-3, 5:], queue[:-3], atol=1e-6)
