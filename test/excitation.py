@@ -4,6 +4,8 @@ import numpy as np
 
 from safempc_ros import Simulator
 from safempc_ros.core.model.learned import Transition, Transitions
+from safempc_ros.core.safety.tube import Tube
+from safempc_ros.learning.plausibility import envelope
 
 
 def record(plant, steps, push=0.15, seed=0, truth=None, late=None, simulator=None):
@@ -38,3 +40,30 @@ def record(plant, steps, push=0.15, seed=0, truth=None, late=None, simulator=Non
 def singly(transitions):
     """As a learner takes them."""
     return [Transition(*row) for row in zip(*vars(transitions).values(), strict=True)]
+
+
+def true_parameters(plant, simulator):
+    """The simulator's, in the order of the family's, with the forces at 0."""
+    system, named = plant.system, dict(simulator.parameters)
+    named |= dict(zip((f"{name} bias" for name in system.state_names), simulator.bias, strict=True))
+    named |= dict(zip((f"{name} lag" for name in system.input_names), simulator.lags, strict=True))
+    return np.array([named.get(name, 0.0) for name in system.family.names])
+
+
+def truth_in_model(system, model, truth):
+    """How far out the truth lies in the set of parameters, and in one step's tube. 1 is the edge.
+
+    The tube is taken from exactly known points all over the safe set.
+    """
+    tube, n = Tube(system, model), system.prior.outputs
+    centre, generators = tube.bound.parameters, tube.bound.generators
+    shares = np.linalg.lstsq(generators, truth - centre, rcond=1e-12)[0]
+    assert np.allclose(generators @ shares, truth - centre, atol=1e-9)
+    worst, exact = 0.0, np.zeros((system.prior.size,) * 2)
+    for point in envelope(system).points[::4]:
+        stage = tube.stage(*np.split(point, [system.prior.states]))
+        terms = tube.error_terms(stage, exact, np.zeros(system.prior.inputs))
+        widths = np.abs(np.hstack(list(terms.values()))).sum(axis=1)
+        missed = np.abs(system.family.dynamics.step(point, truth) - stage.following)
+        worst = max(worst, (missed[1:n:2] / widths[1:n:2]).max())
+    return np.abs(shares).max(), worst

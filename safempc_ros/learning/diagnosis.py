@@ -13,7 +13,7 @@ from .runs import Runs, delayed
 from .unknowns import Basis, Belief
 
 # A drive may be this many times stronger or weaker than any declared plant's.
-GAIN_MARGIN = 1.3
+GAIN_MARGIN = 1.4
 # A gain or a lateness is blamed only if it is this many deviations from what is allowed.
 _SURELY = 4.0
 # A fit with the wrong gain understates the evidence against it, so less is reason to look.
@@ -24,8 +24,10 @@ _NOTABLE = 0.05
 _LONGEST_DELAY = 6
 # Readings that repeat exactly this often are frozen.
 _FROZEN = 0.5
-# Without efforts, this share of a typical step's change must not be left unexplained.
+# If this share of a typical step's change is left unexplained, the efforts are in doubt.
 _UNDRIVEN = 0.03
+# The deviation of a constant force, as a share of a typical step's change.
+_NO_OFFSET, _ANY_OFFSET = 1e-6, 10.0
 
 
 def _with_gains(prior: Belief, mean: float, deviation: float) -> Belief:
@@ -35,14 +37,14 @@ def _with_gains(prior: Belief, mean: float, deviation: float) -> Belief:
     return replace(prior, mean=means, covariance=covariance)
 
 
-def _equations_only(system: System) -> Belief:
-    """The declared family and nothing else. What may vary is one more constant to find."""
+def _equations_only(system: System, offset: float = _NO_OFFSET) -> Belief:
+    """The declared family and a constant force. What may vary is one more constant to find."""
     family, features = system.family, len(system.learning.features)
     ones = np.ones((system.prior.outputs // 2, features))
-    kernel = Kernel(1e-12 * envelope(system).change ** 2 + 1e-30, ones, 0 * ones)
+    kernel = Kernel((offset * envelope(system).change) ** 2 + 1e-30, 1e9 * ones, 0 * ones)
     prior = Belief.declared(system, Basis(kernel, np.zeros((1, features))))
-    varying = np.flatnonzero(family.varies[: family.forces.start])
-    prior.covariance[varying, varying] = family.radius[varying] ** 2
+    declared = np.arange(family.forces.start)
+    prior.covariance[declared, declared] = family.radius[declared] ** 2 / 3
     return prior
 
 
@@ -56,9 +58,10 @@ def _gain_excess(belief: Belief, margin: float) -> Array:
 def suspicious(fit: Fit) -> bool:
     """Whether `drive_fault` may find anything. This costs no pass over the data."""
     family = fit.prior.system.family
-    free = condition(_with_gains(fit.prior, 1.0, 1e3), fit.evidence)
+    free = condition(_with_gains(fit.prior, 1.0, 1e3), fit.evidence, fit.dependence)
     wrong = (_gain_excess(free, GAIN_MARGIN**0.5) > 0) & (_gain_excess(free, 1.0) > _SUSPECT)
-    return bool(wrong.any() or family.varies[: family.forces.start].any())
+    unexplained = np.sqrt(fit.levels.process) > _UNDRIVEN * envelope(fit.prior.system).change
+    return bool(wrong.any() or unexplained.any() or family.varies[: family.forces.start].any())
 
 
 def _frozen(system: System, runs: Runs) -> str:
@@ -77,32 +80,41 @@ def _frozen(system: System, runs: Runs) -> str:
     return ""
 
 
-def drive_fault(system: System, runs: Runs) -> str:
-    """What a fit with a free gain on each input says against the efforts. Empty if nothing."""
-    sample, prior = runs.sample(_SAMPLE), _with_gains(_equations_only(system), 0.0, 1e4)
+def _wrong_gain(system: System, sample: Runs, offset: float) -> tuple[int, float, float] | None:
+    """The input whose gain is surely beyond the margin, with that gain and its deviation."""
+    prior = _with_gains(_equations_only(system, offset), 0.0, 1e4)
     try:
         fit = replace(Fit.begin(prior, sample), varying_noise=1.0, margin=0.0)
         belief = fit.refined(sample, _ROUNDS)[0].belief
     except np.linalg.LinAlgError:
-        return ""
-    excess = _gain_excess(belief, GAIN_MARGIN)
-    if not excess.max() > _SURELY / 2 or not _gain_excess(belief, 1.0)[excess.argmax()] > _SURELY:
-        return ""
+        return None
+    excess = np.minimum(2 * _gain_excess(belief, GAIN_MARGIN), _gain_excess(belief, 1.0))
     worst = int(excess.argmax())
-    gain, deviation = belief.mean[belief.gains][worst], belief.deviation[belief.gains][worst]
-    efforts = "the efforts" + (f" of {system.input_names[worst]}" if len(excess) > 1 else "")
+    found = worst, belief.mean[belief.gains][worst], belief.deviation[belief.gains][worst]
+    return found if excess[worst] > _SURELY else None
+
+
+def drive_fault(system: System, runs: Runs) -> str:
+    """What a fit with a free gain on each input says against the efforts. Empty if nothing."""
+    sample = runs.sample(_SAMPLE)
+    found = _wrong_gain(system, sample, _NO_OFFSET)
+    if found is None and system.backup.rest_input.any():
+        # A load that a brake holds looks like one that its drive holds, but for the changes.
+        found = _wrong_gain(system, sample, _ANY_OFFSET)
+    if found is None:
+        return ""
     if frozen := _frozen(system, sample):
         return frozen
+    worst, gain, deviation = found
+    efforts = "the efforts" + (f" of {system.input_names[worst]}" * (system.prior.inputs > 1))
     if abs(gain) < _SURELY * deviation:
         return f"{efforts} have no effect: the drive looks dead, or the joint is stuck"
     factor = float(f"{max(abs(gain), 1 / abs(gain)):.2g}")
     size = f"{factor:g} times too {'large' if abs(gain) < 1 else 'small'}"
     if gain > 0:
         return f"{efforts} look {size}; check their unit"
-    return (
-        f"{efforts} look negated{f', and {size}' * (factor > GAIN_MARGIN)}; "
-        "check the joint's `sign`"
-    )
+    also = f", and {size}" if factor > GAIN_MARGIN else ""
+    return f"{efforts} look negated{also}; check the joint's `sign`"
 
 
 def missing_efforts(system: System, runs: Runs, unexplained: Array) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import lsq_linear
 
-from ..core.arrays import Array
+from ..core.arrays import TINY, Array
 from ..core.safety.system import System
 from .filtering import UNINFORMATIVE, Filter, Levels, Scores, Step, smooth
 from .runs import BUDGETS, Runs
@@ -23,6 +23,8 @@ _DECLARED_READINGS = 4.0
 _QUIETEST = 0.01
 # Process noise has settled once it changes by less than this, or explains less than one sample.
 _SETTLED = 0.15
+# A squared standard normal number that is cut off at the first has the second as its mean.
+_CLIPPED, _CLIPPED_MEAN = 4.0, 0.9205
 _SEGMENTS_AT_ONCE = 256
 
 
@@ -62,9 +64,9 @@ class Evidence(NamedTuple):
         return Evidence(self.centre, *(a - b for a, b in zip(self[1:], part[1:], strict=True)))
 
 
-def condition(prior: Belief, evidence: Evidence) -> Belief:
-    """The posterior, whatever the ranges."""
-    weights, root = 1 / (1 + evidence.count / BUDGETS), prior.root
+def condition(prior: Belief, evidence: Evidence, dependence: float) -> Belief:
+    """The posterior, whatever the ranges. `dependence` transitions count as one."""
+    weights, root = 1 / (dependence + evidence.count / BUDGETS), prior.root
     matrix = np.tensordot(weights, evidence.matrix, 1)
     pull = weights @ evidence.vector - matrix @ (prior.mean - evidence.centre)
     precision = root.T @ matrix @ root
@@ -83,8 +85,7 @@ def confine(belief: Belief, margin: float = PARAMETER_MARGIN) -> Belief:
     above = np.where(family.upper < 0, np.minimum(room, -family.upper / 2), room)
     lower = family.lower - below * (mean < family.lower - OUTSIDE * deviation)
     upper = family.upper + above * (mean > family.upper + OUTSIDE * deviation)
-    lower[family.forces] = np.where(family.friction[:, 1] > 0, 0.0, -np.inf)
-    upper[family.forces] = np.inf
+    lower[family.forces], upper[family.forces] = 0.0, np.inf
     free = np.flatnonzero((deviation > 0) & (upper > lower))
     if ((lower <= mean) & (mean <= upper))[free].all():
         return belief
@@ -106,6 +107,7 @@ class Fit:
     Attributes:
         belief: The posterior.
         evidence: What the data says, from the last pass of the filter.
+        dependence: How many transitions tell as much as one with an independent error.
         varying_noise: The filter's.
         margin: How far parameters may leave their ranges.
     """
@@ -114,6 +116,8 @@ class Fit:
     belief: Belief
     levels: Levels
     evidence: Evidence
+    dependence: float = 1.0
+    least_dependence: float = 1.0
     varying_noise: float = UNINFORMATIVE
     margin: float = PARAMETER_MARGIN
 
@@ -140,7 +144,7 @@ class Fit:
 
     def given(self, evidence: Evidence) -> "Fit":
         """With the posterior that follows from this evidence."""
-        belief = confine(condition(self.prior, evidence), self.margin)
+        belief = confine(condition(self.prior, evidence, self.dependence), self.margin)
         return replace(self, belief=belief, evidence=evidence)
 
     def refined(self, runs: Runs, rounds: int) -> tuple["Fit", Step, Scores]:
@@ -152,9 +156,11 @@ class Fit:
             evidence.add(steps, runs.bands, mean)
             fit = fit.given(evidence)
             move = fit.belief.mean - mean
-            process, reading = smooth(system, steps, steps.error - steps.slope @ move)
+            error = steps.error - steps.slope @ move
+            process, reading = smooth(system, steps, error)
             levels, settled = _likelier(system, fit.levels, process, reading, len(runs))
-            fit = replace(fit, levels=levels)
+            dependence = max(_dependence(fit.belief, steps, error), self.least_dependence)
+            fit = replace(fit, levels=levels, dependence=dependence)
             if settled and (np.abs(move) <= fit.belief.deviation / 2 + 1e-12).all():
                 break
         return fit, steps, process
@@ -171,6 +177,16 @@ class Fit:
         return self.given(evidence), late
 
 
+def _dependence(belief: Belief, steps: Step, error: Array) -> float:
+    """How much harder whole segments pull on the unknowns than their steps would if independent.
+
+    A hand on the plant, or a force that the equations lack, makes errors that repeat.
+    """
+    white = (steps.whitener @ error[..., None])[..., 0]
+    pulls = (white[:, :, None] @ steps.whitener @ steps.slope)[:, :, 0] @ belief.root
+    return float(np.square(pulls.sum(axis=0)).sum() / (np.square(pulls).sum() + TINY))
+
+
 def _likelier(
     system: System, levels: Levels, process: Scores, reading: Scores, count: int
 ) -> tuple[Levels, bool]:
@@ -178,8 +194,10 @@ def _likelier(
 
     One more is expected than that, so a process noise that the data does not need dies out.
     """
+    # Pushes must not set the level, or the filter would not see them as outliers.
+    clipped = np.minimum(process.slope**2, _CLIPPED * process.variance) / _CLIPPED_MEAN
     shown, expected = (
-        levels.process * each.sum(axis=(0, 1)) for each in (process.slope**2, process.variance)
+        levels.process * each.sum(axis=(0, 1)) for each in (clipped, process.variance)
     )
     # Where few samples show, the quotient understates the way to go by about half.
     factor = np.clip((shown / (expected + 1)) ** (2 - expected / count), 0.01, 100)

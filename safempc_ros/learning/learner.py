@@ -5,18 +5,28 @@ from collections.abc import Iterable
 from ..core.model.learned import Model, Transition, Transitions
 from ..core.safety.system import System
 from . import physical, training
-from .diagnosis import likely_cause
-from .plausibility import implausibility
+from .diagnosis import drive_fault, likely_cause
+from .plausibility import implausibility, straying
 from .runs import Runs
 from .training import Verdict
+
+# From this share of the margin on, the efforts are examined too.
+_SUSPECT = 0.3
 
 
 def judged(system: System, verdict: Verdict, data: Transitions) -> Verdict:
     """A verdict of the paper's learner, once the declared family has had its say."""
-    if verdict.model is None or not (objection := implausibility(system, verdict.model)):
-        return verdict
-    runs = Runs.cut(system, training.since_alarm(data))
-    return Verdict(None, f"{objection}; {likely_cause(system, runs)}")
+    data, model = training.since_alarm(data), verdict.model
+    if model is None:
+        if training.too_little(data):
+            return verdict
+        return Verdict(None, f"{verdict.reason}; {likely_cause(system, Runs.cut(system, data))}")
+    if objection := implausibility(system, model):
+        return Verdict(None, f"{objection}; {likely_cause(system, Runs.cut(system, data))}")
+    suspect = straying(system, model).max() > _SUSPECT
+    if suspect and (fault := drive_fault(system, Runs.cut(system, data))):
+        return Verdict(None, f"no declared plant behaves like this; {fault}")
+    return verdict
 
 
 class Learner:

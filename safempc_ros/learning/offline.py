@@ -4,21 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import TINY, Array
 from ..core.model.gp import Posterior
 from ..core.model.learned import Model, Transitions
+from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
 from . import physical
 from .estimates import Estimate, estimates
 from .learner import judged
 from .prediction import WIDENINGS, one_step_errors, prediction_errors, widened
 from .runs import Runs
-from .training import MOST_TRANSITIONS, Verdict, calibrate, regression_data, train
+from .training import MOST_TRANSITIONS, Verdict, calibrate, regression_data, since_alarm, train
 
 TEST_SHARE = 0.3
 LEAST_COVERAGE = 0.98
 # A model must cut the prior's error to this share in some state to have learned anything.
 _USEFUL = 0.95
+# One that cuts it to this share is believed in full.
+_CONVINCING = 0.7
 # Neighbouring transitions are alike, so they are held out in blocks: two in every five.
 _BLOCK = 5
 # Where the training part is split to see how much of the mean carries over to later data.
@@ -62,7 +65,7 @@ def _trusted_share(system: System, early: Transitions, late: Transitions) -> Arr
     energy = (mean**2).sum(axis=0) + 1e-300
     share = (mean * targets).sum(axis=0) / energy
     share -= 2 * _rms(targets - share * mean) / np.sqrt(energy)
-    return np.where(_rms(targets - mean) < 0.7 * _rms(targets), 1.0, np.clip(share, 0, 1))
+    return np.where(_rms(targets - mean) < _CONVINCING * _rms(targets), 1.0, np.clip(share, 0, 1))
 
 
 def _tempered(model: Model, share: Array) -> Model:
@@ -85,11 +88,41 @@ def _paper_model(system: System, recordings: list[Transitions]) -> Verdict:
     return judged(system, verdict, seen)
 
 
+def _cautious(system: System, model: Model, seen: Transitions) -> Model:
+    """Nearer the plant file's values, if what was learned is small beside what was not.
+
+    Such a change gains the controller nothing, and on another day it may be a loss.
+    """
+    assert model.physics is not None
+    prior, learned = (each[:, 1::2] for each in one_step_errors(system, model, seen))
+    left = np.minimum(_rms(learned), model.disturbance[1::2])
+    ratio = np.nan_to_num(left / (np.hypot(left, _rms(prior - learned)) + TINY)).min()
+    if ratio <= _CONVINCING:
+        return model
+    share, old = max((_USEFUL - ratio) / (_USEFUL - _CONVINCING), 0.0), model.posterior
+    back = (1 - share) * (system.family.values - model.physics.mean)
+    back *= model.physics.covariance.diagonal() > 0
+    # With these factors, the new interval holds the old one.
+    beta = confidence_scale(system, model).max()
+    covariance = 1.5 * model.physics.covariance + 3 * np.outer(back, back) / beta**2
+    summary = share * old.weights, old.whitener
+    model = replace(
+        model,
+        physics=replace(model.physics, mean=model.physics.mean + back, covariance=covariance),
+        posterior=Posterior(old.kernel, old.noise, old.points, old.targets, summary),
+    )
+    return widened(system, model, prediction_errors(system, model, seen), _HEADROOM)
+
+
 def _fitted(system: System, recordings: list[Transitions]) -> Verdict:
     if not system.learning.physics:
         return _paper_model(system, recordings)
     seen = Transitions.join(recordings)
-    return physical.train(system, seen, system.initial_model(), headroom=_HEADROOM)[0]
+    verdict = physical.train(system, seen, system.initial_model(), headroom=_HEADROOM)[0]
+    if verdict.model is None:
+        return verdict
+    sample = Runs.cut(system, since_alarm(seen)).sample(physical.SAMPLE).transitions()
+    return replace(verdict, model=_cautious(system, verdict.model, sample))
 
 
 def _wider(system: System, model: Model, unseen: Transitions) -> Verdict:

@@ -29,6 +29,8 @@ from .unknowns import INDUCING_POINTS, Basis, Belief
 # The search runs on a sample of this many transitions. Its last step takes in all of them.
 SAMPLE = 1500
 _FIRST_ROUNDS, _LATER_ROUNDS = 5, 8
+# A push from a hand lasts about this many steps.
+_PUSH = 30.0
 _KERNEL_SAMPLES = 64
 # A step tells about the kernel if its noise is at most this multiple of the least.
 _TELLING = 30.0
@@ -99,8 +101,12 @@ def _search(system: System, sample: Runs, inherited: Model | None) -> Fit:
             sample, _FIRST_ROUNDS + _LATER_ROUNDS
         )[0]
     prior = Belief.declared(system, _inducing_basis(system, sample.transitions().point))
-    fit = _with_fitted_kernel(*Fit.begin(prior, sample).refined(sample, _FIRST_ROUNDS))
-    return fit.refined(sample, _LATER_ROUNDS)[0]
+    first, steps, scores = Fit.begin(prior, sample).refined(sample, _FIRST_ROUNDS)
+    fit = _with_fitted_kernel(first, steps, scores).refined(sample, _LATER_ROUNDS)[0]
+    if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
+        # The process may have taken pushes for dynamics. This leaves them to the process noise.
+        return replace(first, least_dependence=_PUSH).refined(sample, _LATER_ROUNDS)[0]
+    return fit
 
 
 def train(

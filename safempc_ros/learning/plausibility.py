@@ -63,28 +63,35 @@ def envelope(system: System) -> Envelope:
     return Envelope(points, (lowest + highest) / 2, radius, change)
 
 
-def implausibility(system: System, model: Model, unexplained: Array | None = None) -> str:
-    """Why no declared plant is like this model. Empty if one is.
-
-    `unexplained` is the deviation of each joint's process noise.
-    """
-    allowed, names = envelope(system), system.state_names[1::2]
+def straying(system: System, model: Model) -> Array:
+    """Per joint, the model's largest distance from the declared plants' middle. 1 is the limit."""
+    allowed = envelope(system)
     variance = model.posterior.predict(system.features(allowed.points))[1]
     spread = confidence_scale(system, model) * np.sqrt(variance)
     with np.errstate(all="ignore"):
         away = np.abs(mean_step(system, model, allowed.points)[:, 1::2] - allowed.middle)
     # Its own doubt excuses a mean, but only so far: a model that knows nothing is no model.
     excuse = np.minimum(spread @ model.effect(system.prior.period).T[:, 1::2], allowed.radius)
-    ratios = np.nan_to_num((away - excuse) / allowed.radius, nan=np.inf).max(axis=0)
+    return np.asarray(np.nan_to_num((away - excuse) / allowed.radius, nan=np.inf).max(axis=0))
+
+
+def implausibility(system: System, model: Model, unexplained: Array | None = None) -> str:
+    """Why no declared plant is like this model. Empty if one is.
+
+    `unexplained` is the deviation of each joint's process noise.
+    """
+    names, ratios = system.state_names[1::2], straying(system, model)
     if ratios.max() > 1:
         return (
-            f"in the safe set, the model's {names[int(ratios.argmax())]} is {ratios.max():.2g} "
+            f"in the safe set, the model's {names[int(ratios.argmax())]} is {ratios.max():.1f} "
             "times as far from the declared plants as the margin allows"
         )
-    ratios = 0 * ratios if unexplained is None else unexplained / allowed.radius.mean(axis=0)
+    if unexplained is None:
+        return ""
+    ratios = unexplained / envelope(system).radius.mean(axis=0)
     if not ratios.max() <= 1:
         return (
             f"what no declared plant explains of {names[int(ratios.argmax())]} is "
-            f"{ratios.max():.2g} times what the margin allows"
+            f"{ratios.max():.1f} times what the margin allows"
         )
     return ""

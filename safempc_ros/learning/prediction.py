@@ -172,11 +172,11 @@ def validate(fit: Fit, sample: Runs, model: Model, headroom: float = 1.0) -> tup
     system, steps = fit.prior.system, fit.filter().stacked(sample)
     rank = np.searchsorted(np.sort(steps.row[steps.present]), steps.row)
     folds, beliefs = rank * FOLDS // len(sample), []
-    whole = condition(fit.prior, fit.evidence)
+    whole = condition(fit.prior, fit.evidence, fit.dependence)
     for fold in range(FOLDS):
         part = Evidence.none(fit.evidence.centre)
         part.add(steps, sample.bands, fit.belief.mean, folds == fold)
-        without = condition(fit.prior, fit.evidence.without(part))
+        without = condition(fit.prior, fit.evidence.without(part), fit.dependence)
         beliefs.append(replace(without, mean=fit.belief.mean + without.mean - whole.mean))
     errors = _errors(system, model, steps, beliefs, fit.belief.mean, folds).on_time
     bulk = np.quantile(np.abs(errors.error) / errors.deviation, _BULK, axis=0).max()

@@ -136,6 +136,8 @@ def _directions(system: System, data: Transitions, first: Array) -> Array:
     later = np.roll(moved * ~first[:, None], -1, axis=0)
     sign = np.sign(earlier + moved + later)
     least = _SURELY * 2**0.5 * deviation[position] + creep * system.prior.period
+    # A velocity signal may be much noisier than declared, so the positions must bear it out.
+    by_velocity *= by_velocity * moved + least > abs(before + after) / 4 * system.prior.period
     steady = np.minimum(sign * earlier, np.minimum(sign * moved, sign * later)) > 0
     clear = np.minimum(abs(earlier + moved), abs(moved + later)) > least
     return np.where(noise.direct[velocity], by_velocity, sign * steady * clear)
