@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import Array
 from .model.gp import Kernel
 
-_LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+_LADDER = (1, 2, 3, 4, 6, 9, 14, 20)
 
 
 @dataclass(frozen=True)

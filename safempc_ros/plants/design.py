@@ -144,7 +144,15 @@ class Design:
         held = self._family.held[: len(backup.setpoint)]
         low, high = np.full((2, len(backup.home)), [[-np.inf], [np.inf]])
         low[n:], high[n:] = backup.input_bounds
-        return caps.intersect(Polytope.box(low[held], high[held], self._names.augmented))
+        caps = caps.intersect(Polytope.box(low[held], high[held], self._names.augmented))
+        # A filtered velocity trails the true one by no more than the inputs can make it.
+        pushes = np.abs(backup.balance(backup.home, self._family.middle)[1][:, n:]) @ backup.input_range
+        for k in (k for k in range(n, len(held)) if held[k] < n):
+            gap, joint = np.eye(len(held))[k] - np.eye(len(held))[held[k]], held[k] // 2
+            most = self._document["joints"][joint]["velocity_filter"] * (pushes[joint] or pushes.max())
+            label = f"the lag of {self._names.augmented[k]}"
+            caps = caps.intersect(Polytope(np.array([gap, -gap]), np.full(2, most), (label, label)))
+        return caps
 
     def _candidate(self) -> Rows:
         loop, backup, names = self.loop, self.loop.backup, self._names
@@ -164,12 +172,7 @@ class Design:
         return rows
 
     def _given_set(self) -> SafeSet:
-        caps, backup, n = self._caps(), self.loop.backup, len(self._names.states)
-        for k, own in enumerate(self._family.held[: len(backup.setpoint)]):
-            if k >= n > own:  # A filtered velocity has the limits of the velocity.
-                bounds = np.array(caps.bounds())[:, own, None] * np.ones(len(backup.setpoint))
-                bounds[:, np.arange(len(backup.setpoint)) != k] = [[-np.inf], [np.inf]]
-                caps = caps.intersect(Polytope.box(bounds[0], bounds[1], self._names.augmented))
+        caps, backup = self._caps(), self.loop.backup
         extent = np.array(caps.bounds())
         for name, width in zip(self._names.augmented, np.ptp(extent, axis=0), strict=True):
             if not np.isfinite(width):

@@ -206,8 +206,7 @@ def _planner(
         if isinstance(value, np.ndarray) and document["learning"]["physics"]:
             keys[key] = value[1::2]
     if jacobian is not None:
-        closed = jacobian @ np.vstack([np.eye(len(jacobian)), backup.gain])
-        defaults = horizons(closed, document["period"])
+        defaults = horizons(backup, jacobian)
         for key, default in zip(("safety_horizon", "performance_horizon"), defaults, strict=True):
             keys[key] = default if keys[key] is None else keys[key]
     return Planner(**keys)

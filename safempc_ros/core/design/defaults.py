@@ -8,15 +8,17 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from ..arrays import Array
 from ..safety.backup import Backup
 from ..safety.sensors import Noise
+from ..safety.system import OPEN_LOOP_GROWTH
 
-# The safety horizon is this share of the backup policy's slowest time constant, within these steps.
-_SAFETY_SHARE, _SAFETY_STEPS = 0.3, (4, 12)
+# The safety horizon is this share of the backup policy's slowest time constant, or less if an error
+# would grow too much in it. It stays within these steps, steps times states, and seconds.
+_SAFETY_SHARE, _SAFETY_STEPS, _STATE_STEPS, _SAFETY_SECONDS = 0.6, (4, 24), 100, 0.4
 # The performance horizon is this multiple of it, at least these steps, and beyond them at most
 # these seconds.
 _PERFORMANCE_SHARE, _PERFORMANCE_STEPS, _PERFORMANCE_SECONDS = 2.5, 15, 1.5
 _MOST_STEPS = 200
 # The mean change of input per step that noise may cause, as a share of its range.
-CHATTER = 0.007
+CHATTER = 0.005
 # The penalty on an input, as a share of that on its change.
 _LEVEL = 0.02
 # The planner's own loop must stay stable if inputs act this much more strongly than it thinks.
@@ -27,13 +29,18 @@ _UNKNOWN_FORCE = 0.01
 _PENALTIES = np.logspace(-5, 2, 22)
 
 
-def horizons(closed_loop: Array, period: float) -> tuple[int, int]:
+def horizons(backup: Backup, jacobian: Array) -> tuple[int, int]:
     """Steps of the safety and the performance horizon."""
-    slowest = -1 / np.log(max(np.abs(np.linalg.eigvals(closed_loop)).max(), 0.1))
-    ahead = min(_PERFORMANCE_SHARE * slowest, _PERFORMANCE_SECONDS / period, _MOST_STEPS)
-    return int(np.clip(_SAFETY_SHARE * slowest, *_SAFETY_STEPS)), max(
-        int(ahead), _PERFORMANCE_STEPS
+    size, period = len(jacobian), backup.family.dynamics.period
+    growth, decay = (
+        np.log(max(np.abs(np.linalg.eigvals(each)).max(), 0.1))
+        for each in (jacobian[:, :size], jacobian @ np.vstack([np.eye(size), backup.gain]))
     )
+    safety = min(_SAFETY_SHARE / -decay, np.log(OPEN_LOOP_GROWTH) / max(growth, 1e-9))
+    ahead = min(_PERFORMANCE_SHARE / -decay, _PERFORMANCE_SECONDS / period, _MOST_STEPS)
+    # Each step costs time, and more of it with many states.
+    most = min(_SAFETY_STEPS[1], _STATE_STEPS // size, _SAFETY_SECONDS / period)
+    return int(max(min(safety, most), _SAFETY_STEPS[0])), max(int(ahead), _PERFORMANCE_STEPS)
 
 
 def regulator(

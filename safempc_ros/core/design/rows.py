@@ -38,7 +38,7 @@ class Rows:
         self._lift = np.eye(len(backup.home))[backup.family.held]
         limits = limits.relative_to(self._lift @ backup.home)
         self.normals, self.labels = limits.normals, list(limits.labels)
-        self._on_rest = limits.normals @ self._lift
+        self._on_rest, self._constraints = limits.normals @ self._lift, len(loop.constraints.limits)
         self.offsets, self.shares = np.zeros(len(self.labels)), np.ones(len(self.labels))
         self.steps = np.unique(np.geomspace(1, loop.settling_steps, _count(loop)).astype(int) - 1)
         powers = np.array([np.linalg.matrix_power(loop.closed_loop, k) for k in self.steps])
@@ -70,10 +70,16 @@ class Rows:
         room = 1 - self.offsets[moving] - _GAP, self.travel[1] - centre, centre - self.travel[0]
         return np.vstack([self._on_rest[moving], eye, -eye]), np.concatenate(room), labels
 
+    def _tightened(self) -> Array:
+        """Shares do not apply to a state's own limit now, which says nothing about the future."""
+        own = (self._slopes == self.normals[self._owners, : len(self._scale)]).all(axis=1)
+        plain = own & (self._owners < self._constraints)
+        return np.asarray(self._slopes / np.where(plain, 1.0, self.shares[self._owners])[:, None])
+
     def _joint(self) -> tuple[Array, Array]:
         """All rows and their room, on e and the rest point's coordinates, both scaled."""
         on_rest, room, _ = self._rest_rows()
-        slopes = self._slopes / self.shares[self._owners, None] * self._scale
+        slopes = self._tightened() * self._scale
         top = np.hstack([slopes, self._on_rest[self._owners] @ self._span])
         bottom = np.pad(on_rest @ self._span, ((0, 0), (len(self._scale), 0)))
         return np.vstack([top, bottom]), np.concatenate([1 - self.offsets[self._owners], room])
@@ -133,7 +139,7 @@ class Rows:
                 f"the safe set is unbounded in {', '.join(np.array(self._names)[loose])}"
             )
         slopes, (on_rest, room, labels) = (
-            self._slopes / self.shares[self._owners, None],
+            self._tightened(),
             self._rest_rows(),
         )
         top = np.hstack([slopes, self._on_rest[self._owners] - slopes @ self._lift[:size]])

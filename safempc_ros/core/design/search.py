@@ -17,11 +17,11 @@ _NUDGE = 0.02
 # The wandering is allowed for with this factor, and no less than this share of a limit's room.
 _HEADROOM, _LEAST_OFFSET = 1.1, 0.01
 # A run that comes within this share of a limit's offset is repaired too, so that fresh ones pass.
-_CLOSE = 0.15
+_CLOSE = 0.2
 # A plant that takes this share of an input's room just to stand has no rest point there.
 _STRAINED = 0.97
-_SHRINK = 0.92
-_CUTS_PER_ROUND = 12
+_SHRINK, _BLUNT, _PRECISE_ROUNDS = 0.92, 0.97, 4
+_CUTS_PER_ROUND = 20
 # A start this near its rest point, as a share of the way to the boundary, gives no direction.
 _AIMLESS = 0.25
 
@@ -80,9 +80,13 @@ class Search:
             progress(f"round {number + 1}: {failed.sum()} of {len(failed)} runs fail")
             if not failed.any():
                 return safe_set
-            if (lost := loop.lost(outcomes, safe_set.extent)).any():
-                self._shrink(runs, lost)
+            lost = loop.lost(outcomes, safe_set.extent)
+            # Rows are precise, but slow to catch what is not linear. So later rounds are blunter.
+            if lost.any() or number >= _PRECISE_ROUNDS:
+                self._shrink(runs, lost if lost.any() else failed, insist=lost.any())
             self._cut(safe_set, runs, outcomes, ~lost)
+            if number >= 2 * _PRECISE_ROUNDS:
+                rows.shares *= _BLUNT
         raise SafeMpcError(f"no set passed in {_ROUNDS} rounds")
 
     def _cut(self, safe_set: SafeSet, runs: Runs, outcomes: Outcomes, usable: Array) -> None:
@@ -113,8 +117,8 @@ class Search:
                 rows.add(owner, row, step)
                 over = np.where(errors @ row - room[:, owner] > over / 2, 0.0, over)
 
-    def _shrink(self, runs: Runs, lost: Array) -> None:
-        """Tighten what best tells the runs that fell from the others."""
+    def _shrink(self, runs: Runs, lost: Array, insist: bool) -> None:
+        """Tighten what best tells the runs that failed from the others, if it is telling."""
         rows, backup, n = self._rows, self._loop.backup, len(self._loop.noise.source)
         errors, room = runs.starts - backup.state_at(runs.rests), rows.room(runs.rests)
         futures = np.einsum("kzs,rs->rkz", rows.futures, errors)
@@ -145,10 +149,11 @@ class Search:
         for k in np.argsort(-scores):
             removed = left & (options[k][0] > _SHRINK)
             # Take further measures only for the falls that those before do not reach.
-            if removed.sum() > 0.2 * lost.sum() and (scores[k] > 0 or left.sum() == lost.sum()):
+            telling = scores[k] > (0.0 if insist else 0.5) or (insist and left.sum() == lost.sum())
+            if removed.sum() > 0.2 * lost.sum() and telling:
                 options[k][1]()
                 left &= ~removed
-        if left.sum() == lost.sum():
+        if insist and left.sum() == lost.sum():
             self._tighten(self._inputs)
 
     def _tighten(self, owners: Sequence[int] | Array) -> None:

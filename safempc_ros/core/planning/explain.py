@@ -33,7 +33,7 @@ def explain(tube: Tube, start: Start, rest: Array) -> str:
 
     n = system.prior.outputs
     normal = polytopes[kind].normals[row]
-    normal = np.abs((normal @ system.backup.gain if kind == 0 else normal)[:n])
+    normal = np.abs((normal @ system.tube_gain if kind == 0 else normal)[:n])
     terms = tube.shapes(start, stages, plan.inputs)[2][-1]
     causes = {name: np.abs(segments[:n]).sum(axis=1) for name, segments in terms.items()}
     slope = stages[0].jacobian[:n, : system.prior.states]

@@ -1,42 +1,22 @@
 """Where to go for a goal: the nearest rest point that can be held, and what stands in the way."""
 
-from functools import lru_cache
-
 import daqp
 import numpy as np
 
 from ..arrays import Array
-from ..safety.certifier import Proposal, propagate
-from ..safety.estimator import advance, known_from
 from ..safety.tube import Tube
-from .problem import Layout
+from .reserves import reserves
 
-_SETTLING_STEPS, _PROJECTIONS = 40, 6
-
-
-@lru_cache(maxsize=4)
-def _clearance(tube: Tube) -> Array:
-    """How far inside each terminal row a plant at rest must be for its next plan to fit."""
-    system, backup = tube.system, tube.system.backup
-    known = known_from(system, backup.setpoint, backup.rest_input)
-    for _ in range(_SETTLING_STEPS):
-        reading = tube.stage(backup.setpoint, backup.rest_input).following[
-            np.maximum(system.noise.source, 0)
-        ]
-        known = advance(tube, known, backup.rest_input, reading)[0]._replace(
-            state=backup.setpoint, observed=backup.setpoint
-        )
-    shape = propagate(
-        tube, known.start, Proposal(backup.rest_input[None], backup.home[backup.free])
-    ).shapes[-1]
-    rows = system.terminal.relative
-    margins = Layout(1, (1,), 1, len(backup.gain)).margins(system)[-len(rows.limits) :]
-    return np.asarray(np.minimum(rows.spread(np.pad(shape, (0, len(backup.home)))) + margins, 0.5))
+_PROJECTIONS = 6
 
 
 def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
     """The free positions to make for, and the limit that keeps them from the goal's, if any."""
-    backup, rows, clearance = tube.system.backup, tube.system.terminal.relative, _clearance(tube)
+    backup, rows, clearance = (
+        tube.system.backup,
+        tube.system.terminal.relative,
+        reserves(tube).at_rest,
+    )
     lift = np.eye(len(backup.home))[
         np.r_[backup.family.held[: len(backup.setpoint)], : len(backup.home)]
     ]

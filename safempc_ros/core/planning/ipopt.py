@@ -79,10 +79,10 @@ class _Nonlinear:
     """One layout. Ipopt's variables are in shares of their ranges, and soft wishes are left out."""
 
     def __init__(self, program: Program) -> None:
-        self._program, descent = program, program.descent
+        self._program, sub = program, program.sub
         self._ranges, self._margins = (
-            descent.ranges,
-            descent.margins[: len(descent.margins) - descent.soft],
+            sub.ranges,
+            sub.margins[: len(sub.margins) - sub.soft],
         )
         size, count, self._slopes = len(self._ranges), 1 + len(self._margins), (b"", np.zeros(0))
         self._callbacks = [_Callback(self._differences, [(size, 1), (count, size)])]
@@ -111,14 +111,20 @@ class _Nonlinear:
         return self._slopes[1]
 
     def minimise(self, tube: Tube, request: Request, guess: Array) -> Result:
+        self._program.reserve_for(tube)
         self._tube, self._request, self._slopes = tube, request, (b"", np.zeros(0))
         variables = (
-            self._solver(x0=guess / self._ranges, ubg=-self._margins)["x"].full().ravel()
+            self._solver(
+                x0=guess / self._ranges,
+                ubg=-self._margins - self._program.sub.reserves[: len(self._margins)] / 2,
+            )["x"]
+            .full()
+            .ravel()
             * self._ranges
         )
         point, margins = (
             self._program.evaluate(tube, request, variables),
-            self._program.descent.margins,
+            self._program.sub.margins,
         )
         feasible = bool((point.rows[margins > 0] <= 0).all())
         return Result(variables, point.answer, point.cost, feasible, is_near(point.rows, margins))

@@ -19,9 +19,6 @@ from ..safety.tube import Start, Tube
 # Solvers aim this share of the setpoint's slack inside, so that an inexact answer still certifies.
 MARGIN = 3e-3
 FIRST_INPUT_MARGIN = 1e-7
-# They also keep this share of the sensors' noise to spare, up to a limit, or the next reading would
-# often leave no plan.
-_NOISE_SHARE, _MOST_NOISE_MARGIN = 0.3, 0.03
 # A tube that comes this near a limit, as a share of the same slack, is held back by it.
 NEAR = 0.03
 # The way back has at most this many offsets, each held for some steps.
@@ -247,20 +244,10 @@ class Layout:
 
         Then come the wishes, with no margin: the inputs of the unshared stages, and their states.
         """
-        inputs, states, terminal = system.relative_constraints
-        noise = system.noise_shape * system.learning.physics
-        spare = (
-            MARGIN + np.minimum(_NOISE_SHARE * rows.spread(shape), _MOST_NOISE_MARGIN)
-            for rows, shape in (
-                (states, noise),
-                (terminal, np.pad(noise, (0, len(system.backup.home)))),
-            )
-        )
-        step = np.append(np.full(len(inputs.limits), MARGIN), next(spare))
-        hard = np.append(np.tile(step, self.safety), next(spare)) if self.safety else step[:0]
-        hard[: len(inputs.limits)] = FIRST_INPUT_MARGIN
-        wishes = (self.performance - self.shared) * len(inputs.limits) + self.soft_rows(system)
-        return np.append(hard, np.zeros(wishes))
+        inputs, states, terminal = (len(rows.limits) for rows in system.relative_constraints)
+        hard = np.full(self.safety * (inputs + states) + terminal if self.safety else 0, MARGIN)
+        hard[:inputs] = FIRST_INPUT_MARGIN
+        return np.pad(hard, (0, (self.performance - self.shared) * inputs + self.soft_rows(system)))
 
     def ranges(self, system: System) -> Array:
         """The natural size of each variable."""

@@ -13,11 +13,13 @@ from ..arrays import Array
 from ..safety.system import System
 from ..safety.tube import Tube
 from .cost_model import GaussNewton, cost_model
-from .descent import Descent, Point
+from .descent import Evaluate, minimise, minimise_quadratic
 from .fast.records import CompiledSolver, linearisation
 from .horizons import search_horizons
 from .objectives import Objective, Quadratic, nearest_input
 from .problem import FIRST_INPUT_MARGIN, Layout, Request, Result, Solution, Warm, durations
+from .reserves import reserves
+from .subproblem import Point, Subproblem
 
 _ITERATIONS, _LEADING_ITERATIONS = 6, 4
 
@@ -35,14 +37,23 @@ class Program:
         self._costless = (columns >= layout.shared * layout.inputs) & (
             columns < layout.position.stop
         )
-        self.descent = Descent(
-            layout.ranges(system),
-            layout.margins(system),
-            self._costless,
-            _ITERATIONS if layout.safety else _LEADING_ITERATIONS,
-            layout.soft_rows(system),
-            isinstance(objective, Quadratic) and system.learning.physics,
+        self.sub = Subproblem.of(
+            layout.ranges(system), layout.margins(system), self._costless, layout.soft_rows(system)
         )
+        self.iterations = _ITERATIONS if layout.safety else _LEADING_ITERATIONS
+
+    def reserve_for(self, tube: Tube) -> None:
+        """Set the reserves that suit a model."""
+        kept, inputs = reserves(tube), len(self._system.input_constraints.limits)
+        rows = np.append(
+            np.tile(np.pad(kept.states, (inputs, 0)), self.layout.safety), kept.terminal
+        )
+        self.sub.reserves[: len(rows)] = rows
+
+    def minimise(self, evaluate: Evaluate, guess: Array, to_beat: float = np.inf) -> Result:
+        """Descend in the way that suits the objective."""
+        descend = minimise_quadratic if isinstance(self.cost, GaussNewton) else minimise
+        return descend(self.sub, evaluate, guess, self.iterations, to_beat)
 
     def evaluate(self, tube: Tube, request: Request, variables: Array) -> Point:
         """The local model."""
@@ -91,6 +102,7 @@ class SqpSolver:
     def __init__(self, system: System, objective: Objective, readable: bool = False) -> None:
         self.deadline, self.allowance, self.evaluations = np.inf, np.inf, 0
         self._tried = False
+        self._prepared: Tube | None = None
         self._system, self.exhaustive = system, system.task.objective == "filter"
         self.layouts = [Layout.of(system, horizon) for horizon in reversed(system.planner.horizons)]
         longest, self.leading = self.layouts[-1], None
@@ -109,8 +121,16 @@ class SqpSolver:
         self.programs = {each: Program(system, each, objective, readable) for each in self.layouts}
         self._compiled = None if readable else CompiledSolver.of(system, self)
 
+    def prepare(self, tube: Tube) -> None:
+        """Do what a new model needs once. Otherwise its first solve does."""
+        self._prepared = tube
+        for program in self.programs.values():
+            program.reserve_for(tube)
+
     def solve(self, tube: Tube, request: Request) -> Solution:
         """Propose inputs for one step."""
+        if tube is not self._prepared:
+            self.prepare(tube)
         if self._compiled and tube.compiled:
             found, self.evaluations = self._compiled.solve(
                 tube, request, self.deadline, self.allowance
@@ -149,7 +169,7 @@ class SqpSolver:
             curvatures.extend([point.hessian[:m, :m]] if point and np.isfinite(point.cost) else [])
             return point
 
-        result = program.descent.minimise(evaluate, program.layout.guess(warm))
+        result = program.minimise(evaluate, program.layout.guess(warm))
         program.layout.store(result.variables, warm)
         metric = curvatures[-1] / (curvatures[-1].diagonal() * backup.input_range**2).max()
         for each in self.programs.values():
@@ -176,8 +196,6 @@ class SqpSolver:
     def _search(self, tube: Tube, request: Request, warm: Warm) -> Result | None:
         def one(layout: Layout, guess: Array, to_beat: float) -> Result:
             program = self.programs[layout]
-            return program.descent.minimise(
-                partial(self._evaluate, program, tube, request), guess, to_beat
-            )
+            return program.minimise(partial(self._evaluate, program, tube, request), guess, to_beat)
 
         return search_horizons(self.layouts, one, warm, self.exhaustive)

@@ -27,7 +27,7 @@ def lqr_gain(a: Array, b: Array, state_weights: Array, input_weights: Array) -> 
 
 @dataclass(frozen=True, eq=False)
 class Backup:
-    """u = rest input + gain (s - rest state), kept within `limits`. Plans use the same gain.
+    """u = rest input + gain (s - rest state), kept within `limits`.
 
     Attributes:
         setpoint: The state s of the rest point that the gain was designed at.

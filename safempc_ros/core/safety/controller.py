@@ -274,6 +274,5 @@ class Controller:
         if index == 0:
             return np.asarray(plan.inputs[0])
         # Saturation changes nothing while the state is in the tube.
-        return backup.saturate(
-            plan.inputs[index] + backup.gain @ (known.observed - plan.centres[index])
-        )
+        feedback = self.system.tube_gain @ (known.observed - plan.centres[index])
+        return backup.saturate(plan.inputs[index] + feedback)

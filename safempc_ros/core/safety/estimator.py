@@ -17,6 +17,9 @@ from .tube import Start, Tube
 GAIN_ROUNDS = 3
 # No part of the error counts for less than this share of the whole, so that the gain stays regular.
 LEAST_SHARE = 1e-3
+# An estimator whose error is this many times the observer's has lost its way.
+LOST = 2.0
+_AT_REST = 0.2
 
 
 class Estimate(NamedTuple):
@@ -86,7 +89,17 @@ def first_estimate(system: System, measured: Array, age: float, held: Array) -> 
     )
     # Nothing says yet how good that guess is, so all of it is in doubt.
     doubt = zonotope_shape(np.diag(moved), system.metric)
-    error = minkowski_sum(system.noise_shape, doubt, system.metric)
+    # The observer's bound is for full inputs. At rest, little more than the reading's error is
+    # left.
+    sensors = np.eye(len(state))[:, system.noise.seen] * (
+        system.noise.bounded + np.sqrt(system.noise.gaussian)
+    )
+    error = system.noise_shape
+    if not system.noise.direct.all():
+        error = minkowski_sum(
+            _AT_REST**2 * error, zonotope_shape(sensors, system.metric), system.metric
+        )
+    error = minkowski_sum(error, doubt, system.metric)
     return known_from(system, state + moved, held)._replace(noise=error, bounded=error)
 
 
@@ -143,7 +156,8 @@ def advance(
         observed_noise = minkowski_sum(observed_noise, aged, metric)
         reading = observed[:n].copy()
         reading[noise.reported] = values
-        if trusted and norm <= 1 and system.learning.physics:
+        lost = size_of(last.noise, metric) > LOST * size_of(observed_noise, metric)
+        if trusted and norm <= 1 and system.learning.physics and not lost:
             gain, gaussian, bounded = _fuse(metric, select, gaussian, bounded, random, rounded)
             state = state + gain @ (values - select @ state)
         elif noise.direct.all():

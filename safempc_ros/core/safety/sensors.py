@@ -13,9 +13,9 @@ from .sets import minkowski_sum, zonotope_shape
 
 # The chance that one Gaussian error leaves its ellipsoid.
 NOISE_RISK = 1e-4
-_PLANTS, _STEPS = 400, 120
+_PLANTS, _STEPS, _REWEIGHTINGS = 300, 60, 15
 # An observer's error is bounded by this multiple of the largest that was met.
-_HEADROOM = 1.2
+_HEADROOM = 1.1
 # No declared range covers every effect, so the observer expects this share of each input as well.
 _UNDECLARED = 0.01
 
@@ -108,13 +108,17 @@ class Observer:
             value = solve_discrete_are(a.T, select.T, spread / unit, sensors / unit) * unit
             gain = np.linalg.solve(select @ value @ select.T + sensors, select @ value).T
 
+        # Once an input has been held for a step or two, what lags has caught up with it.
+        held = np.hstack([points[:, :n], points[:, s:]])[:, family.held]
+        settled = dynamics.linearise(held, family.middle).sensitivity[:, :c]
         error, errors = np.zeros((_PLANTS, c)), []
         plants, where = family.sample_corners(rng, _PLANTS) - family.middle, np.zeros(_PLANTS, int)
         for _ in range(_STEPS):
             jumps = rng.random(_PLANTS) < 0.2
             where = np.where(jumps, rng.integers(len(points), size=_PLANTS), where)
             plants[jumps] *= np.where(family.varies, rng.choice([-1, 1], plants[jumps].shape), 1)
-            error = error @ a.T + (effects[where] @ plants[:, :, None])[:, :, 0]
+            acting = np.where(jumps[:, None, None], effects[where], settled[where])
+            error = error @ a.T + (acting @ plants[:, :, None])[:, :, 0]
             wrong = noise.deviation[noise.reported] * rng.standard_normal((_PLANTS, len(select)))
             wrong += noise.bounded * rng.choice([-1, 1], wrong.shape)
             error = error - (error @ select.T + wrong) @ gain.T
@@ -129,8 +133,11 @@ class Observer:
 
 
 def _around(errors: Array) -> Array:
-    """An ellipsoid with the shape of the errors' covariance that holds them all."""
-    shape = errors.T @ errors / len(errors)
-    shape += np.diag(1e-6 * shape.diagonal() + TINY)
-    largest = (errors * np.linalg.solve(shape, errors.T).T).sum(axis=1).max()
-    return np.asarray(_HEADROOM**2 * largest * shape)
+    """A small ellipsoid that holds all errors, by weighing the outermost more and more."""
+    weights = np.full(len(errors), 1 / len(errors))
+    for _ in range(_REWEIGHTINGS):
+        shape = (errors.T * weights) @ errors
+        shape += np.diag(1e-6 * shape.diagonal() + TINY)
+        norms = (errors @ np.linalg.inv(shape) * errors).sum(axis=1)
+        weights = weights * (norms + TINY) / (weights @ norms + TINY)
+    return np.asarray(_HEADROOM**2 * norms.max() * shape)

@@ -19,6 +19,8 @@ from .safe_set import SafeSet
 from .sensors import Noise, Observer
 from .sets import Polytope
 
+OPEN_LOOP_GROWTH = 5.0
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -88,6 +90,22 @@ class System:
             f"the state ({values}) is outside the safe set by a distance of "
             f"{rows.distance(point):.3g}, at '{rows.labels[row]}'"
         )
+
+    @cached_property
+    def growth(self) -> float:
+        """By what factor the typical plant's fastest mode grows in a step, without feedback."""
+        jacobian = self.family.dynamics.linearise(self.origin, self.family.middle).jacobian
+        return float(np.abs(np.linalg.eigvals(jacobian[:, : self.prior.states])).max())
+
+    @cached_property
+    def tube_gain(self) -> Array:
+        """The feedback within a plan: the backup's gain, or none.
+
+        Feedback brings the sensors' noise back in at every step. It pays only where an error would
+        grow a lot without it.
+        """
+        slow = self.growth**self.planner.safety_horizon <= OPEN_LOOP_GROWTH
+        return np.asarray(self.backup.gain * (not (slow and self.learning.physics)))
 
     @cached_property
     def lateness(self) -> Array:

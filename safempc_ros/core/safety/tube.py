@@ -1,7 +1,7 @@
 """Ellipsoids that hold the true state under the feedback u_t = k_t + K (y_t - p_t).
 
-p_t is the tube's centre and y_t the observed state. The first input is k_0 exactly.
-`tube.c` is the same, and is tested against this file.
+p_t is the tube's centre and y_t the observed state, and K is `System.tube_gain`.
+The first input is k_0 exactly. `fast/tube.c` is the same, and is tested against this file.
 """
 
 from collections.abc import Sequence
@@ -119,7 +119,7 @@ class Tube:
         self, start: Start, stages: Sequence[Stage], inputs: Array
     ) -> tuple[Array, Array, list[dict[str, Array]]]:
         """The T + 1 state shapes, the T input shapes, and each step's `error_terms`."""
-        system, size, gain = self.system, self.system.prior.states, self.system.backup.gain
+        system, size, gain = self.system, self.system.prior.states, self.system.tube_gain
         point_shape, fed_back = np.zeros((2, *system.point_metric.shape))
         point_shape[:size, :size] = start.noise
         fed_back[size:, size:] = image(gain, start.observed_noise)

@@ -25,6 +25,8 @@ _OPERATIONS = 1.5e9
 _LEAST_RUNS = 1200
 _MOST_STEPS = 4000
 _POOL = 4099
+# The deviation of the observer's error at the start, as a share of its bound.
+_TYPICAL_ERROR = 0.2
 # The share of the force that would stop a joint which friction takes up in one go.
 _GRIP = 0.7
 # A run has come to rest if it ends slower than this share of the set's speeds.
@@ -126,8 +128,8 @@ class BackupLoop:
         ]
         # The first observed state has an error like those that are met in a run.
         values, axes = np.linalg.eigh(self.observer.error)
-        errors = rng.standard_normal(starts.shape)
-        errors *= rng.random((count, 1)) / np.linalg.norm(errors, axis=1, keepdims=True)
+        errors = _TYPICAL_ERROR * rng.standard_normal(starts.shape)
+        errors /= np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1.0)
         observed = starts + errors * np.sqrt(np.abs(values)) @ axes.T
         grips, which = np.where(grips == 0, 1e-9, grips), which.ravel()
         given = gains[which], parameters, swapped, grips[which], np.column_stack(habits)

@@ -79,20 +79,17 @@ def linearisation(
 
 
 def _program(program: "Program") -> Record:
-    at, cost, descent, size = program.at, program.cost, program.descent, program.layout.size
+    at, cost, sub, size = program.at, program.cost, program.sub, program.layout.size
     assert isinstance(at, CompiledLinearisation)
     return Record(
         _SOURCE("descent"),
         "Program",
-        **{
-            name: getattr(descent, name)
-            for name in ("soft", "iterations", "exact", "ranges", "margins", "damping")
-        },
+        **vars(sub),
+        iterations=program.iterations,
         **vars(cost),
         rows=len(at.rows),
-        hard=int((descent.margins > 0).sum()),
+        hard=int((sub.margins > 0).sum()),
         problem=at.record,
-        radius=np.array([descent.radius]),
         hessian=np.zeros((size, size)),
         work=np.zeros(3 * (size + 2) ** 2),
         variables=np.zeros(size),

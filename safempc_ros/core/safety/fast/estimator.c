@@ -1,6 +1,7 @@
 /* estimator.py in C. SENSED is the number of reported entries. */
 enum { GAIN_ROUNDS = 3 };
 #define LEAST_SHARE 1e-3
+#define LOST 2.0
 
 typedef struct {
   int64_t filtering, all_direct, acting; /* acting: the column of z that acts at a period's end */
@@ -121,7 +122,8 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   minkowski_add(now->start.observed_noise, whole, metric, STATES);
   COPY(now->reading, now->observed, OUTPUTS);
   FOR(i, SENSED) now->reading[(int)sensors->reported[i]] = values[i];
-  if (tick->trusted && norm <= 1 && sensors->filtering &&
+  const int lost = size_of(tick->last.start.noise, metric, STATES) > LOST * size_of(now->start.observed_noise, metric, STATES);
+  if (tick->trusted && norm <= 1 && sensors->filtering && !lost &&
       fuse(metric, seen, random, rounded, now->gaussian, now->bounded, gain)) {
     FOR(i, STATES) now->start.state[i] += dot(gain + i * SENSED, offset, SENSED);
     return norm;

@@ -59,6 +59,8 @@ def _system_records(system: "System") -> tuple[Record, Record]:
         "safety/fast/tube.c",
         "System",
         backup=backup_record(system.backup),
+        tube_gain=system.tube_gain,
+        has_feedback=bool(system.tube_gain.any()),
         metric=system.metric,
         point_metric=system.point_metric,
         to_lateness=system.prior.to_lateness,

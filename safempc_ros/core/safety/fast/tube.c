@@ -20,9 +20,9 @@ typedef struct {
 } Backup;
 
 typedef struct {
-  int64_t state_rows, terminal_rows;
+  int64_t state_rows, terminal_rows, has_feedback;
   const Backup *backup;
-  const double *metric, *point_metric, *to_lateness, *lateness;
+  const double *tube_gain, *metric, *point_metric, *to_lateness, *lateness;
   const double *state_normals, *state_limits, *terminal_normals, *terminal_limits;
 } System;
 
@@ -172,7 +172,7 @@ static void begin_tube(const System *system, const Start *start, Front *front) {
   double through[INPUTS * INPUTS];
   memset(front, 0, sizeof *front);
   COPY(front->shape, start->noise, SQUARE);
-  image(system->backup->gain, STATES, start->observed_noise, through, INPUTS, STATES);
+  image(system->tube_gain, STATES, start->observed_noise, through, INPUTS, STATES);
   FOR(i, INPUTS) COPY(front->fed_back + (STATES + i) * SIZE + STATES, through + i * INPUTS, INPUTS);
   COPY(front->sent + INPUTS, start->previous_input, INPUTS);
   COPY(front->sent + 2 * INPUTS, start->state + CONTINUOUS, QUEUED * INPUTS);
@@ -180,10 +180,10 @@ static void begin_tube(const System *system, const Start *start, Front *front) {
 
 /* The ellipsoid of points z under the next input, which has feedback unless it is the first. */
 static void apply_input(const System *system, Front *front, const double *input, int first) {
-  const double *gain = system->backup->gain;
+  const double *gain = system->tube_gain;
   double *point = front->point, across[INPUTS * STATES];
   FOR(i, STATES) COPY(point + i * SIZE, front->shape + i * STATES, STATES);
-  if (!first) {
+  if (!first && system->has_feedback) {
     multiply(gain, front->shape, across, INPUTS, STATES, STATES);
     FOR(u, INPUTS) {
       FOR(i, STATES) point[(STATES + u) * SIZE + i] = point[i * SIZE + STATES + u] = across[u * STATES + i];
