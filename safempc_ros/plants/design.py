@@ -146,10 +146,14 @@ class Design:
         low[n:], high[n:] = backup.input_bounds
         caps = caps.intersect(Polytope.box(low[held], high[held], self._names.augmented))
         # A filtered velocity trails the true one by no more than the inputs can make it.
-        pushes = np.abs(backup.balance(backup.home, self._family.middle)[1][:, n:]) @ backup.input_range
+        pushes = (
+            np.abs(backup.balance(backup.home, self._family.middle)[1][:, n:]) @ backup.input_range
+        )
         for k in (k for k in range(n, len(held)) if held[k] < n):
             gap, joint = np.eye(len(held))[k] - np.eye(len(held))[held[k]], held[k] // 2
-            most = self._document["joints"][joint]["velocity_filter"] * (pushes[joint] or pushes.max())
+            most = self._document["joints"][joint]["velocity_filter"] * (
+                pushes[joint] or pushes.max()
+            )
             label = f"the lag of {self._names.augmented[k]}"
             caps = caps.intersect(Polytope(np.array([gap, -gap]), np.full(2, most), (label, label)))
         return caps
@@ -252,7 +256,15 @@ class Design:
             "substep": family.dynamics.substep,
             "rate": vars(rate),
             "jacobian": self._jacobian,
-            "remainder": vars(Remainder.sample(family, lower, upper)),
+            "remainder": vars(
+                Remainder.sample(
+                    family,
+                    lower,
+                    upper,
+                    safe_set.sample_rests(self._rng)[:, family.held],
+                    backup.free,
+                )
+            ),
             "observer": vars(self.loop.observer),
             **{name: getattr(backup, name) for name in ("setpoint", "rest_input", "gain", "free")},
             "safe_set": list(vars(replace(safe_set.rows)).values()),

@@ -240,7 +240,7 @@ PLANT = Section(
                         _count(1, 30),
                         None,
                         "The most steps in which to return to the safe set, T; by default 4 to "
-                        "12, from the backup policy's time constant.",
+                        "24, from the backup policy's time constant.",
                     ),
                     "adaptive_horizon": Key(
                         Flag(), True, "Try shorter horizons if T is infeasible."

@@ -79,11 +79,7 @@ def _from_format_1(derived: dict[str, Any]) -> dict[str, Any]:
         "equations": nothing | {"rate": derived["rate"]},
         "substep": 0.025,
         "jacobian": None,
-        "remainder": {
-            "curvature": derived["curvature"],
-            "cross": np.zeros((n, s + m, m)),
-            "stretch": np.ones(m),
-        },
+        "remainder": dict.fromkeys(vars(Remainder)["__annotations__"], np.zeros(0)),
         "observer": {"gain": np.eye(s, n), "error": np.zeros((s, s))},
         "free": [],
         "safe_set": [safe_set.embed(s + n + m).normals, *rows[1:]],

@@ -58,8 +58,8 @@ def regulator(
     return -np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a), value
 
 
-def _corrections(backup: Backup, noise: Noise, jacobian: Array) -> Array:
-    """The covariance of what a Kalman filter adds to its prediction of s at each step."""
+def _filter(backup: Backup, noise: Noise, jacobian: Array) -> tuple[Array, Array]:
+    """A Kalman filter's gain on s, and the covariance of the readings' errors."""
     family, m = backup.family, len(backup.gain)
     c = family.dynamics.continuous
     forces = family.friction[:, 1] + _UNKNOWN_FORCE * backup.input_range
@@ -69,10 +69,8 @@ def _corrections(backup: Backup, noise: Noise, jacobian: Array) -> Array:
     sensors = np.diag(noise.variance[noise.reported] + 1e-6 * process.diagonal()[noise.seen])
     unit = process.max()
     spread = solve_discrete_are(jacobian[:c, :c].T, select.T, process / unit, sensors / unit) * unit
-    added = (
-        spread @ select.T @ np.linalg.solve(select @ spread @ select.T + sensors, select @ spread)
-    )
-    return np.pad(added, (0, len(jacobian) - c))
+    gain = np.linalg.solve(select @ spread @ select.T + sensors, select @ spread).T
+    return np.pad(gain, ((0, len(jacobian) - c), (0, 0))), sensors
 
 
 def input_penalties(
@@ -82,7 +80,12 @@ def input_penalties(
     scale, c, size = backup.input_range**-2.0, backup.family.dynamics.continuous, len(jacobian)
     if not weights.any():
         return 0 * scale, 0 * scale
-    corrections = np.pad(_corrections(backup, noise, jacobian), (0, len(scale)))
+    # The sensors' noise drives the filter's error, and both drive its estimate of (s, last input).
+    (kalman, sensors), total = _filter(backup, noise, jacobian), size + len(scale)
+    corrected = kalman @ jacobian[noise.seen, :size]
+    drive = np.vstack([np.pad(kalman, ((0, len(scale)), (0, 0))), -kalman])
+    whole = np.zeros((total + size, total + size))
+    whole[:size, total:], whole[total:, total:] = corrected, jacobian[:, :size] - corrected
     stronger = jacobian.copy()
     stronger[:c, c:] *= _GAIN_MARGIN
     penalties, (chatter, radius) = weights.max() * _PENALTIES, np.full((2, len(_PENALTIES)), np.inf)
@@ -91,12 +94,14 @@ def input_penalties(
             gain = regulator(
                 jacobian, weights + 1e-6 * weights.max(), _LEVEL * penalty * scale, penalty * scale
             )[0]
-            inputs = np.eye(len(scale), len(corrections), size) + gain
+            inputs = np.eye(len(scale), total, size) + gain
             loops = [
-                np.vstack([each @ np.vstack([np.eye(size, len(corrections)), inputs]), inputs])
+                np.vstack([each @ np.vstack([np.eye(size, total), inputs]), inputs])
                 for each in (jacobian, stronger)
             ]
-            spread = gain @ solve_discrete_lyapunov(loops[0], corrections, "bilinear") @ gain.T
+            whole[:total, :total] = loops[0]
+            moving = solve_discrete_lyapunov(whole, drive @ sensors @ drive.T, "bilinear")
+            spread = gain @ moving[:total, :total] @ gain.T
             chatter[k] = np.sqrt(2 / np.pi * np.abs(spread.diagonal()) * scale).max()
             radius[k] = np.abs(np.linalg.eigvals(loops[1])).max()
     # A noisy or slowly sampled unstable plant can have neither, whatever the penalty.

@@ -26,6 +26,7 @@ class Rows:
 
     Attributes:
         offsets: Per limit, the share of its room that is left to the plant's wandering.
+        ramps: Per limit and step, the share of that offset which has built up by then.
         shares: Per limit, the share of the remaining room that e may use.
         travel: The lowest and the highest free positions of a rest point.
     """
@@ -41,6 +42,11 @@ class Rows:
         self._on_rest, self._constraints = limits.normals @ self._lift, len(loop.constraints.limits)
         self.offsets, self.shares = np.zeros(len(self.labels)), np.ones(len(self.labels))
         self.steps = np.unique(np.geomspace(1, loop.settling_steps, _count(loop)).astype(int) - 1)
+        self.ramps, self._at = (
+            np.ones((len(self.labels), loop.settling_steps + 1)),
+            np.zeros(0, int),
+        )
+        self._extra = np.zeros(0)
         powers = np.array([np.linalg.matrix_power(loop.closed_loop, k) for k in self.steps])
         #: What e makes of z, at each of those steps.
         self.futures = np.vstack([np.eye(size), backup.gain]) @ powers
@@ -70,6 +76,11 @@ class Rows:
         room = 1 - self.offsets[moving] - _GAP, self.travel[1] - centre, centre - self.travel[0]
         return np.vstack([self._on_rest[moving], eye, -eye]), np.concatenate(room), labels
 
+    def _rooms(self) -> Array:
+        """What is left of each row at the setpoint."""
+        offsets = self.offsets[self._owners] * self.ramps[self._owners, self._at]
+        return np.asarray(1 - offsets + self._extra)
+
     def _tightened(self) -> Array:
         """Shares do not apply to a state's own limit now, which says nothing about the future."""
         own = (self._slopes == self.normals[self._owners, : len(self._scale)]).all(axis=1)
@@ -82,14 +93,15 @@ class Rows:
         slopes = self._tightened() * self._scale
         top = np.hstack([slopes, self._on_rest[self._owners] @ self._span])
         bottom = np.pad(on_rest @ self._span, ((0, 0), (len(self._scale), 0)))
-        return np.vstack([top, bottom]), np.concatenate([1 - self.offsets[self._owners], room])
+        return np.vstack([top, bottom]), np.concatenate([self._rooms(), room])
 
-    def add(self, owner: int, slope: Array, step: int) -> None:
-        """One more row for a limit."""
+    def add(self, owner: int, slope: Array, step: int, extra: float = 0.0) -> None:
+        """One more row for a limit, with `extra` room."""
         self._slopes, self._owners = (
             np.vstack([self._slopes, slope]),
             np.append(self._owners, owner),
         )
+        self._at, self._extra = np.append(self._at, step), np.append(self._extra, extra)
         seconds = step * self._backup.family.dynamics.period
         self._texts.append(self.labels[owner] + f" after {seconds:.3g} s of backup" * bool(step))
 
@@ -98,7 +110,10 @@ class Rows:
         owners, (rows, room) = list(owners), self._joint()
         for step, future in zip(self.steps, self.futures, strict=True):
             for owner in owners:
-                slope, own = self.normals[owner] @ future, 1 - self.offsets[owner]
+                slope, own = (
+                    self.normals[owner] @ future,
+                    1 - self.offsets[owner] * self.ramps[owner, step],
+                )
                 row = np.append(
                     slope / self.shares[owner] * self._scale, self._on_rest[owner] @ self._span
                 )
@@ -111,6 +126,7 @@ class Rows:
         self.normals, self.labels = np.vstack([self.normals, normal]), [*self.labels, label]
         self._on_rest = np.vstack([self._on_rest, 0 * self._on_rest[0]])
         self.offsets, self.shares = np.append(self.offsets, 0.0), np.append(self.shares, 1.0)
+        self.ramps = np.vstack([self.ramps, np.ones_like(self.ramps[0])])
         return len(self.labels) - 1
 
     def room(self, rests: Array) -> Array:
@@ -125,6 +141,7 @@ class Rows:
             keep[k] = False
             keep[k] = not row @ furthest(rows[keep], row, room[keep]) <= room[k] + 1e-6
         self._slopes, self._owners = self._slopes[keep[:count]], self._owners[keep[:count]]
+        self._at, self._extra = self._at[keep[:count]], self._extra[keep[:count]]
         self._texts = [text for text, kept in zip(self._texts, keep, strict=False) if kept]
 
     def safe_set(self) -> SafeSet:
@@ -144,7 +161,7 @@ class Rows:
         )
         top = np.hstack([slopes, self._on_rest[self._owners] - slopes @ self._lift[:size]])
         normals = np.vstack([top, np.pad(on_rest, ((0, 0), (size, 0)))])
-        limits = np.concatenate([1 - self.offsets[self._owners], room])
+        limits = np.concatenate([self._rooms(), room])
         limits += normals @ np.concatenate([backup.setpoint, backup.home])
         return SafeSet(
             Polytope(normals, limits, (*self._texts, *labels)), backup, backup.setpoint + ends

@@ -11,19 +11,20 @@ from ..safety.verification import BackupLoop, Outcomes, Runs
 from .rows import Rows
 
 _ROUNDS = 60
-_RUNS_PER_REST = 12
+_RUNS_PER_REST, _RAMP_TIMES = 12, 8
 # Runs that measure the wandering begin this share of the way to the set's boundary.
 _NUDGE = 0.02
 # The wandering is allowed for with this factor, and no less than this share of a limit's room.
-_HEADROOM, _LEAST_OFFSET = 1.1, 0.01
+_HEADROOM, _LEAST_OFFSET = 1.15, 0.01
 # A run that comes within this share of a limit's offset is repaired too, so that fresh ones pass.
-_CLOSE = 0.2
+_CLOSE = 0.1
 # A plant that takes this share of an input's room just to stand has no rest point there.
 _STRAINED = 0.97
 _SHRINK, _BLUNT, _PRECISE_ROUNDS = 0.92, 0.97, 4
 _CUTS_PER_ROUND = 20
 # A start this near its rest point, as a share of the way to the boundary, gives no direction.
 _AIMLESS = 0.25
+_IDLE = 0.5
 
 
 class Search:
@@ -46,8 +47,9 @@ class Search:
         each = max(_RUNS_PER_REST, loop.run_count // 8 // len(rests))
         rests = rests.repeat(each, axis=0)
         nudges = _NUDGE * self._nudges(safe_set, len(rests))
-        outcomes = loop.simulate(loop.runs(backup.state_at(rests) + nudges, rests, self._rng))
-        strayed = outcomes.peaks - loop.watched.excess(rests[:, :n] + nudges[:, :n])
+        runs = loop.runs(backup.state_at(rests) + nudges, rests, self._rng)
+        outcomes, begun = loop.simulate(runs), loop.watched.excess(runs.starts[:, :n])
+        strayed = outcomes.peaks - begun
         pushed = (outcomes.mean_inputs - rests[:, n:]) @ rows.normals[
             self._inputs, -len(backup.gain) :
         ].T
@@ -58,6 +60,20 @@ class Search:
         for owners, measured in ((self._states, strayed), (self._inputs, pushed)):
             largest = measured[held.repeat(each)].max(axis=0)
             rows.offsets[owners] = np.maximum(_HEADROOM * largest, 0) + _LEAST_OFFSET
+        # It builds up over time, so a plant may be nearer to a limit than its rest point may.
+        times = np.unique(np.geomspace(1, loop.settling_steps / 2, _RAMP_TIMES).astype(int))
+        sooner = np.array(
+            [
+                (loop.simulate(runs, steps=k).peaks - begun)[held.repeat(each)].max(axis=0)
+                for k in times
+            ]
+        )
+        for owner in self._states:
+            ramp = (_HEADROOM * sooner[:, owner] + _LEAST_OFFSET) / rows.offsets[owner]
+            rows.ramps[owner] = np.interp(
+                np.arange(rows.ramps.shape[1]) * 1.2 + 1, times, np.minimum(ramp, 1), right=1
+            )
+        rows.extend(self._states)
 
     def _nudges(self, safe_set: SafeSet, count: int) -> Array:
         """Errors on the boundary of the set around the setpoint."""
@@ -96,13 +112,16 @@ class Search:
         home = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
         metric, size = home.T @ home, errors.shape[1]
         for owner in self._states:
-            pad = _CLOSE * rows.offsets[owner]
-            over = np.where(usable, outcomes.peaks[:, owner] + pad, 0.0)
+            offsets = (
+                rows.offsets[owner] * rows.ramps[owner, outcomes.peak_steps[:, owner].astype(int)]
+            )
+            pads = _CLOSE * offsets
+            over = np.where(usable, outcomes.peaks[:, owner] + pads, 0.0)
             for _ in range(_CUTS_PER_ROUND):
                 if over[k := int(over.argmax())] <= 0:
                     break
                 if np.abs(home @ errors[k]).max() < _AIMLESS:
-                    rows.offsets[owner] += over[k] + pad
+                    rows.offsets[owner] += over[k] + pads[k]
                     break
                 plant, step = runs.parameters[k].copy(), int(outcomes.peak_steps[k, owner])
                 plant[backup.family.forces] = 0.0
@@ -111,11 +130,13 @@ class Search:
                 ).jacobian
                 closed = slope[:, :size] + slope[:, size:] @ runs.gains[k]
                 row = rows.normals[owner, :size] @ np.linalg.matrix_power(closed, step)
-                # What the linear loop does not explain is put down to the start's own direction.
-                missing = max(room[k, owner] + over[k] + pad - row @ errors[k], 0.0)
+                # What the linear loop does not explain is put down to going far in the start's own
+                # direction. Nearer the rest point the row is then idle.
+                left = room[:, owner] + rows.offsets[owner] - offsets[k]
+                missing = max(left[k] + over[k] + pads[k] - row @ errors[k], 0.0) / (1 - _IDLE)
                 row = row + missing * (metric @ errors[k]) / (errors[k] @ metric @ errors[k])
-                rows.add(owner, row, step)
-                over = np.where(errors @ row - room[:, owner] > over / 2, 0.0, over)
+                rows.add(owner, row, step, _IDLE * missing)
+                over = np.where(errors @ row - left - _IDLE * missing > over / 2, 0.0, over)
 
     def _shrink(self, runs: Runs, lost: Array, insist: bool) -> None:
         """Tighten what best tells the runs that failed from the others, if it is telling."""

@@ -8,34 +8,47 @@ from ..safety.tube import Tube
 from .reserves import reserves
 
 _PROJECTIONS = 6
+# This share of the travel from the goal counts as there.
+_THERE = 1e-3
 
 
 def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
-    """The free positions to make for, and the limit that keeps them from the goal's, if any."""
-    backup, rows, clearance = (
+    """The free positions to make for, and the limit that keeps them from the goal's, if any.
+
+    Plans can hold the plant there while their own rest point lies further from the limit.
+    """
+    backup, terminal, size = (
         tube.system.backup,
-        tube.system.terminal.relative,
-        reserves(tube).at_rest,
+        tube.system.terminal,
+        len(tube.system.backup.setpoint),
     )
-    lift = np.eye(len(backup.home))[
-        np.r_[backup.family.held[: len(backup.setpoint)], : len(backup.home)]
-    ]
-    on_rest, wanted = rows.normals @ lift, goal[backup.free]
-    rest = backup.rest_at(wanted)[0]
-    if (on_rest @ rest - rows.limits + clearance <= 0).all():
+    rows, wanted, count = terminal.relative, goal[backup.free], len(backup.free)
+    limits, rest = rows.limits - reserves(tube).at_rest, backup.rest_at(wanted)[0]
+    if (rows.normals @ np.append(backup.state_at(rest), rest) <= limits).all():
         return wanted, ""
-    width = np.ptp(tube.system.terminal.extent, axis=0)[backup.free]
-    position, binding = tube.system.terminal.edge(wanted)[backup.free], 0
+    width, binding = np.tile(np.ptp(terminal.extent, axis=0)[backup.free], 2), 0
+    # The variables are where the plant is held, and the plans' rest point.
+    positions, weights = (
+        np.tile(terminal.edge(wanted)[backup.free], 2),
+        np.repeat([1.0, 1e-4], count),
+    )
     for _ in range(_PROJECTIONS):
-        rest, tangent = backup.rest_at(position)
-        room = rows.limits - clearance - on_rest @ rest
-        step, _, status, found = daqp.solve(
-            np.eye(len(width)), (position - wanted) / width, on_rest @ tangent * width, room
+        (held, moves), (rest, tangent) = (backup.rest_at(each) for each in np.split(positions, 2))
+        slope = np.hstack(
+            [rows.normals[:, :size] @ backup.state_at(moves.T).T, rows.normals[:, size:] @ tangent]
         )
-        if status <= 0 or not np.isfinite(backup.rest_at(position + step * width)[0]).all():
+        room = limits - rows.normals @ np.append(backup.state_at(held), rest)
+        pull = weights * (positions - np.tile(wanted, 2)) / width
+        step, _, status, found = daqp.solve(np.diag(weights), pull, slope * width, room)
+        if status <= 0 or not all(
+            np.isfinite(backup.rest_at(each)[0]).all()
+            for each in np.split(positions + step * width, 2)
+        ):
             break
-        position, binding = position + step * width, int(np.argmax(found["lam"]))
-    return position, rows.labels[binding].split(" after ")[0].removesuffix(" at rest")
+        positions, binding = positions + step * width, int(np.argmax(found["lam"]))
+    if (np.abs(positions[:count] - wanted) < _THERE * width[:count]).all():
+        return wanted, ""
+    return positions[:count], rows.labels[binding].split(" after ")[0].removesuffix(" at rest")
 
 
 def aim(tube: Tube, goal: Array) -> tuple[Array, Array, str]:

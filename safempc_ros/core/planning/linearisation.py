@@ -110,7 +110,7 @@ class Linearisation:
             out.path[-1, :size],
             out.path_slope[-1, :size],
         )
-        shapes, input_shapes, causes = tube.shapes(start, stages, out.path[:, size:])
+        shapes, input_shapes, _, errors = tube.shapes(start, stages, out.path[:, size:])
         inputs, states, terminal = system.relative_constraints
         before = start.state[-layout.inputs :] if tube.dynamics.queued else start.previous_input
         swelling, before_slope, groups = np.zeros(layout.size), 0 * out.path_slope[0, size:], []
@@ -131,7 +131,7 @@ class Linearisation:
             # The sizes of the old error and of the new one add up.
             whole, new = (
                 size_of(shapes[t + 1], system.metric),
-                size_of(tube.error_shape(causes[t]), system.metric),
+                size_of(errors[t], system.metric),
             )
             by_variance = (
                 lengths(tube.effect) * tube.bound.beta / (2 * np.sqrt(stage.local.variance + TINY))

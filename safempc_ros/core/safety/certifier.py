@@ -38,7 +38,7 @@ def propagate(tube: Tube, start: Start, proposal: Proposal) -> Plan:
     for feedforward in proposal.inputs:
         stages.append(tube.stage(centres[-1], feedforward))
         centres.append(stages[-1].following)
-    shapes, input_shapes, _ = tube.shapes(start, stages, proposal.inputs)
+    shapes, input_shapes, *_ = tube.shapes(start, stages, proposal.inputs)
     rest = tube.system.backup.rest_at(proposal.position)[0]
     return Plan(proposal.inputs, np.array(centres), shapes, input_shapes, rest)
 

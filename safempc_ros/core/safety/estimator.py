@@ -131,7 +131,8 @@ def advance(
     noise, n, s, m = system.noise, system.prior.outputs, system.prior.states, len(applied)
     stage, point = tube.stage(last.state, applied), np.concatenate([last.state, applied])
     late = tube.lateness(last.start, applied[None], 0 * applied[None])
-    error = tube.error_shape(tube.error_terms(stage, np.pad(last.noise, (0, m)), late))
+    spread = np.pad(last.noise, (0, m))
+    error = tube.error_shape(tube.error_terms(stage, spread, late), spread)
     slope = (stage.jacobian if tube.bound.uses_mean_jacobian else stage.prior_jacobian)[:, :s]
     state, gaussian = stage.following, image(slope, last.gaussian)
     bounded = minkowski_sum(image(slope, last.bounded), error, metric)

@@ -5,7 +5,7 @@ The first input is k_0 exactly. `fast/tube.c` is the same, and is tested against
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class Stage(NamedTuple):
     prior_jacobian: Array
     sensitivity: Array
     local: Local
+    point: Array
 
 
 class Tube:
@@ -56,8 +57,17 @@ class Tube:
         #: What each of the posterior's outputs adds to s, and which coordinates of z it reads.
         self.effect = self._axes[:, : prior.outputs] @ model.effect(prior.period)
         self.columns = system.learning.features[model.posterior.kernel.columns]
-        #: How wrong the equations' Jacobian can be, since the parameters are uncertain.
-        self.slope_error = system.remainder.cross @ np.abs(self.bound.generators).sum(axis=1)
+        #: How wrong the Jacobian can be, since the parameters are uncertain: see `Remainder`.
+        remainder = system.remainder
+        radius = np.minimum(
+            np.abs(self.bound.generators).sum(axis=1) / remainder.stretch, 2 * system.family.radius
+        )
+        self.tilts = (remainder.tilts * radius[:, None, None])[
+            (np.abs(remainder.tilts).sum(axis=(1, 2)) * radius) > 1e-9
+        ]
+        self.slope_errors = np.tensordot(
+            radius, np.stack([remainder.at_rest, remainder.in_motion], axis=1), 1
+        )
         self.curvature = system.remainder.curvature * bool(model.physics or not prior.linearised)
 
     @cached_property
@@ -79,6 +89,7 @@ class Tube:
             jacobian,
             sensitivity,
             local,
+            point,
         )
 
     def error_terms(self, stage: Stage, shape: Array, lateness: Array) -> dict[str, Array]:
@@ -90,6 +101,8 @@ class Tube:
         read = shape[self.columns[:, :, None], self.columns[:, None, :]]
         forms = bound.axes[:, :, None] * np.eye(read.shape[1])
         first = stage.local.gradient_covariance if bound.uses_gradient_covariance else forms
+        motion = np.abs((stage.point - self.system.origin) * self.system.remainder.motion).max()
+        slope_error = self.slope_errors[0] + motion * self.slope_errors[1]
         late = prior.to_lateness @ prior.input_effect(stage.jacobian)
         return {
             "model uncertainty": self.effect * bound.beta * np.sqrt(stage.local.variance + TINY),
@@ -97,15 +110,20 @@ class Tube:
             * (bound.linear * np.sqrt(eigenvalue_bounds(first, read) + TINY)),
             "model curvature": self.effect * (bound.quadratic * eigenvalue_bounds(forms, read)),
             "unexplained disturbance": self._axes[:, : prior.outputs] * bound.constant,
-            "prior curvature": self._axes
-            * ((self.curvature @ extent / 2 + self.slope_error) @ extent),
+            "prior curvature": self._axes * ((self.curvature @ extent / 2 + slope_error) @ extent),
             "uncertain parameters": stage.sensitivity @ bound.generators,
             "command jitter": self._axes @ late * lateness,
         }
 
-    def error_shape(self, terms: dict[str, Array]) -> Array:
-        """The ellipsoid around the sum of `error_terms`."""
-        return zonotope_shape(np.hstack(list(terms.values())), self.system.metric)
+    def error_shape(self, terms: dict[str, Array], shape: Array) -> Array:
+        """The ellipsoid around the sum of `error_terms` and of what the tilts make of `shape`."""
+        metric = self.system.metric
+        tilted = (image(self._axes @ tilt, shape) for tilt in self.tilts)
+        return reduce(
+            partial(minkowski_sum, metric=metric),
+            tilted,
+            zonotope_shape(np.hstack(list(terms.values())), metric),
+        )
 
     def lateness(self, start: Start, inputs: Array, reaches: Array) -> Array:
         """The argument of `error_terms` for the last of these inputs, which may each be off."""
@@ -117,13 +135,13 @@ class Tube:
 
     def shapes(
         self, start: Start, stages: Sequence[Stage], inputs: Array
-    ) -> tuple[Array, Array, list[dict[str, Array]]]:
-        """The T + 1 state shapes, the T input shapes, and each step's `error_terms`."""
+    ) -> tuple[Array, Array, list[dict[str, Array]], list[Array]]:
+        """The T + 1 state shapes, the T input shapes, and each step's `error_terms` and error."""
         system, size, gain = self.system, self.system.prior.states, self.system.tube_gain
         point_shape, fed_back = np.zeros((2, *system.point_metric.shape))
         point_shape[:size, :size] = start.noise
         fed_back[size:, size:] = image(gain, start.observed_noise)
-        states, spreads, causes = [start.noise], [], []
+        states, spreads, causes, errors = [start.noise], [], [], []
         for t, stage in enumerate(stages):
             if t > 0:
                 lifted = image(np.vstack([np.eye(size), gain]), states[-1])
@@ -132,6 +150,7 @@ class Tube:
             late = self.lateness(start, inputs[: t + 1], np.array(list(map(half_widths, spreads))))
             causes.append(self.error_terms(stage, point_shape, late))
             slope = stage.jacobian if self.bound.uses_mean_jacobian else stage.prior_jacobian
-            error = self.error_shape(causes[-1])
+            error = self.error_shape(causes[-1], point_shape)
             states.append(minkowski_sum(image(slope, point_shape), error, system.metric))
-        return np.array(states), np.array(spreads), causes
+            errors.append(error)
+        return np.array(states), np.array(spreads), causes, errors

@@ -135,17 +135,18 @@ class BackupLoop:
         given = gains[which], parameters, swapped, grips[which], np.column_stack(habits)
         return Runs(starts, observed, rests, *given)
 
-    def simulate(self, runs: Runs, readable: bool = False) -> Outcomes:
-        """Run until the backup policy should have settled."""
+    def simulate(self, runs: Runs, readable: bool = False, steps: int | None = None) -> Outcomes:
+        """Run for some steps, by default until the backup policy should have settled."""
+        steps = steps or self.settling_steps
         n, count = len(self.noise.source), len(runs.starts)
         peaks = self.watched.excess(runs.starts[:, :n])
         out = Outcomes(peaks, 0 * peaks, np.zeros((count, n)), np.zeros_like(runs.grips))
-        if readable or not simulate_compiled(self, runs, out):
+        if readable or not simulate_compiled(self, runs, out, steps):
             with np.errstate(all="ignore"):
-                self._simulate(runs, out)
-        return out._replace(mean_inputs=out.mean_inputs / (self.settling_steps // 4))
+                self._simulate(runs, out, steps)
+        return out._replace(mean_inputs=out.mean_inputs / max(steps // 4, 1))
 
-    def _simulate(self, runs: Runs, out: Outcomes) -> None:
+    def _simulate(self, runs: Runs, out: Outcomes, steps: int) -> None:
         """`backup.c` is tested against this."""
         backup, family, noise = self.backup, self.backup.family, self.noise
         dynamics, (first, every, lateness, _, sign) = family.dynamics, runs.habits.T
@@ -158,7 +159,7 @@ class BackupLoop:
         state, observed, forces = runs.starts[:, :c], runs.observed, np.zeros_like(runs.grips)
         queue = list(observed[:, c:].reshape(len(each), -1, m).transpose(1, 0, 2)[::-1])
         sent = queue + 2 * [queue[-1] if queue else runs.rests[:, n:]]
-        for step in range(self.settling_steps):
+        for step in range(steps):
             draws, standing = (
                 self.draws[(first.astype(int) + step) % _POOL],
                 out.peaks.max(axis=1) <= 1,
@@ -169,7 +170,7 @@ class BackupLoop:
                 runs.rests[:, n:] + (runs.gains @ offset[:, :, None])[:, :, 0]
             )
             sent, earlier = [applied, *sent[: dynamics.queued + 2]], state
-            out.mean_inputs[standing] += applied[standing] * (4 * step >= 3 * self.settling_steps)
+            out.mean_inputs[standing] += applied[standing] * (4 * step >= 3 * steps)
             late = dynamics.delay + self.jitter * np.where(lateness < 0, draws[:, -1], lateness)
             whole = (late / dynamics.period + 1e-9).astype(int)
             part = np.maximum(late - whole * dynamics.period, 0.0)

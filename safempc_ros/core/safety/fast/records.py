@@ -61,6 +61,8 @@ def _system_records(system: "System") -> tuple[Record, Record]:
         backup=backup_record(system.backup),
         tube_gain=system.tube_gain,
         has_feedback=bool(system.tube_gain.any()),
+        origin=system.origin,
+        motion=system.remainder.motion,
         metric=system.metric,
         point_metric=system.point_metric,
         to_lateness=system.prior.to_lateness,
@@ -129,7 +131,9 @@ class CompiledTube:
             rate=address(equations.rate),
             step=address(equations.step),
             effect=tube.effect.T,
-            slope_error=tube.slope_error,
+            tilted=len(tube.tilts),
+            tilts=tube.tilts,
+            slope_errors=tube.slope_errors,
             curvature=tube.curvature,
         )
         n, s, m = self._sizes = system.prior.outputs, system.prior.states, system.prior.inputs
@@ -190,7 +194,7 @@ def compile_tube(tube: "Tube") -> CompiledTube | None:
     return CompiledTube(library, tube) if library and tube.dynamics.library else None
 
 
-def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes") -> bool:
+def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes", steps: int) -> bool:
     """Fill `out` as `BackupLoop.simulate` does. False if there is no compiler."""
     family, noise = loop.backup.family, loop.noise
     dynamics = family.dynamics
@@ -207,7 +211,7 @@ def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes") -> bool
             for name in ("deviation", "bias", "resolution")
         },
         count=len(runs.starts),
-        steps=loop.settling_steps,
+        steps=steps,
         rows=len(loop.watched.limits),
         pool=len(loop.draws),
         rubs=bool(family.friction.any()),

@@ -22,16 +22,16 @@ typedef struct {
 typedef struct {
   int64_t state_rows, terminal_rows, has_feedback;
   const Backup *backup;
-  const double *tube_gain, *metric, *point_metric, *to_lateness, *lateness;
+  const double *tube_gain, *origin, *motion, *metric, *point_metric, *to_lateness, *lateness;
   const double *state_normals, *state_limits, *terminal_normals, *terminal_limits;
 } System;
 
 typedef struct {
-  int64_t rate, step, uses_gradient_covariance, uses_mean_jacobian;
+  int64_t rate, step, tilted, uses_gradient_covariance, uses_mean_jacobian;
   const System *system;
   const Posterior *posterior;
   const double *beta, *constant, *linear, *quadratic, *axes, *parameters, *generators;
-  const double *effect, *slope_error, *curvature;
+  const double *effect, *tilts, *slope_errors, *curvature;
 } Tube;
 
 typedef struct {
@@ -39,7 +39,7 @@ typedef struct {
 } Start;
 
 typedef struct {
-  double following[STATES], jacobian[STATES * SIZE], slope[STATES * WIDTH]; /* slope: the equations' */
+  double motion, following[STATES], jacobian[STATES * SIZE], slope[STATES * WIDTH]; /* slope: the equations' */
   Local local[OUTPUTS];
 } Stage;
 
@@ -100,6 +100,8 @@ static void stage(const Tube *tube, const double *z, int spread, Stage *out) {
   const Posterior *gp = tube->posterior;
   ((Step)tube->step)(tube->system->backup->pieces, z, tube->parameters, out->following, out->slope);
   posterior(gp, z, spread, out->local);
+  out->motion = 0.0;
+  FOR(a, SIZE) out->motion = larger(fabs((z[a] - tube->system->origin[a]) * tube->system->motion[a]), out->motion);
   FOR(i, STATES) COPY(out->jacobian + i * SIZE, out->slope + i * WIDTH, SIZE);
   FOR(j, gp->outputs) FOR(i, OUTPUTS) {
     const double effect = tube->effect[j * STATES + i];
@@ -144,7 +146,8 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front, double 
   }
   FOR(a, SIZE) extent[a] = sqrt(fabs(front->point[a * SIZE + a]));
   FOR(i, CONTINUOUS) {
-    double box = (i < OUTPUTS ? tube->constant[i] : 0.0) + dot(tube->slope_error + i * SIZE, extent, SIZE);
+    double box = (i < OUTPUTS ? tube->constant[i] : 0.0) + dot(tube->slope_errors + i * SIZE, extent, SIZE) +
+                 at->motion * dot(tube->slope_errors + (CONTINUOUS + i) * SIZE, extent, SIZE);
     FOR(a, SIZE) box += extent[a] * dot(tube->curvature + (i * SIZE + a) * SIZE, extent, SIZE) / 2;
     const double length = sqrt(box * box * system->metric[i * STATES + i] + TINY);
     shape[i * STATES + i] += box * box / length, total += length;
@@ -164,6 +167,14 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front, double 
     front->late[u] = length_of(segment, system->metric);
     FOR(i, CONTINUOUS) segment[i] *= late;
     total += add_segment(shape, system->metric, segment);
+  }
+  FOR(p, tube->tilted) {
+    double tilted[CONTINUOUS * CONTINUOUS], squared = 0.0;
+    image(tube->tilts + p * CONTINUOUS * SIZE, SIZE, front->point, tilted, CONTINUOUS, SIZE);
+    FOR(i, CONTINUOUS) squared += dot(system->metric + i * STATES, tilted + i * CONTINUOUS, CONTINUOUS);
+    const double length = sqrt(fabs(squared) + TINY);
+    FOR(i, CONTINUOUS) add_scaled(shape + i * STATES, 1.0 / length, tilted + i * CONTINUOUS, CONTINUOUS);
+    total += length;
   }
   FOR(i, SQUARE) shape[i] *= total;
 }
