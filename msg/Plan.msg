@@ -1,7 +1,9 @@
 # A certified plan of T steps, with s states and m inputs. Matrices are flattened by rows.
-# Step t applies inputs[t] + K (state - centres[t]), where K is the backup gain.
+# Step t applies inputs[t] + K (observed state - centres[t]), where K is the backup gain.
 std_msgs/Header header  # the tick at which it starts
 float64[] inputs        # T x m
 float64[] centres       # (T + 1) x s
 float64[] shapes        # (T + 1) x s x s, each Q of {x: (x - centre)' Q^-1 (x - centre) <= 1}
 float64[] input_shapes  # T x m x m, the same for the inputs
+float64[] rest          # the physical state and the input at which the backup policy then rests
+float64[] observed      # the observer's state at the tick, which the guard carries on from

@@ -29,3 +29,13 @@ string hold             # the reason not to plan, if one was imposed
 bool restarted          # the controller had forgotten its past
 uint32 evaluations      # how far the solver got before its deadline
 float64[] warm          # the solver's warm start
+
+float64[] rest          # the physical state and the input at which the backup policy would rest
+string obstacle         # the limit that keeps the plant from its goal, if any
+bool suspect            # no declared plant could have done what the last moments showed
+
+# For the guard and for replay.
+float64[] known         # all that the estimator and the observer know: Estimate.flat()
+bool interrupted        # the plant did not follow the last input for exactly one period
+uint32 skipped          # ticks that passed without a command before this one
+float64[] inherited     # after a restart: the guard's observed state, its command and its rest point

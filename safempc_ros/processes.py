@@ -8,6 +8,9 @@ _SET_PARENT_DEATH_SIGNAL = 1
 # Looked up here, since that is not safe between fork and exec.
 _PRCTL = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
+# Seconds for which one Python thread may keep another waiting, in a process with deadlines.
+SWITCH_INTERVAL = 1e-4
+
 
 def pin_threads() -> None:
     """Keep BLAS on one thread, which is faster at these sizes. Call it before NumPy loads."""

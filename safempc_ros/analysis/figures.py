@@ -14,6 +14,7 @@ from .replay import Replay
 COLOURS = {"planned": "#0072b2", "fallback": "#e69f00", "backup": "#6a3d9a", "stop": "#d62728"}
 _MOST_POINTS = 20_000
 _MOST_TUBES = 150
+_MOST_RESTS = 3
 
 
 def _figure(rows: int, columns: int, height: float, sharex: bool = False) -> tuple[Figure, Array]:
@@ -28,11 +29,11 @@ def _legend_above(figure: Figure, axes: Axes) -> None:
     # Ubuntu 24.04's Matplotlib 3.6 cannot make room for a figure's legend by itself.
     figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - 0.35 / figure.get_figheight()))
     entries = axes.get_legend_handles_labels()
-    figure.legend(*entries, loc="upper center", ncols=4, markerscale=4, frameon=False)
+    figure.legend(*entries, loc="upper center", ncols=5, markerscale=4, frameon=False)
 
 
 def timeline(replay: Replay) -> Figure:
-    """States and inputs against their limits, coloured by mode. Episodes are shaded."""
+    """States, rest points and inputs against the limits, coloured by mode. Episodes are shaded."""
     system, steps = replay.system, replay.steps[:: len(replay.steps) // _MOST_POINTS + 1]
     names, times = system.state_names + system.input_names, np.array([step.time for step in steps])
     values, modes = (
@@ -57,32 +58,38 @@ def timeline(replay: Replay) -> Figure:
         for end in ends[np.isfinite(ends)]:
             each.axhline(end, color="#d62728", linestyle="--", linewidth=1)
         each.set_ylabel(name, parse_math=False)
+    rests = np.array([step.rest for step in steps]).T
+    for each, series in zip(axes[: len(rests) : 2], rests[::2], strict=True):
+        each.plot(times, series, color="#009e73", linewidth=0.8, label="rest point")
     axes[-1].set_xlabel("time (s)")
     _legend_above(figure, axes[0])
     return figure
 
 
 def phase_planes(replay: Replay) -> Figure:
-    """Per joint: the measured states, some certified tubes, and the safe set's shadow."""
+    """Per joint: the measured states, some certified tubes, and shadows of the safe set."""
     system, count = replay.system, replay.system.prior.outputs // 2
     states = np.array(
         [step.state for step in replay.steps[:: len(replay.steps) // _MOST_POINTS + 1]]
     )
     plans = replay.plans[:: len(replay.plans) // _MOST_TUBES + 1]
+    rests = np.array(
+        [getattr(plan, "rest", system.backup.home) for plan in plans] or [system.backup.home]
+    )
+    rests = np.unique(rests[np.linspace(0, len(rests) - 1, _MOST_RESTS).astype(int)], axis=0)
     angles = np.linspace(0, 2 * np.pi, 73)
-    circle, (lower, upper) = np.array([np.cos(angles), np.sin(angles)]), system.safe_set.bounds()
+    circle, (lower, upper) = np.array([np.cos(angles), np.sin(angles)]), system.terminal.extent
     figure, axes = _figure(-(-count // 2), min(count, 2), 4.2 * -(-count // 2))
     for joint, each in enumerate(axes[:count]):
         pair = slice(2 * joint, 2 * joint + 2)
         directions = circle.T @ np.eye(system.prior.states)[pair] / (upper - lower)
-        outline = np.array(
-            [
-                point[pair]
-                for row in directions
-                if (point := system.safe_set.extreme(row)) is not None
+        for k, rest in enumerate(rests):
+            towards = system.terminal.towards(rest)
+            outline = [
+                point[pair] for row in directions if (point := towards.extreme(row)) is not None
             ]
-        )
-        each.fill(*outline.T, color="#009e73", alpha=0.13, label="safe set (projected)")
+            label = "safe set around a rest point (projected)" if k == 0 else None
+            each.fill(*np.reshape(outline, (-1, 2)).T, color="#009e73", alpha=0.13, label=label)
         rings = []
         for plan in plans:
             for centre, shape in zip(plan.centres[1:], plan.shapes[1:], strict=True):

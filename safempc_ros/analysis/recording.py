@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.model.learned import Model
 from ..core.safety.certifier import Plan
+from ..core.safety.estimator import known_from
 from ..errors import InputError
 from ..learning.model_format import decode_model
 from ..plants.recorded import plan_from
@@ -115,6 +116,9 @@ class Recording:
         system, prior = self.settings.system, self.settings.system.prior
         states = len(self.older["setpoint"]) if self.older else prior.states
         sizes = {"input": prior.inputs, "estimate": states, "goal": prior.outputs}
+        if not self.older:
+            known = known_from(system, system.backup.setpoint, system.backup.rest_input)
+            sizes |= {"known": len(known.flat()), "rest": len(system.backup.home)}
         optional = {"measured": prior.outputs, "desired": prior.inputs}
         for name, size in (sizes | optional).items() if status.mode else ():
             values = getattr(status, name)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.model.learned import Transitions
+from ..core.safety.controller import STOP
 from ..core.safety.system import System
 from ..errors import InputError
 from ..learning.model_format import load_model
@@ -24,6 +25,8 @@ from .older_audit import LIMITS, OlderAuditor
 from .recording import Recording, Tick
 
 _MOST_PLANS = 2000
+# The fields of a `Step` that are a status's own, and come before its arrays.
+COPIED = slice(1, -5)
 
 
 class Step(NamedTuple):
@@ -42,6 +45,9 @@ class Step(NamedTuple):
     model_version: int
     state: Array
     input: Array
+    rest: Array
+    suspect: bool
+    obstacle: str
 
 
 @dataclass
@@ -62,6 +68,8 @@ class Replay:
     #: Whether an earlier release made the recording.
     older: bool = False
     broken_assumptions: list[str] = field(default_factory=list)
+    #: The first stop: where, why, and whether the audit finds the rig broken there too.
+    stop: dict[str, Any] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
@@ -84,6 +92,10 @@ class Replay:
             self.problems.append(self.place(-1) | {"problem": finding.problem})
         self.counts["missed_deadlines"] += status.solver_missed
         self.counts["unchecked"] += not finding.accounted
+        self.counts["readable"] += finding.readable
+        if status.mode == STOP and not self.stop:
+            self.stop = self.place(-1) | {"reason": status.reason}
+            self.stop["found_again"] = bool(checked and checked.mode == STOP)
         if finding.tube is not None:
             self.counts["tubes"] += 1
             self.counts["certified"] += not self.older
@@ -143,6 +155,14 @@ class Replay:
         )
 
 
+def _step(system: System, status: Any, time: float) -> Step:
+    copied, n = [getattr(status, name) for name in Step._fields[COPIED]], system.prior.outputs
+    # The first release had one rest point, and did not record it.
+    rest = status.rest if len(status.rest) else system.backup.home
+    arrays = map(np.array, (status.estimate[:n], status.input, rest[:n]))
+    return Step._make([time, *copied, *arrays, status.suspect, status.obstacle])
+
+
 def _auditor(
     recording: Recording, overrides: Mapping[str, Any], model: Path | None
 ) -> Auditor | OlderAuditor:
@@ -186,11 +206,7 @@ def replay(
         if episode := cutter.add(status):
             result.add_episode(episode, len(result.steps))
         if status.mode:
-            copied = [getattr(status, name) for name in Step._fields[1:-2]]
-            state = np.array(status.estimate[: system.prior.outputs])
-            result.steps.append(
-                Step._make([(tick.stamp - first) / 1e9, *copied, state, np.array(status.input)])
-            )
+            result.steps.append(_step(system, status, (tick.stamp - first) / 1e9))
             times.append(tick.recorded)
             runs.append(status.run)
             result.add_finding(tick, finding)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..files import atomic_path, write_text
 from ..loop.episode import episode_line
-from .replay import Replay, Step
+from .replay import COPIED, Replay, Step
 
 _MOST_LISTED = 10
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
@@ -69,6 +69,15 @@ def findings(replay: Replay) -> list[str]:
             "difference "
             f"{replay.largest_difference:.1e}); {counts['missed_deadlines']} missed their deadline."
         )
+    if not replay.older:
+        lines.append(f"The readable estimator and certifier went over {counts['readable']} steps.")
+    if stop := replay.stop:
+        again = " The audit finds the same in the readings." if stop["found_again"] else ""
+        lines.append(f"Stopped at {_where(stop)}: {stop['reason'].rstrip('.')}.{again}")
+    if suspect := sum(step.suspect for step in replay.steps):
+        lines.append(f"In {suspect} steps the plant moved as no declared one can.")
+    if blocked := [step for step in replay.steps if step.obstacle]:
+        lines.append(f"In {len(blocked)} steps the goal was out of reach: {blocked[-1].obstacle}.")
     lines += _capped(
         [
             f"At {_where(entry)}: {entry['mode']} {np.round(entry['input'], 3)} in place of "
@@ -180,7 +189,10 @@ def write_csv(replay: Replay, path: Path) -> None:
     system = replay.system
     with atomic_path(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(map(inert, [*Step._fields[:-2], *system.state_names, *system.input_names]))
+        plain, resting = COPIED.stop, [f"rest_{name}" for name in system.state_names]
+        names = *system.state_names, *system.input_names, *resting
+        writer.writerow(map(inert, [*Step._fields[:plain], *names, "suspect", "obstacle"]))
         writer.writerows(
-            [*map(inert, step[:-2]), *step.state, *step.input] for step in replay.steps
+            map(inert, [*step[:plain], *step.state, *step.input, *step.rest, *step[-2:]])
+            for step in replay.steps
         )

@@ -14,6 +14,7 @@ _COUNTS = (
     "certified",
     "tubes",
     "solved",
+    "readable",
     "missed_deadlines",
     "unchecked",
     "late_commands",
@@ -48,5 +49,5 @@ def run(arguments: Namespace) -> Outcome:
     if arguments.csv:
         write_csv(result, arguments.csv)
     keys = "episodes", "problems", "differences", "largest_difference", "notes"
-    document = {key: getattr(result, key) for key in (*keys, "broken_assumptions")}
+    document = {key: getattr(result, key) for key in (*keys, "broken_assumptions", "stop")}
     return document | {key: result.counts[key] for key in _COUNTS}, result.passed

@@ -3,6 +3,7 @@
 from ..core.arrays import Array
 from ..core.safety.controller import BACKUP, STOP, Decision
 from ..core.safety.system import System, Task
+from .handover import can_rest
 
 SAMPLES, EPISODE, LEARNING, RESETTING = "samples", "episode", "learning", "resetting"
 RETURNING, HOLDING, STOPPING = "returning", "holding", "stopping"
@@ -89,7 +90,7 @@ class Schedule:
 
 def may_hand_over(system: System, decision: Decision) -> bool:
     """Whether the backup policy alone keeps the plant safe from here."""
-    return decision.mode == BACKUP and system.safe_set.contains(decision.start.state)
+    return decision.mode == BACKUP and can_rest(system, decision)
 
 
 def may_stop(system: System, decision: Decision) -> bool:

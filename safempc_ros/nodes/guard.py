@@ -7,19 +7,15 @@ import threading
 import time
 from typing import Any
 
-import numpy as np
 from rclpy.node import Node
 
-from ..core.planning.planner import Controller
-from ..core.safety.certifier import Plan
-from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, STOP, Decision
-from ..core.safety.tube import Start
+from ..core.safety.controller import STOP, Controller
+from ..loop.handover import Trail, legacy_of
 from ..loop.schedule import may_stop
-from ..plants.recorded import plan_from
 from .common.command_lock import CONTROLLER, GUARD, NOBODY
 from .common.endpoints import Endpoints, drain, nanoseconds, run
 from .common.health import ERROR, OK, WARN, Health
-from .common.plant_link import PlantLink, prepare_to_tick
+from .common.plant_link import PlantLink, prepare_to_tick, rehearse
 
 # A living controller is replaced only after this silence, since it may just be late.
 _SILENT_PERIODS = 1.5
@@ -42,6 +38,7 @@ class GuardNode(Node):
         self._lock = self._plant.lock
         self._status: Any = None
         self._plan: Any = None
+        self._trail: Trail | None = None
         self._heard_at: tuple[int, int] | None = None
         self._looks = 0
         self._next_tick: int | None = None
@@ -57,6 +54,7 @@ class GuardNode(Node):
         endpoints.timer(1.0, gc.collect)
         self._wake = self.create_guard_condition(self._watch)
         threading.Thread(target=self._wait_for_the_end, daemon=True).start()
+        rehearse(self._controller)
         prepare_to_tick(endpoints)
 
     def _wait_for_the_end(self) -> None:
@@ -70,12 +68,12 @@ class GuardNode(Node):
 
     def _on_status(self, status: Any, info: object) -> None:
         self._status, self._heard_at = status, (self.endpoints.now(), time.monotonic_ns())
-        self._looks = 0
+        self._looks, self._trail = 0, None
         if status.run != self._latched_in and not self._plant.emergency:
             self._latched_in = None  # A new activation clears the latch.
 
     def _on_plan(self, plan: Any, info: object) -> None:
-        self._plan = plan
+        self._plan, self._trail = plan, None
 
     def _emergency(self) -> None:
         self._latched_in = self._status.run if self._status else 0
@@ -102,6 +100,8 @@ class GuardNode(Node):
         if holder == CONTROLLER:
             dead = not self._lock.peer_alive()
             if not (dead or self._silent(now)) or not self._lock.move(GUARD, CONTROLLER):
+                if now - nanoseconds(self._status.header.stamp) > _SILENT_PERIODS * self._period:
+                    self._follow(now)
                 return now + self._silence // _LOOKS
             self._cause = f"the controller {'died' if dead else 'is silent'}"
             self._takeovers += 1
@@ -109,8 +109,9 @@ class GuardNode(Node):
         if self._next_tick is None:
             self._next_tick = self._take_over(now)
         if abs(now - self._next_tick) > 1.5 * self._period:
-            self._next_tick = now  # The clock jumped, or ticks were skipped.
-            self._controller.interrupt()
+            # The clock jumped, or ticks were skipped.
+            self._controller.interrupt(max(round((now - self._next_tick) / self._period), 0))
+            self._next_tick = now
         if now >= self._next_tick:
             self._step(self._next_tick)
             self._next_tick += self._period
@@ -130,35 +131,25 @@ class GuardNode(Node):
         quiet = min(now - ros_time, time.monotonic_ns() - monotonic)
         return quiet > self._silence and self._looks >= _LOOKS
 
+    def _follow(self, now: int) -> Trail:
+        """Keep the controller's observer running through its silence."""
+        self._trail = self._trail or Trail(self._controller.tube, self._status, self._plan)
+        self._trail.follow(now, self._plant.feed.state_at)
+        return self._trail
+
     def _take_over(self, now: int) -> int:
         """Carry on from the controller's last word, and return the next tick."""
-        system, status = self._system, self._status
-        last_tick, plan, index = nanoseconds(status.header.stamp), None, 0
-        command = np.array(status.input) if status.mode else system.backup.rest_input
-        state = np.array(status.estimate) if status.mode else system.backup.setpoint
-        if self._plan is not None:
-            planned_at = nanoseconds(self._plan.header.stamp)
-            index = round((last_tick - planned_at) / self._period)
-            if index < 0 or (status.mode in (PLANNED, FALLBACK) and index == status.plan_index):
-                plan = plan_from(system, self._plan)
-            if plan is not None and index < 0:  # It died between its plan and its status.
-                last_tick, index, command, state = planned_at, 0, plan.inputs[0], plan.centres[0]
-        # The plan's timing is void if one of its ticks has passed without a command.
-        on_time = now - last_tick < 1.5 * self._period
-        self._resume(command, state, plan if on_time else None, index)
+        status = self._status
+        next_tick, last = self._follow(now).resume(now, self._plant.feed.state_at)
+        self._controller.reset(last)
+        self._controller.interrupt()
         if status.mode == STOP:
             self._controller.stop(status.reason)
         elif self._latched_in is not None:
             self._controller.stop("emergency stop")
         elif self._lock.stopped:
             self._controller.stop("the controller had sent it")
-        return last_tick + self._period if on_time else now
-
-    def _resume(self, command: Any, state: Any, plan: Plan | None, index: int) -> None:
-        start = Start(state, self._system.noise_shape, command)
-        self._controller.reset(
-            Decision(command, FALLBACK if plan else BACKUP, "", start, plan, index)
-        )
+        return next_tick
 
     def _step(self, tick: int) -> None:
         controller, feed = self._controller, self._plant.feed
@@ -167,7 +158,7 @@ class GuardNode(Node):
             controller.stop(conflict)
         decision = controller.step(measured, age, hold="the guard is in control")
         controller.record_lateness((self.endpoints.now() - tick) / 1e9)
-        self._plant.send(decision.input, stop=decision.mode == STOP)
+        self._plant.send(decision.input, decision.mode == STOP, (tick, legacy_of(decision)))
         if decision.mode == STOP:
             self.endpoints.say(
                 f"sending the stop command: {decision.reason}", logging.ERROR, "stop"

@@ -1,4 +1,4 @@
-"""Draws each plan for RViz: the path of the last link's mass, and the tube around it."""
+"""Draws each plan for RViz: the path of the last link's mass, its tube, and where it rests."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..plants.recorded import plan_from
 from ..simulators.models import plant_model, tip_position
 from .common.endpoints import Endpoints, message, run
 
-_THINNEST = 0.005
+_THINNEST, _REST_SIZE = 0.005, 0.04
 
 
 def _xyz(kind: Any, values: Array) -> Any:
@@ -65,6 +65,10 @@ class MarkersNode(Node):
             ball.scale = _xyz(Vector3, 2 * np.sqrt(np.maximum(values, _THINNEST**2)))
             path.points.append(ball.pose.position)
             markers.append(ball)
+        rest = Marker(ns="rest", type=Marker.CUBE, color=ColorRGBA(r=0.9, g=0.6, b=0.0, a=1.0))
+        rest.pose.position = _xyz(Point, self._position(plan.rest[:n]))
+        rest.scale = _xyz(Vector3, np.full(3, _REST_SIZE))
+        markers.append(rest)
         for marker in markers:
             marker.header.frame_id, marker.lifetime.sec = "world", 1
         self._publisher.publish(message("markers", markers=markers))

@@ -17,6 +17,7 @@ def plan_from(system: System, received: Any) -> Plan | None:
         "centres": (steps + 1, s),
         "shapes": (steps + 1, s, s),
         "input_shapes": (steps, m, m),
+        "rest": system.backup.home.shape,
     }
     try:
         parts = {

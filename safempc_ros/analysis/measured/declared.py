@@ -35,10 +35,10 @@ class Declared:
         setpoint = vector(document["backup"]["setpoint"], names.states, "backup.setpoint")
         self.joints = JointMap(document, setpoint)
         self.spans = np.ptp(names.constraints(document)[1].bounds(), axis=0)
-        reported = np.array([joint.get("reports_velocity", True) for joint in joints])
+        reported = np.array([joint["reports_velocity"] for joint in joints])
         self.unreported = self.joints.estimated | ~reported
-        self.filtered = np.array([bool(joint.get("velocity_filter")) for joint in joints])
-        self.lags = np.array([joints[k].get("lag") or [0.0, 0.0] for k in self.joints.driven])
+        self.filtered = np.array([bool(joint["velocity_filter"]) for joint in joints])
+        self.lags = np.array([joints[k]["lag"] or [0.0, 0.0] for k in self.joints.driven])
 
     @classmethod
     def read(cls, name: str | Path, overrides: Mapping[str, Any] | None = None) -> "Declared":

@@ -95,7 +95,7 @@ def _transitions(log: Log, declared: Declared, system: System, delay: float) -> 
             f"{dropped} of {dropped + len(transitions)} periods gave no transition, for lack of "
             "a reading or an input"
         )
-    lower, upper = system.safe_set.bounds()
+    lower, upper = system.terminal.extent
     missed = np.abs(transitions.following - prior.predict(transitions.point))[:, ::2]
     jumps = (missed > _JUMP * (upper - lower)[: prior.outputs : 2]).any(axis=1)
     if 0 < jumps.sum() <= 0.05 * len(jumps):

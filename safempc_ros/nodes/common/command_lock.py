@@ -9,15 +9,21 @@ import fcntl
 import hashlib
 import mmap
 import os
+import struct
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
+from ...core.arrays import Array
 from ...errors import SafeMpcError
 
 NOBODY, CONTROLLER, GUARD = 0, 1, 2
 _TITLES = {CONTROLLER: "controller", GUARD: "guard"}
+# The shared bytes: the holder, whether it stopped, and a note's tick, length and numbers.
+_SIZE, _NOTE = 8192, struct.Struct("8xqq")
 
 
 def _lock(descriptor: int, kind: int, patience: float) -> bool:
@@ -45,8 +51,8 @@ class CommandLock:
                     os.open(f"{stem}.{suffix}", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
                 )
             self._shared, self._own, self._peer, self._active = self._files
-            os.posix_fallocate(self._shared, 0, 2)
-            self._holder = mmap.mmap(self._shared, 2)
+            os.posix_fallocate(self._shared, 0, _SIZE)
+            self._holder = mmap.mmap(self._shared, _SIZE)
             if not _lock(self._own, fcntl.LOCK_EX, 0.2):
                 raise SafeMpcError(f"another {_TITLES[role]} on this host already serves {key}")
         except OSError as error:
@@ -69,6 +75,18 @@ class CommandLock:
     @stopped.setter
     def stopped(self, value: bool) -> None:
         self._holder[1] = value
+
+    def leave_note(self, tick: int, numbers: Array) -> None:
+        """Tell the next holder about a tick. Call it while `frozen`."""
+        note = _NOTE.pack(tick, len(numbers)) + numbers.tobytes()
+        self._holder[2 : len(note)] = note[2:]
+
+    def note(self) -> tuple[int, Array]:
+        """The latest note, and its tick."""
+        with self.frozen():
+            shared = self._holder[:]
+        tick, count = _NOTE.unpack_from(shared)
+        return tick, np.frombuffer(shared, offset=_NOTE.size)[:count]
 
     @contextlib.contextmanager
     def frozen(self) -> Iterator[None]:

@@ -16,18 +16,24 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from ...bringup.interfaces import joint_topics
 from ...core.arrays import Array
+from ...core.safety.controller import Controller, Decision
 from ...errors import InputError
+from ...loop.handover import decision_from, shifted
 from ...plants.settings import Settings
-from ...processes import make_real_time
-from .command_lock import CONTROLLER, NOBODY, CommandLock
+from ...processes import SWITCH_INTERVAL, make_real_time
+from .command_lock import CONTROLLER, GUARD, NOBODY, CommandLock
 from .endpoints import Endpoints, message, node_names
 from .state_feed import StateFeed
 
 # A best-effort subscriber may lose any one message, and drops those of a publisher that has gone.
 _STOP_REPEATS, _STOP_INTERVAL = 15, 0.02
+# Periods after which the guard's last decision says too little about the plant.
+_NOTE_LASTS = 3
 # Nodes that listen to commands without carrying them out. Hidden ones, such as those of the ros2
 # command, begin with an underscore; so does the placeholder for a name that is not yet known.
 _BYSTANDER = re.compile(r".*/(_|recorder$|rosbag2_|rqt|rviz|plotjuggler|foxglove)[^/]*")
+
+Note = tuple[int, Array]
 
 
 def scalar_topics(settings: Settings) -> list[str]:
@@ -47,11 +53,19 @@ def prepare_to_tick(endpoints: Endpoints, process: int = 0) -> None:
     except OSError as error:
         endpoints.say(f"priority or cpus not applied: {error}", topic="priority")
     if process == 0:
-        sys.setswitchinterval(1e-4)
+        sys.setswitchinterval(SWITCH_INTERVAL)
         gc.unfreeze()
         gc.collect()
         gc.freeze()
         gc.disable()
+
+
+def rehearse(controller: Controller) -> None:
+    """Do the first-time work of a step now. Nothing is sent, and nothing is remembered."""
+    system = controller.system
+    for _ in range(2):
+        controller.step(system.backup.home[: system.prior.outputs], hold="rehearsing")
+    controller.reset()
 
 
 class PlantLink:
@@ -61,6 +75,7 @@ class PlantLink:
         self, endpoints: Endpoints, settings: Settings, role: int | None, lockstep: bool = False
     ) -> None:
         self._endpoints, self._joints, self._lockstep = endpoints, settings.joints, lockstep
+        self._system = settings.system
         self._stop_command, self.emergency = settings.system.stop_command, False
         self.on_emergency: Callable[[], None] = lambda: None
         #: When the last command left, on the monotonic clock.
@@ -116,10 +131,24 @@ class PlantLink:
         """Take the command lock, if there is one."""
         return self.lock is not None and self.lock.move(self.lock.role)
 
-    def send(self, command: Array, stop: bool = False) -> bool:
+    @property
+    def guarded(self) -> bool:
+        """Whether the guard has the plant, and has not stopped it."""
+        return self.lock is not None and self.lock.holder == GUARD and not self.lock.stopped
+
+    def guards_decision(self, tick: int) -> Decision | None:
+        """The guard's last decision, as if made one period before a tick. None if it is old."""
+        assert self.lock is not None
+        (made_at, numbers), period = self.lock.note(), self._system.prior.period
+        last, since = decision_from(self._system, numbers), (tick - made_at) / 1e9
+        if last is None or not -period < since < _NOTE_LASTS * period:
+            return None
+        return shifted(self._system, last, since - period)
+
+    def send(self, command: Array, stop: bool = False, note: Note | None = None) -> bool:
         """Publish a command. False if the lock is elsewhere, in which case nothing is sent."""
         self.sent_at = time.monotonic()
-        return self.lock is None or self._send_as(self.lock.role, command, stop)
+        return self.lock is None or self._send_as(self.lock.role, command, stop, note)
 
     def let_go(self) -> None:
         """Send the stop command and give up the lock. It blocks while the command is repeated."""
@@ -130,7 +159,7 @@ class PlantLink:
                 time.sleep(_STOP_INTERVAL)
                 self._send_as(NOBODY, self._stop_command, stop=True)
 
-    def _send_as(self, holder: int, command: Array, stop: bool) -> bool:
+    def _send_as(self, holder: int, command: Array, stop: bool, note: Note | None = None) -> bool:
         assert self.lock is not None
         efforts = self._joints.efforts(command).tolist()
         outgoing = (
@@ -145,6 +174,8 @@ class PlantLink:
             self.lock.stopped, self.sent_at = stop, time.monotonic()
             for publisher, each in zip(self._publishers, outgoing, strict=True):
                 publisher.publish(each)
+            if note:
+                self.lock.leave_note(*note)
         return True
 
     def _deliver(self) -> None:

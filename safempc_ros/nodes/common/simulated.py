@@ -86,7 +86,7 @@ class SimulatedPlant(Node):
             }
             return stamped(message("joint_states", name=self.joints.names, **fields), stamp)
 
-        self._latest = joint_state(self.simulator.noisy(state), self.joints.estimated)
+        self._latest = joint_state(self.simulator.read(state), self.joints.estimated)
         self.published_at = time.monotonic()
         self._states.publish(self._latest)
         if self._clock_topic:

@@ -4,10 +4,12 @@ import gc
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ...core.arrays import Array
 from ...core.safety.controller import STOP, Decision
+from ...loop.handover import can_rest, legacy_of
 from ...loop.learning_loop import LearningLoop
 from ...loop.schedule import (
     HOLDING,
@@ -25,6 +27,7 @@ from .resources import Resources
 from .ticker import Tick, Ticker
 
 _RESET_TIMEOUT = 5.0
+_MOST_SKIPPED = 2**32 - 1  # What the status can hold.
 _REPLACED = "this controller was silent for too long, and the guard has taken over"
 
 
@@ -46,7 +49,10 @@ class Activation:
         self._reset: Any = None
         self._give_up_at = time.monotonic() + _RESET_TIMEOUT
         self.ended = self._has_lock = False
-        self._controller.reset()
+        #: What happened to the controller since its last step, as fields of the status.
+        self._meanwhile: dict[str, Any] = {}
+        self._restart()
+        self._prepare_goal()
         self._learner.begin(self._reporter.run, lambda: self.schedule.done)
         self._plant.on_emergency = self._emergency
         self._ticker = Ticker(resources, self._tick, self._ready_in_lockstep)
@@ -68,7 +74,7 @@ class Activation:
         desired, hold = self._aim(tick)
 
         # Decision.
-        warm, restarted = controller.warm, controller.last is None
+        warm = controller.planner.warm
         decision = controller.step(measured, age, desired, hold)
         solving = time.monotonic() - began
 
@@ -83,7 +89,8 @@ class Activation:
         # Record.
         controller.record_lateness(lateness)
         given = {"measured": measured, "age": age, "desired": desired, "hold": hold}
-        given |= {"warm": warm.flat(), "restarted": restarted}
+        given |= {"warm": warm and warm.flat(), **self._meanwhile}
+        self._meanwhile = {}
         self._reporter.step(tick, decision, Times(woke, solving, lateness), given)
         self._learn(decision)
         self._advance(decision)
@@ -133,28 +140,52 @@ class Activation:
             return False
         if self.schedule.phase == LEARNING and self.schedule.step:
             self.schedule.learned()
+        self._prepare_goal()
         return self._reset is None or self._reset.done()
 
     def _keep_time(self, tick: Tick) -> None:
         # Not at activation, or the guard's last command would be held for up to two periods.
-        self._has_lock = self._has_lock or self._plant.acquire()
+        if not self._has_lock:
+            self._take_plant(tick)
         if tick.periods < 0:
             self._say("the clock went back: starting afresh from the next state")
             self._await_state()
         elif tick.periods > 1:
             self._say(f"{tick.periods - 1} ticks were skipped", topic="skipped")
-            self._controller.interrupt()
+            self._interrupt(tick.periods - 1)
+
+    def _take_plant(self, tick: Tick) -> None:
+        """Take the lock. From the guard, the plant may come in motion."""
+        guarded = self._plant.guarded
+        self._has_lock = self._plant.acquire()
+        if guarded and not self._stopped and (last := self._plant.guards_decision(tick.stamp)):
+            if not can_rest(self._system, last):
+                last = replace(last, rest=self._system.terminal.best_rest(last.start.state))
+            self._restart(last)
+            self._interrupt()
+
+    def _restart(self, last: Decision | None = None) -> None:
+        self._controller.reset(last)
+        self._meanwhile = {"restarted": True, "inherited": last and legacy_of(last)}
+
+    def _interrupt(self, skipped: int = 0) -> None:
+        self._controller.interrupt(skipped)
+        self._meanwhile |= {"interrupted": True, "skipped": min(skipped, _MOST_SKIPPED)}
+
+    def _prepare_goal(self) -> None:
+        """Find where to make for. A new goal or model takes time, so this is done between ticks."""
+        self._controller.goal = self.schedule.goal(self._resources.goal)
+        self._reporter.note_obstacle(self._controller.obstacle)
 
     def _nothing_to_stop(self, measured: Array | None) -> bool:
         """Whether the state is missing while nothing has been commanded yet."""
         unstarted = self._controller.last is None and time.monotonic() < self._give_up_at
         if waiting := measured is None and (self._resources.shadow or unstarted):
-            self._controller.reset()
+            self._restart()
         return waiting
 
     def _aim(self, tick: Tick) -> tuple[Array | None, str]:
-        """Set the goal and the deadline. Returns the desired input, and any reason not to plan."""
-        self._controller.goal = self.schedule.goal(self._resources.goal)
+        """Set the deadline. Returns the desired input, and any reason not to plan."""
         self._resources.limit_solver(tick.began, tick.speed)
         if self._system.task.objective != "filter":
             return None, self.schedule.hold
@@ -164,7 +195,7 @@ class Activation:
     def _await_state(self) -> None:
         """The plant has jumped. A stop stays latched."""
         if not self._stopped:
-            self._controller.reset()
+            self._restart()
             self._give_up_at = time.monotonic() + _RESET_TIMEOUT
 
     def _resetting(self, tick: Tick) -> bool:
@@ -185,6 +216,7 @@ class Activation:
             if self._feed.state_at(tick.stamp)[0] is not None:
                 self._reset = None
                 self.schedule.begin()
+                self._prepare_goal()
                 return False
         if time.monotonic() > self._give_up_at:
             self._controller.stop("the simulator did not reset")
@@ -193,7 +225,7 @@ class Activation:
     def _learn(self, decision: Decision) -> None:
         schedule = self.schedule
         if self._resources.shadow:
-            self._controller.interrupt()  # The plant is not following these commands.
+            self._interrupt()  # The plant is not following these commands.
         elif not schedule.idling:
             self._loop.observe(decision, may_ask=schedule.phase != LEARNING)
             if schedule.closing and decision.mode != STOP:
@@ -210,4 +242,5 @@ class Activation:
             if (may_hand_over if guarded else may_stop)(self._system, decision):
                 self.end()
         self._resources.maintain()
+        self._prepare_goal()
         gc.collect(2 if self._reporter.ticks % 1000 == 0 else 0)

@@ -76,6 +76,7 @@ class Diagnostics:
             self.say_lateness("late")
         if recent and not idle:
             last, late = recent[-1], max(status.lateness_ms for status in recent)
+            suspects = last.mode != STOP and any(status.suspect for status in recent)
             concerns = [
                 last.reason
                 if last.mode in (BACKUP, STOP) and not (last.hold and last.mode == BACKUP)
@@ -85,6 +86,8 @@ class Diagnostics:
                 "the solver missed a deadline"
                 if any(status.solver_missed for status in recent)
                 else "",
+                "the plant moved as no declared one can" if suspects else "",
+                last.obstacle,
                 trouble,
             ]
             text = "; ".join(filter(None, concerns))

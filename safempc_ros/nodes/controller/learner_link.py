@@ -3,19 +3,18 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, BinaryIO
+from typing import Any
 
-from ...core.model.learned import Model, Transition
-from ...core.safety.bounds import confidence_scale
+from ...core.model.learned import Transition
 from ...core.safety.system import System
 from ...errors import InputError
 from ...learning.model_format import FIELDS, decode_model
 from ..common.endpoints import Endpoints, message
-from .solver_process import model_file
+from .prepared import Prepared, prepare
 
 
 class LearnerLink:
-    """Models are checked and factorised on another thread, so a tick only swaps a reference."""
+    """Models are checked and prepared on another thread, so a tick only swaps a reference."""
 
     def __init__(self, endpoints: Endpoints, system: System, most_points: int) -> None:
         self._endpoints, self._system, self._most_points = endpoints, system, most_points
@@ -26,7 +25,7 @@ class LearnerLink:
         self._thread = ThreadPoolExecutor(1)
         endpoints.on_close(self._thread.shutdown)
         self._arrived: Any = None
-        self._preparing: Future[tuple[Model, BinaryIO]] | None = None
+        self._preparing: Future[Prepared] | None = None
         self._seen_version, self._asked_at, self._retraining = -1, 0.0, 0
         self.status: Any = None
         self.refusal = ""
@@ -51,24 +50,21 @@ class LearnerLink:
             self._seen_version = self._arrived.version
             self._preparing, self._arrived = self._thread.submit(self._prepare, self._arrived), None
 
-    def _prepare(self, received: Any) -> tuple[Model, BinaryIO]:
+    def _prepare(self, received: Any) -> Prepared:
         fields = {name: getattr(received, name) for name in FIELDS}
-        model = decode_model(self._system, fields, self._most_points)
-        confidence_scale(self._system, model)
-        return model, model_file(model)
+        return prepare(self._system, decode_model(self._system, fields, self._most_points))
 
-    def take_model(self) -> tuple[Model, BinaryIO] | None:
-        """A model that is ready to swap in, with its file for the solver."""
-        prepared = None
+    def deliver(self, take: Callable[[Prepared], bool]) -> None:
+        """Offer a model that is ready, on each call until `take` says that it has dealt with it."""
         if self._preparing is not None and self._preparing.done():
             try:
                 prepared, self.refusal = self._preparing.result(), ""
             except (InputError, OSError) as error:
                 self.refusal = f"model refused: {error}"
                 self._endpoints.say(self.refusal)
-            self._preparing = None
+            if self.refusal or take(prepared):
+                self._preparing = None
         self._prepare_next()
-        return prepared
 
     def add(self, transition: Transition) -> None:
         """Publish a transition."""

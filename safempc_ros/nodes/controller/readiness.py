@@ -6,6 +6,8 @@ from collections import deque
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.safety.sets import half_widths
+from ...loop.handover import can_rest
 from ...plants.settings import Settings
 from ..common.command_lock import GUARD
 from .resources import Resources
@@ -17,6 +19,8 @@ _LEAST_SAMPLES, _MOST_SAMPLES = 4, 200
 _MOST_BLIND = 0.1
 # A joint has moved once its positions span more than noise and rounding could in days.
 _NOISE_SPAN, _RESOLUTION_SPAN = 20, 2
+# Nanoseconds for which a joint without a velocity must rest, and what noise spans in that time.
+_REST_WINDOW, _NOISE_RANGE = 100_000_000, 7
 
 
 class Survey:
@@ -24,11 +28,12 @@ class Survey:
 
     def __init__(self, settings: Settings) -> None:
         self._system, self._joints = settings.system, settings.joints
-        steps = [joint.get("resolution") or 0.0 for joint in settings.document["joints"]]
-        self._still = _NOISE_SPAN * self._system.noise.deviation[::2]
-        self._still += _RESOLUTION_SPAN * np.array(steps)
+        noise = self._system.noise
+        self._still = _NOISE_SPAN * noise.deviation[::2] + _RESOLUTION_SPAN * noise.resolution[::2]
         self._first: Array | None = None
-        self._moved, self._has_velocity = np.zeros(len(steps), bool), self._joints.estimated.copy()
+        self._moved = np.zeros(len(self._still), bool)
+        self._has_velocity = self._joints.estimated | ~self._joints.reported
+        self._recent: deque[tuple[int, Array]] = deque()
         self._times: deque[tuple[int, int]] = deque(maxlen=_MOST_SAMPLES)
 
     def add(self, stamp: int, latency: int, state: Array) -> None:
@@ -38,6 +43,28 @@ class Survey:
         travel = self._joints.nearest(state[::2], self._first) - self._first
         self._moved |= np.abs(travel) > self._still
         self._has_velocity |= state[1::2] != 0
+        if not self._joints.reported.all():
+            self._recent.append((stamp, travel))
+            while len(self._recent) > 2 and not 0 <= stamp - self._recent[1][0] <= _REST_WINDOW:
+                self._recent.popleft()
+
+    def unseen_motion(self) -> str:
+        """Names a joint that moves and reports no velocity, since control would assume it rests."""
+        if self._joints.reported.all():
+            return ""
+        if len(self._recent) < 2:
+            return "too few joint states so far to know that the plant is at rest"
+        noise, seconds = self._system.noise, (self._recent[-1][0] - self._recent[0][0]) / 1e9
+        span = np.ptp([travel for _, travel in self._recent], axis=0)
+        # The observer starts within its error of rest.
+        allowed = seconds * half_widths(self._system.noise_shape)[1 : len(noise.source) : 2]
+        allowed += _NOISE_RANGE * noise.deviation[::2] + _RESOLUTION_SPAN * noise.resolution[::2]
+        for k in np.flatnonzero(~self._joints.reported & (span > allowed)):
+            return (
+                f"joint '{self._joints.names[k]}' moved by {span[k]:.3g} in {seconds:.2g} s, and "
+                "reports no velocity: control can only begin at rest, so hold it still"
+            )
+        return ""
 
     def false_velocity(self) -> str:
         """Names a joint that has moved while its velocity has always been exactly 0."""
@@ -106,7 +133,16 @@ class Readiness:
         slow = "" if resources.lockstep else self._survey.slow_states()
         if state is None:
             return f"no fresh joint state; the last is {age:.3g} s old; {slow}".removesuffix("; ")
-        return self._survey.false_velocity() or slow or resources.system.refusal(state)
+        return self._survey.false_velocity() or slow or self._unsafe(state)
+
+    def _unsafe(self, state: Array) -> str:
+        resources, plant = self._resources, self._plant
+        system, period = resources.system, round(1e9 * resources.system.prior.period)
+        last = plant.guards_decision(self._endpoints.now() + period) if plant.guarded else None
+        if last and can_rest(system, last):
+            return ""  # The guard's observer knows how the plant moves.
+        # In lockstep the simulator holds the plant still, and shows it only once.
+        return ("" if resources.lockstep else self._survey.unseen_motion()) or system.refusal(state)
 
     def missing_peer(self) -> str:
         """What else an automatic start waits for."""

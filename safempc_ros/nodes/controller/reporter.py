@@ -26,7 +26,14 @@ class Reporter:
         self._resources, self._schedule, self._say = resources, schedule, resources.endpoints.say
         self._controller, self._solver = resources.controller, resources.solver
         self.run, self.ticks = secrets.randbits(62), 0
-        self._stop_reason = ""
+        self._stop_reason = self._obstacle = self._limit = ""
+
+    def note_obstacle(self, obstacle: str) -> None:
+        """What keeps the plant from its goal. A model moves the place a little, and is no news."""
+        limit = obstacle.partition(": making for")[0]
+        if limit and limit != self._limit:
+            self._say(obstacle)
+        self._obstacle, self._limit = obstacle, limit
 
     def idle(self, tick: Tick) -> None:
         """A tick without a command."""
@@ -35,7 +42,7 @@ class Reporter:
     def step(self, tick: Tick, decision: Decision, times: Times, given: dict[str, Any]) -> None:
         """A tick with a command. `given` holds what the step was given, for a replay."""
         if decision.plan is not None and decision.mode == PLANNED:
-            plan = message("plan", **vars(decision.plan))
+            plan = message("plan", **vars(decision.plan), observed=decision.estimate.observed)
             self._resources.plan.publish(stamped(plan, tick.stamp))
         first_stop = not self._stop_reason
         status = self._publish(
@@ -45,6 +52,10 @@ class Reporter:
             input=decision.input,
             plan_index=decision.index,
             estimate=decision.start.state,
+            known=decision.estimate.flat(),
+            rest=decision.rest,
+            obstacle=self._obstacle,
+            suspect=decision.suspect,
             tube_norm=decision.tube_norm,
             goal=self._controller.goal,
             solve_ms=1e3 * times.solving,

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.model.learned import Model
-from ...core.planning.planner import Controller
-from ...learning.model_format import encode_model, load_model
+from ...learning.model_format import load_model
 from ..common.command_lock import CONTROLLER
 from ..common.endpoints import Endpoints, interface, message
-from ..common.plant_link import PlantLink, prepare_to_tick
+from ..common.plant_link import PlantLink, prepare_to_tick, rehearse
 from .diagnostics import Diagnostics
 from .drive_check import DriveCheck
 from .learner_link import LearnerLink
-from .solver_process import START_TIMEOUT, SolverProcess, model_file
+from .prepared import Prepared, PreparedController, prepare
+from .solver_process import START_TIMEOUT, SolverProcess
 
 _HUNG_AFTER = 1.0
 # Seconds of the declared jitter that are kept from the solver, to certify and publish in.
@@ -41,11 +40,15 @@ class Resources:
         self.patience = (
             START_TIMEOUT if self.lockstep or system.planner.solver == "ipopt" else _HUNG_AFTER
         )
+        prepared = prepare(system, model)
         self.solver = SolverProcess(
-            settings, self.patience, lambda process: prepare_to_tick(endpoints, process)
+            settings,
+            prepared.file,
+            self.patience,
+            lambda process: prepare_to_tick(endpoints, process),
         )
         endpoints.on_close(self.solver.close)
-        self.controller = Controller(system, self.solver)
+        self.controller = PreparedController(system, self.solver)
         self.plant = PlantLink(
             endpoints, settings, None if self.shadow else CONTROLLER, self.lockstep
         )
@@ -71,7 +74,8 @@ class Resources:
         endpoints.subscribe("goal", self._on_goal)
         endpoints.subscribe("desired_command", self._on_desired)
         self.solver.wait_until_ready()
-        self._use(model, model_file(model))
+        self._use(prepared)
+        rehearse(self.controller)
         prepare_to_tick(endpoints)
 
     def _details(self) -> tuple[str, dict[str, object]]:
@@ -83,19 +87,23 @@ class Resources:
             "solver restarts": self.solver.restarts,
         }
 
-    def _use(self, model: Model, file: Any) -> None:
-        self.controller.set_model(model)
-        self.solver.set_model(file)
-        self._model_in_use.publish(message("model_in_use", **encode_model(model)))
+    def _use(self, prepared: Prepared) -> None:
+        self.controller.use(prepared)
+        self._model_in_use.publish(prepared.message)
+
+    def _take(self, prepared: Prepared) -> bool:
+        # A learner that starts with nothing must not take a good model away.
+        if self.controller.model.version and not prepared.model.version:
+            prepared.file.close()
+        elif self.solver.switch_to(prepared.file):
+            self._use(prepared)
+        else:
+            return False
+        return True
 
     def maintain(self) -> None:
         """The work between ticks: swap a model in, replace the solver."""
-        if prepared := self.learner.take_model():
-            # A learner that starts with nothing must not take a good model away.
-            if prepared[0].version or not self.controller.model.version:
-                self._use(*prepared)
-            else:
-                prepared[1].close()
+        self.learner.deliver(self._take)
         if self.solver.maintain():
             self.endpoints.say("the solver died or hung, and is restarted")
 
@@ -113,8 +121,6 @@ class Resources:
                 topic="goal",
             )
             return
-        if refusal := self.system.refusal(goal):
-            self.endpoints.say(f"the goal will not be reached: {refusal}", topic="goal")
         self.goal = goal
 
     def _on_desired(self, received: Any) -> None:

@@ -12,11 +12,9 @@ from typing import BinaryIO
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.model.learned import Model
-from ...core.planning.problem import Proposal, Request
+from ...core.planning.problem import Request, Solution
 from ...core.safety.controller import SolverUnavailableError
 from ...core.safety.tube import Tube
-from ...learning.model_format import write_model
 from ...plants.settings import Settings
 from .solver_worker import LARGEST_MESSAGE
 
@@ -26,52 +24,46 @@ _RESTART_PAUSE = 1.0
 _WRAP_UP = 0.0007
 
 
-def model_file(model: Model) -> BinaryIO:
-    """The model as a file in memory. Sending its descriptor cannot block, whatever its size."""
-    file = os.fdopen(os.memfd_create("model"), "w+b")
-    write_model(model, file)
-    file.flush()
-    return file
-
-
 class SolverProcess:
     """A `Solver` that answers by `deadline`, on the monotonic clock, or raises.
 
     A worker that stays silent for `patience` seconds is replaced. `on_start` gets each process id.
+    Models are files, which this object closes.
     """
 
     def __init__(
-        self, settings: Settings, patience: float, on_start: Callable[[int], None]
+        self, settings: Settings, model: BinaryIO, patience: float, on_start: Callable[[int], None]
     ) -> None:
         self._settings = os.fdopen(os.memfd_create("settings"), "w")
         self._settings.write(settings.to_json())
         self._settings.flush()
         self._patience, self._on_start = patience, on_start
-        self._model: BinaryIO | None = None
+        self._model, self._number = model, 0
         self._ended: list[subprocess.Popen[bytes]] = []
         self.deadline, self.missed, self.evaluations, self.restarts = 0.0, False, 0, 0
         self._start()
 
     def _start(self) -> None:
         self._channel, far = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._models, far_models = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._channel.setblocking(False)
-        files = far.fileno(), self._settings.fileno()
-        with far:
+        self._models.setblocking(False)
+        self._offer(self._model, self._number)
+        files = far.fileno(), far_models.fileno(), self._settings.fileno()
+        with far, far_models:
             # In its own session, so that Ctrl-C leaves it to the controller to end it.
             self._process = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-m",
-                    "safempc_ros.nodes.controller.solver_worker",
-                    *map(str, files),
-                ],
+                [sys.executable, "-m", f"{__package__}.solver_worker", *map(str, files)],
                 pass_fds=files,
                 stdin=subprocess.DEVNULL,
                 start_new_session=True,
             )
-        self.ready, self._broken, self._model_sent = False, False, self._model is None
-        self._started = time.monotonic()
+        self.ready, self._broken, self._started = False, False, time.monotonic()
         self._asked: float | None = self._started
+
+    def _offer(self, model: BinaryIO, number: int) -> None:
+        socket.send_fds(self._models, [b"%d" % number], [model.fileno()])
+        self._offered = number
 
     def _receive(self, deadline: float) -> Array | None:
         if not select.select([self._channel], [], [], max(deadline - time.monotonic(), 0.0))[0]:
@@ -93,36 +85,34 @@ class SolverProcess:
         if not self.ready and self._receive(self._started + START_TIMEOUT) is None:
             raise SolverUnavailableError("the solver's process did not start")
 
-    def set_model(self, file: BinaryIO) -> None:
-        """Have later problems solved with the model from `model_file`."""
-        if self._model is not None:
-            self._model.close()
-        self._model, self._model_sent = file, False
-        self._send_model()
+    def switch_to(self, model: BinaryIO) -> bool:
+        """Have the worker load a model. Ask again until true: then it solves with that one."""
+        number = self._number + 1
+        try:
+            if self._offered != number:
+                self._offer(model, number)
+            if self._models.recv(LARGEST_MESSAGE) != b"%d" % number:
+                return False
+        except OSError:  # No answer yet, or the worker is gone and its successor will be asked.
+            return False
+        self._model.close()
+        self._model, self._number = model, number
+        return True
 
-    def _send_model(self) -> None:
-        if self._model is not None and not self._model_sent and self._asked is None:
-            try:
-                socket.send_fds(self._channel, [b"m"], [self._model.fileno()])
-                self._model_sent = True
-            except OSError:
-                self._broken = True
-
-    def solve(self, tube: Tube, request: Request) -> Proposal:
+    def solve(self, tube: Tube, request: Request) -> Solution:
         """Propose inputs for one step."""
         self.missed = True
         if self._asked is not None:
             self._receive(0.0)  # An answer to an earlier tick is of no use.
-        self._send_model()
         if self._broken or not self.ready:
             raise SolverUnavailableError("the solver is being restarted")
         if self._asked is not None or time.monotonic() >= self.deadline:
             raise SolverUnavailableError("the solver missed its deadline")
-        warm, wrap_up = request.warm.flat(), self.deadline - _WRAP_UP
-        numbers = np.concatenate(
-            [[tube.caution, wrap_up], *request.start, request.goal, request.desired, warm],
-            axis=None,
+        (start, targets, warm), head = (
+            request,
+            (self._number, tube.caution, self.deadline - _WRAP_UP),
         )
+        numbers = np.concatenate([head, *start, targets, *warm], axis=None)
         self._asked = time.monotonic()
         try:
             self._channel.send(numbers.tobytes())
@@ -133,18 +123,16 @@ class SolverProcess:
                 "the solver died" if self._broken else "the solver missed its deadline"
             )
         self.missed, self.evaluations = False, int(answer[1])
-        inputs = answer[2 + len(warm) :].reshape(-1, len(request.desired))
-        return Proposal(
-            inputs if len(inputs) else None,
-            request.warm.refill(answer[2 : 2 + len(warm)]),
-            answer[0],
-        )
+        found = 2 + sum(part.size for part in warm)
+        first = found + len(warm.position)
+        inputs = answer[first:].reshape(-1, len(start.previous_input))
+        following = warm.refill(answer[2:found])
+        return Solution(inputs if len(inputs) else None, following, answer[0], answer[found:first])
 
     def maintain(self) -> bool:
         """Between ticks: replace a worker that died or hangs. True if that happened."""
         if self._asked is not None:
             self._receive(0.0)
-        self._send_model()
         self._ended = [process for process in self._ended if process.poll() is None]
         now = time.monotonic()
         hung = self._asked is not None and now - self._asked > (
@@ -164,6 +152,7 @@ class SolverProcess:
         self._process.kill()
         self._ended.append(self._process)
         self._channel.close()
+        self._models.close()
 
     def close(self) -> None:
         """End the worker."""
@@ -171,5 +160,4 @@ class SolverProcess:
         for process in self._ended:
             process.wait()
         self._settings.close()
-        if self._model is not None:
-            self._model.close()
+        self._model.close()

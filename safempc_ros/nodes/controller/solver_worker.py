@@ -1,78 +1,100 @@
-"""The solver's process. It gets problems as rows of numbers, and files as descriptors."""
+"""The solver's process. It gets problems as rows of numbers, and models as file descriptors."""
 
+import contextlib
 import gc
 import os
 import signal
 import socket
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 
-from ...core.planning.problem import Request, cold_start
+from ...core.model.learned import Model
+from ...core.planning.planner import Planner
+from ...core.planning.problem import Request
 from ...core.planning.solvers import make_solver
 from ...core.planning.sqp import SqpSolver
+from ...core.safety.estimator import known_from
+from ...core.safety.monitor import CAUTION
+from ...core.safety.system import System
 from ...core.safety.tube import Start, Tube
 from ...learning.model_format import load_model
 from ...plants.settings import Settings
-from ...processes import end_with_parent
+from ...processes import SWITCH_INTERVAL, end_with_parent
 
 LARGEST_MESSAGE = 1 << 17
+
+
+def tubes_of(system: System, model: Model) -> dict[float, Tube]:
+    """A model's compiled tubes, by caution."""
+    tubes = {caution: Tube(system, model, caution) for caution in (1.0, CAUTION)}
+    for tube in tubes.values():
+        _ = tube.compiled
+    return tubes
+
+
+class Models:
+    """Loads models on a thread of its own, so that solves go on meanwhile.
+
+    Attributes:
+        tubes: Those of the latest two models, by the numbers that they came with.
+    """
+
+    def __init__(self, system: System, channel: socket.socket) -> None:
+        self._system, self._channel = system, channel
+        self.tubes: dict[int, dict[float, Tube]] = {}
+        self._load()
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _load(self) -> None:
+        number, files, _, _ = socket.recv_fds(self._channel, LARGEST_MESSAGE, 1)
+        if not files:
+            raise ConnectionError
+        model = load_model(self._system, f"/proc/self/fd/{files[0]}")
+        os.close(files[0])
+        latest = dict(list(self.tubes.items())[-1:])
+        self.tubes = latest | {int(number): tubes_of(self._system, model)}
+        self._channel.send(number)
+
+    def _serve(self) -> None:
+        try:
+            with contextlib.suppress(ConnectionError):
+                while True:
+                    self._load()
+        except Exception:  # Without its models this process is of no use, and will be replaced.
+            sys.excepthook(*sys.exc_info())
+            os._exit(1)
 
 
 def main() -> None:
     """Serve until the controller closes the socket."""
     end_with_parent(signal.SIGKILL)
-    channel = socket.socket(fileno=int(sys.argv[1]))
-    system = Settings.from_json(Path(f"/proc/self/fd/{sys.argv[2]}").read_text()).system
-    solver, tube, cold = (
-        make_solver(system),
-        Tube(system, system.initial_model()),
-        cold_start(system),
-    )
-    n, s, m = system.prior.outputs, system.prior.states, system.prior.inputs
-    ends = np.cumsum([2, s, s * s, m, n, m]).tolist()
+    channel, for_models = (socket.socket(fileno=int(each)) for each in sys.argv[1:3])
+    system = Settings.from_json(Path(f"/proc/self/fd/{sys.argv[3]}").read_text()).system
+    solver, models, backup = make_solver(system), Models(system, for_models), system.backup
     # A first solve takes longer than the later ones.
-    rest = system.backup.rest_input
-    solver.solve(
-        tube,
-        Request(
-            Start(system.backup.setpoint, system.noise_shape, rest), system.task.goal, rest, cold
-        ),
-    )
+    tube, at_rest = Tube(system, system.initial_model()), (backup.setpoint, backup.rest_input)
+    first = Planner(system, None).request(tube, known_from(system, *at_rest).start, backup.home)
+    solver.solve(tube, first)
+    shapes = [(3,), *(part.shape for part in (*first.start, first.targets, first.warm.flat()))]
+    layout = np.dtype([(f"f{k}", float, shape) for k, shape in enumerate(shapes)])
+    sys.setswitchinterval(SWITCH_INTERVAL)
     gc.freeze()
     gc.disable()
     channel.send(np.zeros(1).tobytes())
-    while True:
-        data, files, _, _ = socket.recv_fds(channel, LARGEST_MESSAGE, 1)
-        if files:
-            tube = Tube(system, load_model(system, f"/proc/self/fd/{files[0]}"))
-            os.close(files[0])
-            continue
-        if not data:
-            return
-        numbers = np.frombuffer(data)
-        state, noise, previous, goal, desired, warm = (
-            numbers[a:b] for a, b in zip(ends, [*ends[1:], None], strict=True)
-        )
-        if numbers[0] != tube.caution:
-            tube = Tube(system, tube.model, numbers[0])
-        request = Request(
-            Start(state, noise.reshape(s, s), previous), goal, desired, cold.refill(warm)
-        )
+    while data := channel.recv(LARGEST_MESSAGE):
+        (number, caution, deadline), *start, targets, warm = np.frombuffer(data, layout).item()
         if isinstance(solver, SqpSolver):
-            solver.deadline = numbers[1]
-        inputs, following, cost = solver.solve(tube, request)
-        channel.send(
-            np.concatenate(
-                [
-                    [cost, getattr(solver, "evaluations", 0)],
-                    following.flat(),
-                    [] if inputs is None else inputs,
-                ],
-                axis=None,
-            ).tobytes()
+            solver.deadline = deadline
+        inputs, following, cost, position = solver.solve(
+            models.tubes[int(number)][caution],
+            Request(Start(*start), targets, first.warm.refill(warm)),
         )
+        found = () if inputs is None else (position, inputs)
+        counts = cost, getattr(solver, "evaluations", 0)
+        channel.send(np.concatenate([counts, *following, *found], axis=None).tobytes())
         gc.collect()
 
 
