@@ -5,6 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..errors import InputError
+from ..plants.loader import SHIPPED
+
 #: The JSON document, and whether every check passed.
 Outcome = tuple[dict[str, Any], bool]
 
@@ -24,6 +27,19 @@ def add_plant(parser: ArgumentParser) -> None:
     """The plant, and changes to its file."""
     parser.add_argument("plant", metavar="PLANT", help="cartpole, pendulum, arm, or a plant file")
     add_set(parser)
+
+
+def plant_files(names: list[str]) -> list[str]:
+    """The plants, with each folder replaced by the YAML files in and below it."""
+    plants = []
+    for name in names:
+        if name in SHIPPED or not Path(name).is_dir():
+            plants.append(name)
+        elif found := sorted([*Path(name).rglob("*.yaml"), *Path(name).rglob("*.yml")]):
+            plants += map(str, found)
+        else:
+            raise InputError(f"{name}: this folder holds no plant files")
+    return plants
 
 
 def add_set(parser: ArgumentParser) -> None:

@@ -4,11 +4,15 @@ import platform
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from ..core.native.build import kernel
-from ..studies import over_ros, setups, speed
-from ..studies.scaling import scaling
-from ..studies.tables import markdown
-from . import Outcome
+from ..core.native.build import has_compiler
+from ..plants.loader import load_plant
+from ..studies.bench import over_ros, speed
+from ..studies.bench.rigs import rig_row
+from ..studies.bench.scaling import scaling
+from ..studies.bench.training_time import training_time
+from ..studies.markdown import markdown
+from ..studies.paper.setups import SATURATING
+from . import Outcome, plant_files
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,6 +27,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--soak",
         action="store_true",
         help="measure the controller's memory over 100,000 steps instead",
+    )
+    only.add_argument(
+        "--rigs",
+        nargs="+",
+        metavar="PLANT",
+        help="time a step on these plants, or folders of them, instead",
     )
 
 
@@ -46,6 +56,7 @@ def _show(title: str, value: Any, indent: str = "") -> None:
 
 def run(arguments: Namespace) -> Outcome:
     document: dict[str, Any] = {}
+    quick = arguments.quick
 
     def report(title: str, value: Any) -> None:
         document[title] = value
@@ -56,20 +67,24 @@ def run(arguments: Namespace) -> Outcome:
         {
             "processor": platform.machine(),
             "python": platform.python_version(),
-            "compiled": bool(kernel()),
+            "compiled": has_compiler(),
         },
     )
     if arguments.ros:
-        report("ros", over_ros.over_ros(arguments.quick))
+        report("ros", over_ros.over_ros(quick))
     elif arguments.soak:
         report("soak", over_ros.soak())
+    elif arguments.rigs:
+        plants = map(load_plant, plant_files(arguments.rigs))
+        report("rigs", [rig_row(plant, quick) for plant in plants])
     else:
-        headline, simulation = speed.compare({}, *((1, 5) if arguments.quick else (4, 1)))
-        report("headline", headline)
-        report(
-            "saturating",
-            speed.compare(setups.SATURATING, *((1, 25) if arguments.quick else (2, 3)))[0],
-        )
+        plant = load_plant("cartpole")
+        problems, simulation = speed.learned_problems(plant, 1 if quick else 4)
+        report("headline", speed.compare(plant, problems, 30 if quick else 7, not quick))
+        plant = load_plant("cartpole", SATURATING)
+        problems = speed.learned_problems(plant, 1 if quick else 2)[0]
+        report("saturating", speed.compare(plant, problems, 50 if quick else 11))
         report("learning", speed.learning(simulation))
-        report("scaling", scaling(simulation.controller.model, arguments.quick))
+        report("training", training_time(quick))
+        report("scaling", scaling(simulation.controller.model, quick))
     return document, True

@@ -4,9 +4,10 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..files import require_writable, write_text
-from ..studies.figures import write_figures
-from ..studies.paper import perform, plan_runs
-from ..studies.tables import markdown, tables
+from ..studies.markdown import markdown
+from ..studies.paper.figures import write_figures
+from ..studies.paper.schedule import perform, plan_runs
+from ..studies.paper.tables import tables
 from . import Outcome, at_least
 
 

@@ -1,1 +1,1 @@
-"""The paper's experiments, and the benchmark."""
+"""The paper's experiments, the benchmark and the safety campaign."""

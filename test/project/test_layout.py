@@ -30,6 +30,9 @@ LAYERS = [
     "nodes/controller",
     "nodes",
     "studies",
+    "studies/paper",
+    "studies/bench",
+    "studies/campaign",
     "commands",
 ]
 ENTRY_POINTS = {"cli.py", "__main__.py"}

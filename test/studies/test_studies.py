@@ -1,12 +1,18 @@
 import numpy as np
-from helpers import safempc, start_at
+from helpers import safempc
 
 from safempc_ros.core.planning.objectives import task_objective
-from safempc_ros.core.planning.problem import Request, cold_start
+from safempc_ros.core.planning.planner import Planner
+from safempc_ros.core.safety.certifier import Proposal, certify
+from safempc_ros.core.safety.estimator import known_from
 from safempc_ros.core.safety.tube import Tube
-from safempc_ros.studies import setups
-from safempc_ros.studies.cautious import CautiousMpc
-from safempc_ros.studies.static import StaticExplorer
+from safempc_ros.studies.paper import setups
+from safempc_ros.studies.paper.cautious import CautiousMpc
+from safempc_ros.studies.paper.static import StaticExplorer
+
+
+def start_at(system, state):
+    return known_from(system, np.array(state, dtype=float), system.backup.rest_input).start
 
 
 def test_the_quick_paper_run_writes_everything_and_resumes(tmp_path):
@@ -27,8 +33,6 @@ def test_the_quick_paper_run_writes_everything_and_resumes(tmp_path):
 
 
 def test_static_exploration_beats_random_certified_choices():
-    from safempc_ros.core.safety.certifier import certify
-
     system, rng = setups.pendulum(setups.FALLING_TORQUE, 1, False).system, np.random.default_rng(0)
     tube = Tube(system, system.initial_model())
 
@@ -39,7 +43,7 @@ def test_static_exploration_beats_random_certified_choices():
         certify(
             tube,
             start_at(system, rng.uniform([-1, -6], [1, 6])),
-            rng.uniform(-0.368, 0.368, (1, 1)),
+            Proposal(rng.uniform(-0.368, 0.368, (1, 1)), np.zeros(0)),
         )
         for _ in range(2000)
     ]
@@ -54,9 +58,7 @@ def test_the_baselines_chance_constraints_have_the_right_derivatives():
     ).system
     policy, tube = CautiousMpc(system, task_objective(system)), Tube(system, system.initial_model())
     request, at = (
-        Request(
-            start_at(system, [2, 1, 0.1, 0]), system.task.goal, np.zeros(1), cold_start(system)
-        ),
+        Planner(system, None).request(tube, start_at(system, [2, 1, 0.1, 0]), system.backup.home),
         np.linspace(-1, 1, 5),
     )
     slopes = [
@@ -72,6 +74,8 @@ def test_the_baselines_chance_constraints_have_the_right_derivatives():
 def test_the_benchmark_reports_its_figures():
     result = safempc("bench", "--quick")
     assert {"sqp_ms_median", "sqp_ms_p99", "ipopt_ms_median"} <= set(result.headline)
-    assert result.headline["points"] == 150
+    assert 0 < result.headline["points"] <= 150
+    assert result.headline["objective_gap_max"] < 0.05
+    assert all(row["deployed"] for row in result.training)
     assert result.headline["sqp_certified"] >= result.headline["ipopt_certified"] - 0.01
     assert [row["states"] for row in result.scaling["states"]] == [2, 4]

@@ -20,7 +20,7 @@ from safempc_ros.core.planning.linearisation import Linearisation
 from safempc_ros.core.planning.problem import Layout, Request, cold_start
 from safempc_ros.core.planning.sqp import Program, SqpSolver
 from safempc_ros.core.safety.bounds import TUBES
-from safempc_ros.studies.problems import record_episode, time_problems
+from safempc_ros.studies.bench.problems import record_episode, time_problems
 
 CASES = [
     *(("cartpole", {"planner.tube": tube}) for tube in TUBES),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..files import atomic_path
+from ...files import atomic_path
 from . import setups
 from .runs import Data
 from .tables import groups
@@ -122,7 +122,7 @@ def _costs(results: list[Data]) -> Figure:
         )
     for each, title in zip(
         axes.ravel(),
-        ("H = 0", "H = 15", "Episodes without a violation", "Shipped settings"),
+        ("H = 0", "H = 15", "Episodes without a violation", "Noisy states, late commands"),
         strict=True,
     ):
         each.axhline(setups.OPTIMUM, color="0.6", linewidth=1)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model.learned import Transition
-from ..learning.hyperparameters import import_gpy
-from ..learning.learner import Learner
-from ..plants.loader import Plant, load_plant
+from ...core.model.learned import Transition
+from ...learning.hyperparameters import import_gpy
+from ...learning.learner import Learner
+from ...plants.loader import Plant, load_plant
 
 _RUN = 1000
 # Random commands on top of the backup policy: their share of the input's range, and their steps.

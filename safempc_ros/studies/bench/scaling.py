@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model.gp import Posterior
-from ..core.model.learned import Model
-from ..core.planning.solvers import make_solver
-from ..loop.simulation import Simulation
-from ..plants.loader import Plant, load_plant
+from ...core.model.gp import Posterior
+from ...core.model.learned import Model
+from ...core.planning.solvers import make_solver
+from ...loop.simulation import Simulation
+from ...plants.loader import Plant, load_plant
 from .problems import record_episode, time_problems
 
 
@@ -43,22 +43,11 @@ def chain(masses: int) -> Plant:
 
 
 def _sampled_model(plant: Plant, like: Model, count: int) -> Model:
-    """A model with any number of noisy samples of the true plant, spread over its usual range."""
-    system, rng = plant.system, np.random.default_rng(0)
-    points = np.tile(system.origin, (count, 1))
-    points[:, system.learning.features] += system.learning.reach * rng.uniform(
-        -1, 1, (count, len(system.learning.reach))
-    )
-    errors = plant.family.step(points, np.tile(plant.truth, (count, 1))) - system.prior.predict(
-        points
-    )
-    errors += like.posterior.noise * rng.standard_normal(errors.shape)
-    return replace(
-        like,
-        posterior=Posterior(
-            like.posterior.kernel, like.posterior.noise, system.features(points), errors
-        ),
-    )
+    """A model with any number of samples of noise, spread over the plant's usual range."""
+    reach, old, rng = plant.system.learning.reach, like.posterior, np.random.default_rng(0)
+    features = reach * rng.uniform(-1, 1, (count, len(reach)))
+    errors = old.noise * rng.standard_normal((count, len(old.noise)))
+    return replace(like, posterior=Posterior(old.kernel, old.noise, features, errors))
 
 
 def _row(plant: Plant, model: Model, **label: int) -> dict[str, Any]:

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from ..core.safety.bounds import TUBES
-from ..files import write_text
-from ..plants.loader import load_plant
+from ...core.safety.bounds import TUBES
+from ...files import write_text
 from . import setups
 from .runs import RUNS, Data
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 
 
 class Run(NamedTuple):
@@ -97,7 +96,10 @@ def perform(runs: list[Run], folder: Path, jobs: int) -> list[Data]:
     """The result of every run. Each is written as it ends, so an interruption loses little."""
     missing = [run for run in runs if _stored(run, folder) is None]
     # Safe sets are computed once here, not by every worker at the same time.
-    load_plant("cartpole"), load_plant("pendulum"), setups.pendulum(setups.PAPER_TORQUE, 1, False)
+    setups.measured_plant("cartpole"), setups.measured_plant("pendulum")
+    setups.paper_plant("cartpole", {})
+    for torque in (setups.PAPER_TORQUE, setups.FALLING_TORQUE):
+        setups.pendulum(torque, 1, False)
     finished = Parallel(jobs, return_as="generator_unordered")(
         delayed(_perform)(run, folder) for run in missing
     )

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..bringup.graph import Options, Process, describe
-from ..bringup.supervisor import Supervisor, isolate
-from ..core.safety.controller import PLANNED, STOP
-from ..errors import SafeMpcError
-from ..nodes.common.messages import require_messages
-from ..processes import make_real_time
+from ...bringup.graph import Options, Process, describe
+from ...bringup.supervisor import Supervisor, isolate
+from ...core.safety.controller import PLANNED, STOP
+from ...errors import SafeMpcError
+from ...nodes.common.messages import require_messages
+from ...processes import make_real_time
 
 RATES = (100, 200, 250, 400, 500)
 # Where real-time scheduling is not allowed, the nodes warn and go on without it.
@@ -78,7 +78,7 @@ def _processor_times() -> Any:
 
 def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, Any]:
     """Run the whole graph for some ticks. A tick that was skipped has no fresh plan either."""
-    from ..nodes.probe import Probe
+    from ...nodes.probe import Probe
 
     rows, stamps, stopped = list[tuple[float, ...]](), list[float](), list[bool]()
 
@@ -133,7 +133,7 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
 
 def empty_node_at(rate: int, ticks: int) -> dict[str, Any]:
     """The same timer, subscription and publisher with no work, against the same plant."""
-    from ..nodes.probe import Probe
+    from ...nodes.probe import Probe
 
     with tempfile.TemporaryDirectory() as scratch, Probe() as probe:
         plant = [process for process in _pendulum(rate, scratch) if process.name == "plant"]
@@ -154,7 +154,7 @@ def over_ros(quick: bool) -> dict[str, Any]:
     """200 Hz for a minute, and the other rates for a quarter of that."""
     isolate()
     require_messages()
-    from ..nodes.probe import configure_seconds
+    from ...nodes.probe import configure_seconds
 
     seconds = 4 if quick else 60
     runs = [

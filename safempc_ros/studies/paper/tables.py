@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.safety.bounds import TUBES
+from ...core.safety.bounds import TUBES
+from ..markdown import Table
 from .runs import Data
-
-Table = list[dict[str, Any]]
 
 
 def groups(
@@ -109,9 +108,3 @@ def tables(results: list[Data]) -> dict[str, Table]:
             for tube in TUBES
         ],
     }
-
-
-def markdown(table: Table) -> str:
-    """One table."""
-    rows = [list(table[0]), ["---"] * len(table[0]), *(row.values() for row in table)]
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)

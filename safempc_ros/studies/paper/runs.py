@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.model.information import mutual_information
-from ..core.model.learned import Transition
-from ..core.planning.objectives import task_objective
-from ..core.planning.planner import Controller
-from ..core.safety.certifier import Plan, propagate
-from ..core.safety.controller import PLANNED, Decision
-from ..core.safety.sets import ellipsoid_norm
-from ..core.safety.tube import Start, Tube
-from ..loop.episode import Episode
-from ..loop.simulation import Simulation
-from ..plants.loader import Plant, load_plant
+from ...core.arrays import Array
+from ...core.model.information import mutual_information
+from ...core.model.learned import Transition
+from ...core.planning.objectives import task_objective
+from ...core.planning.planner import Controller
+from ...core.safety.certifier import Plan, Proposal, propagate
+from ...core.safety.controller import PLANNED, Decision
+from ...core.safety.estimator import known_from
+from ...core.safety.sets import ellipsoid_norm
+from ...core.safety.tube import Tube
+from ...loop.episode import Episode
+from ...loop.simulation import Simulation
+from ...plants.loader import Plant
 from . import setups
 from .cautious import CautiousMpc
 from .static import StaticExplorer
@@ -28,8 +29,8 @@ _REACH_SAMPLES = 300
 
 
 def _explored(simulation: Simulation, points: list[Array], **counts: int) -> Data:
-    """Information is measured with one kernel for all runs: the shipped pendulum's prior."""
-    kernel = load_plant("pendulum").system.learning.kernel
+    """Information is measured with one kernel for all runs: the falling pendulum's prior."""
+    kernel = setups.measured_plant("pendulum").system.learning.kernel
     features = simulation.system.features(np.reshape(points, (-1, simulation.system.prior.size)))
     information = mutual_information(kernel, simulation.system.noise.deviation, features)
     return {"points": features.tolist(), "information": information.tolist(), **counts}
@@ -52,11 +53,8 @@ def _first_samples(plant: Plant, seed: int) -> Simulation:
 def _follow(simulation: Simulation, plan: Plan) -> tuple[Transition, int]:
     """Put the plant at a plan's start and follow it home: its first transition, and violations."""
     system, simulator = simulation.system, simulation.simulator
-    follower, start = (
-        Controller(system, None),
-        Start(plan.centres[0], plan.shapes[0], plan.inputs[0]),
-    )
-    follower.reset(Decision(plan.inputs[0], PLANNED, "", start, plan))
+    follower, known = Controller(system, None), known_from(system, plan.centres[0], plan.inputs[0])
+    follower.reset(Decision(plan.inputs[0], PLANNED, "", known, plan.rest, plan))
     simulator.state = plan.centres[0]
     simulator.step(plan.inputs[0])
     point = np.concatenate([plan.centres[0], plan.inputs[0]])
@@ -168,9 +166,9 @@ def cautious(performance: int, episodes: int, seed: int) -> Data:
 
 
 def ours(tube: str, adaptive: bool, beta: float, episodes: int, seed: int) -> Data:
-    """The shipped cart-pole, with one planner setting changed."""
+    """The cart-pole with noisy states and late commands, and one planner setting changed."""
     overrides = {"planner.tube": tube, "planner.adaptive_horizon": adaptive, "planner.beta": beta}
-    return _learned(Simulation(load_plant("cartpole", overrides), seed), episodes)
+    return _learned(Simulation(setups.measured_plant("cartpole", overrides), seed), episodes)
 
 
 def _reached(plant: Plant, plan: Plan, rng: np.random.Generator) -> Array:
@@ -185,16 +183,16 @@ def _reached(plant: Plant, plan: Plan, rng: np.random.Generator) -> Array:
             * np.sqrt(system.noise_shape.diagonal())
         )
 
-    states, truth = plan.centres[0] + noise(), np.tile(plant.truth, (_REACH_SAMPLES, 1))
+    states, truth = plan.centres[0] + noise(), np.pad(plant.truth, (0, system.prior.inputs))
     for t, feedforward in enumerate(plan.inputs):
-        feedback = (states + noise() - plan.centres[t]) @ system.backup.gain.T * (t > 0)
-        states = plant.family.step(np.hstack([states, feedforward + feedback]), truth)
+        feedback = (states + noise() - plan.centres[t]) @ system.tube_gain.T * (t > 0)
+        states = system.family.dynamics.step(np.hstack([states, feedforward + feedback]), truth)
     return states
 
 
 def sizes(episodes: int, seed: int) -> Data:
     """Each tube's width over the sampled reachable set's, for the same model and two-step plans."""
-    plant, rng = load_plant("cartpole"), np.random.default_rng(seed)
+    plant, rng = setups.measured_plant("cartpole"), np.random.default_rng(seed)
     simulation = Simulation(plant, seed)
     list(simulation.episodes(episodes))
     simulation.return_to_start()
@@ -208,13 +206,14 @@ def sizes(episodes: int, seed: int) -> Data:
     for name in ("tuning_free", "linearised", "locally_constant"):
         tube, ratios, outside = (
             Tube(
-                load_plant("cartpole", {"planner.tube": name}).system, simulation.controller.model
+                setups.measured_plant("cartpole", {"planner.tube": name}).system,
+                simulation.controller.model,
             ),
             [],
             [],
         )
         for start, inputs in plans:
-            plan = propagate(tube, start, inputs)
+            plan = propagate(tube, start, Proposal(inputs, np.zeros(0)))
             states = _reached(plant, plan, rng)
             ratios.append(
                 np.exp(
