@@ -18,6 +18,7 @@ COMMANDS = {
     "up": "run the ROS 2 graph as separate processes",
     "sim": "run the same loop without ROS, as fast as it goes",
     "check": "validate a plant file and verify its safe set",
+    "campaign": "try to break a plant file's guarantee on random simulated plants",
     "replay": "audit a recording",
     "learn": "train a model from recordings",
     "identify": "estimate a rig's noise, friction and timing from recordings",

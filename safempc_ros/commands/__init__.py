@@ -53,6 +53,17 @@ def add_set(parser: ArgumentParser) -> None:
     )
 
 
+def add_jobs(parser: ArgumentParser) -> None:
+    """How many processes to use."""
+    parser.add_argument(
+        "--jobs",
+        type=at_least(1),
+        default=-1,
+        metavar="N",
+        help="processes; by default one per core",
+    )
+
+
 def add_run_options(parser: ArgumentParser) -> None:
     """What `up` and `sim` share."""
     add_plant(parser)

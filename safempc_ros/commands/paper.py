@@ -8,7 +8,7 @@ from ..studies.markdown import markdown
 from ..studies.paper.figures import write_figures
 from ..studies.paper.schedule import perform, plan_runs
 from ..studies.paper.tables import tables
-from . import Outcome, at_least
+from . import Outcome, add_jobs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -19,13 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="DIR",
         help="by default paper/, or paper/quick/; runs in it are reused",
     )
-    parser.add_argument(
-        "--jobs",
-        type=at_least(1),
-        default=-1,
-        metavar="N",
-        help="processes; by default one per core",
-    )
+    add_jobs(parser)
 
 
 def run(arguments: Namespace) -> Outcome:

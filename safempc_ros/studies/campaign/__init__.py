@@ -1,0 +1,1 @@
+"""The safety campaign: random true plants, goals, pushes and solver cut-offs."""

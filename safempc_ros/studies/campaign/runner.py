@@ -1,0 +1,65 @@
+"""Runs many trials side by side, and adds them up."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+from joblib import Parallel, delayed
+
+from ...plants.loader import Plant, load_plant
+from .judge import Record
+from .trial import GOALS, Trial, leg_steps
+
+FINDINGS = (
+    "violations",
+    "violations_between_ticks",
+    "false_stops",
+    "false_alarms",
+    "tubes_too_small",
+)
+_COUNTS = (
+    *("steps", "steps_with_solver", "planned", "checked", "breaches"),
+    *("suspect_steps", "models", "models_refused"),
+    *("goals", "goals_out_of_reach", "jumps", "cut_offs", "cut_offs_without_rest", "pushes"),
+    *("voiding_pushes", "void_steps", "violations_while_void", "stops_while_void"),
+)
+
+
+def trials_for(plant: Plant, steps: int) -> int:
+    """How many trials take about so many steps."""
+    return math.ceil(steps / (sum(GOALS) * leg_steps(plant)))
+
+
+@lru_cache(maxsize=1)
+def _loaded(name: str, overrides: str) -> Plant:
+    return load_plant(name, json.loads(overrides))
+
+
+def _trial(name: str, overrides: str, seed: int) -> Record:
+    return Trial(_loaded(name, overrides), seed).run()
+
+
+def run_trials(name: str, overrides: dict[str, Any], seeds: range, jobs: int) -> Iterator[Record]:
+    """One record per seed, in the order in which they end."""
+    yield from Parallel(jobs if len(seeds) > 1 else 1, return_as="generator_unordered")(
+        delayed(_trial)(name, json.dumps(overrides), seed) for seed in seeds
+    )
+
+
+def summary(records: list[Record]) -> dict[str, Any]:
+    """The counts of all trials, and each finding with its seed and its plant."""
+    counts = sum((record.counts for record in records), Counter[str]())
+    return {
+        "trials": len(records),
+        **{key: counts[key] for key in (*_COUNTS, *FINDINGS)},
+        "planned_share": counts["planned"] / max(counts["steps_with_solver"], 1),
+        "nearest_to_a_limit": max(record.nearest for record in records),
+        "findings": [
+            {"seed": record.seed, **finding._asdict(), "true_plant": record.truth}
+            for record in sorted(records, key=lambda record: record.seed)
+            for finding in record.findings
+        ],
+    }
