@@ -32,11 +32,6 @@ backup:
   state_weights: [40, 4, 20, 1]
   input_weights: [0.3, 0.8]
 
-safe_set:
-  bounds:
-    shoulder_rate: [-1.5, 1.5]
-    elbow_rate: [-2, 2]
-
 noise: [0.0005, 0.0025, 0.0005, 0.0025]
 
 task:

@@ -9,12 +9,12 @@ import numpy as np
 import psutil
 import pytest
 
-from safempc_ros.core.native.build import kernel
+from safempc_ros.core.native.build import has_compiler
 from safempc_ros.core.safety.tube import Start
 
 ROOT = Path(__file__).parent.parent
 OPTIMUM = 226.5
-compiled = pytest.mark.skipif(kernel() is None, reason="no C compiler")
+compiled = pytest.mark.skipif(not has_compiler(), reason="no C compiler")
 
 
 def safempc(*arguments, timeout=400, **options):

@@ -2,11 +2,14 @@
 
 from argparse import ArgumentParser, Namespace
 
+import numpy as np
+
 from ..core.planning.planner import Controller
 from ..core.planning.solvers import make_solver
+from ..core.planning.usable import Usable, usable
 from ..core.safety.controller import PLANNED
-from ..core.safety.system import System
-from ..plants.design import UnsafeSetError, backup_loop
+from ..core.safety.verification import BackupLoop
+from ..plants.design import UnsafeSetError
 from ..plants.loader import load_plant, parse_overrides
 from ..plants.slips import doubts
 from . import Outcome, add_plant, assignments
@@ -16,22 +19,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_plant(parser)
 
 
-def _warnings(system: System) -> list[str]:
-    warnings, task = [], system.task
-    for name, state, effect in (
-        ("start", task.start, "the controller will not activate there"),
-        ("goal", task.goal, "the plant will stop short of it"),
-    ):
-        distance = system.safe_set.distance(system.augment(state, system.backup.rest_input))
-        if distance > 0:
-            warnings.append(f"task.{name} is {distance:.3g} outside the safe set: {effect}")
-    controller = Controller(system, make_solver(system))
-    decision = controller.step(task.start)
-    if decision.mode != PLANNED:
-        warnings.append(
-            f"with no data the start is left to the backup policy; {controller.describe(decision)}"
-        )
+def _warnings(controller: Controller) -> list[str]:
+    system, warnings = controller.system, []
+    if refusal := system.refusal(system.task.start):
+        warnings.append(f"task.start: {refusal}: the controller will not activate there")
+    if obstacle := controller.obstacle:
+        warnings.append(f"task.goal: before any learning, {obstacle}")
+    if (decision := controller.step(system.task.start)).mode != PLANNED:
+        why = controller.describe(decision)
+        warnings.append(f"with no data the start is left to the backup policy; {why}")
     return warnings
+
+
+def _usable_line(name: str, found: Usable) -> str:
+    share = "" if np.isnan(found.share) else f", {found.share:.0%} of its range"
+    limits = " and ".join(f"'{limit}'" for limit in dict.fromkeys(found.limited_by) if limit)
+    return f"  {name}: {found.ends[0]:.3g} to {found.ends[1]:.3g}{share}; limited by {limits}"
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -45,44 +48,51 @@ def run(arguments: Namespace) -> Outcome:
             "start": error.start,
             "parameters": error.parameters,
         }, False
-    system, family = plant.system, plant.family
-    # Loading verified the set, perhaps long ago. Repeating it gives the count and tests the cache.
-    runs, failures = backup_loop(plant.settings.document, family).verify(system.safe_set)
-    extent = {
-        name: [low, high]
-        for name, low, high in zip(system.state_names, *system.safe_set.bounds(), strict=False)
-    }
-    ranges = {
-        name: [low, high]
-        for name, low, high in zip(family.names, family.lower, family.upper, strict=True)
-    }
-    warnings = _warnings(system)
-
-    def listed(intervals: dict[str, list[float]]) -> str:
-        return ", ".join(
-            f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in intervals.items()
-        )
-
+    system, family, planner = plant.system, plant.system.family, plant.system.planner
     print(
         f"{system.name}: states {', '.join(system.state_names)}; inputs "
         f"{', '.join(system.input_names)}"
     )
     print(f"backup gain: {system.backup.gain.round(3).tolist()}")
-    print(f"safe set: {len(system.safe_set.limits)} facets; {listed(extent)}")
     print(
-        f"{runs - len(failures)} of {runs} simulated runs were safe, for "
-        f"{listed(ranges) or 'the declared plant'}"
+        f"horizons: up to {planner.safety_horizon} steps back to safety, "
+        f"{planner.performance_horizon} ahead"
+    )
+    controller, facets = Controller(system, make_solver(system)), len(system.terminal.rows.limits)
+    ranges_used, warnings = usable(controller.tube), _warnings(controller)
+    free = ", ".join(np.array(system.state_names)[system.backup.free])
+    print(
+        f"safe set: {facets} facets, with "
+        + (f"rest points along {free}" if free else "one rest point")
+    )
+    print(*(_usable_line(name, found) for name, found in ranges_used.items()), sep="\n", flush=True)
+    # Loading verified the set, perhaps long ago. Repeating it gives the count and tests the cache.
+    failed = BackupLoop.of(system).verify(system.terminal)[2]
+    ends = np.column_stack([family.lower, family.upper])
+    ends[family.forces] = family.friction
+    ranges = {
+        name: each.tolist()
+        for k, (name, each) in enumerate(zip(family.names, ends, strict=True))
+        if k < family.forces.start or each.any()
+    }
+    listed = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items())
+    print(
+        f"{(~failed).sum()} of {len(failed)} simulated runs were safe, for "
+        f"{listed or 'the declared plant'}"
     )
     print("This is evidence, not proof.")
     for warning in warnings:
         print(f"warning: {warning}")
     document = {
-        "safe": not failures,
-        "runs": runs,
-        "facets": len(system.safe_set.limits),
-        "extent": extent,
+        "safe": not failed.any(),
+        "runs": len(failed),
+        "facets": facets,
+        "extent": dict(zip(system.state_names, system.terminal.extent.T.tolist(), strict=False)),
+        "usable": {
+            name: found._asdict() | {"share": found.share} for name, found in ranges_used.items()
+        },
         "parameter_ranges": ranges,
         "gain": system.backup.gain.tolist(),
         "warnings": warnings + doubts(plant.settings.document),
     }
-    return document, not failures
+    return document, not failed.any()

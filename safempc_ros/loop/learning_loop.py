@@ -1,13 +1,38 @@
 """What is learned from, and when: one loop for the node, the simulation and Python programs."""
 
+from collections import deque
 from typing import Protocol
 
 from ..core.model.learned import Model, Transition
 from ..core.planning.planner import Controller
-from ..core.safety.controller import Decision
-from ..core.safety.monitor import Cadence
+from ..core.safety.controller import STOP, Decision
+from ..core.safety.monitor import Monitor
 from ..learning.learner import Learner
 from ..learning.training import Verdict
+
+# Steps under the backup policy before each attempt to validate a new model.
+RECOVERY_STEPS = 30
+# Seconds for which a transition is held back, since a lie takes up to this long to be found out.
+_QUARANTINE = 0.5
+
+
+class Cadence:
+    """Says when learning is due within an episode. Ask `update_due` once per transition."""
+
+    def __init__(self, update_every: int) -> None:
+        self._update_every, self._since_update, self._distrusted_for = update_every, 0, 0
+        #: Whether enough has been seen since trust was withdrawn to validate a new model.
+        self.retrain_due = False
+
+    def update_due(self, monitor: Monitor) -> bool:
+        """Count a transition. True if the posterior should be updated now."""
+        self._since_update += 1
+        self._distrusted_for = self._distrusted_for + 1 if monitor.distrusted else 0
+        self.retrain_due = monitor.distrusted and self._distrusted_for % RECOVERY_STEPS == 0
+        if monitor.distrusted or not 0 < self._update_every <= self._since_update:
+            return False
+        self._since_update = 0
+        return True
 
 
 class AnyLearner(Protocol):
@@ -39,7 +64,9 @@ class LearningLoop:
 
     def __init__(self, controller: Controller, learner: AnyLearner, recovers: bool = True) -> None:
         self._controller, self._learner, self._recovers = controller, learner, recovers
-        self._cadence = Cadence(controller.system.learning.update_every)
+        system = controller.system
+        self._cadence, self._held = Cadence(system.learning.update_every), deque[Transition]()
+        self._most_held = round(_QUARANTINE / system.prior.period) * system.learning.physics
 
     def add(self, transition: Transition) -> None:
         """The only way to a learner."""
@@ -47,13 +74,24 @@ class LearningLoop:
 
     def observe(self, decision: Decision, may_ask: bool = True) -> None:
         """Learn from the period before a decision, and ask for a model if one is due."""
-        if decision.transition:
-            self.add(decision.transition)
-            update = self._cadence.update_due(self._controller.monitor)
+        if decision.suspect or decision.mode == STOP:
+            self._held.clear()
+        elif decision.transition:
+            self._held.append(decision.transition)
+            released = self._release(self._most_held)
+            update = self._cadence.update_due(self._controller.monitor) and released
             recover = self._recovers and self._cadence.retrain_due
             if may_ask and (update or recover):
                 self.request(recover)
 
+    def _release(self, keep: int) -> bool:
+        count = len(self._held) - keep
+        for _ in range(count):
+            self.add(self._held.popleft())
+        return count > 0
+
     def request(self, retrain: bool) -> None:
         """Ask for a newly fitted model, or only for the old one with the latest transitions."""
+        if retrain:
+            self._release(0)
         self._learner.request(retrain)

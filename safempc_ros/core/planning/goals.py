@@ -5,7 +5,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..safety.tube import Tube
-from .reserves import reserves
+from .reserves import limit_behind, reserves
 
 _PROJECTIONS = 6
 # This share of the travel from the goal counts as there.
@@ -48,7 +48,7 @@ def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
         positions, binding = positions + step * width, int(np.argmax(found["lam"]))
     if (np.abs(positions[:count] - wanted) < _THERE * width[:count]).all():
         return wanted, ""
-    return positions[:count], rows.labels[binding].split(" after ")[0].removesuffix(" at rest")
+    return positions[:count], limit_behind(rows.labels[binding])
 
 
 def aim(tube: Tube, goal: Array) -> tuple[Array, Array, str]:

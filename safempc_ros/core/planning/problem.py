@@ -233,7 +233,7 @@ class Layout:
     @property
     def first_wish(self) -> int:
         """The first stage whose state is steered. Earlier ones are the tube's business."""
-        return min(max(self.shared, 2), self.performance)
+        return max(self.shared, 1)
 
     def soft_rows(self, system: System) -> int:
         """How many rows are wishes for the performance trajectory's states. They come last."""

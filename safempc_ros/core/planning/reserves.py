@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..safety.certifier import Proposal, propagate
 from ..safety.estimator import advance, known_from
 from ..safety.tube import Tube
-from .problem import MARGIN
+from .problem import MARGIN, state_wishes
 
 _SETTLING_STEPS = 30
 # The share of a one-step tube that is kept for the estimate to move by, and the most that is kept.
@@ -21,11 +21,17 @@ _SPARE, _MOST = 0.35, 0.4
 
 
 class Reserves(NamedTuple):
-    """Per state row and per terminal row, and how far inside the latter a plant at rest must be."""
+    """By state row and terminal row; what a plant at rest needs of the latter; by state wish."""
 
     states: Array
     terminal: Array
     at_rest: Array
+    wishes: Array
+
+
+def limit_behind(label: str) -> str:
+    """The limit that a row of the safe set stands for."""
+    return label.split(" after ")[0].removesuffix(" at rest")
 
 
 @lru_cache(maxsize=4)
@@ -43,7 +49,7 @@ def reserves(tube: Tube) -> Reserves:
     _, states, terminal = system.relative_constraints
     spread = terminal.spread(np.pad(shape, (0, len(backup.home))))
     # Each row stands for its limit at a later tick, which will then have the spread of step 0.
-    limits = [label.split(" after ")[0].removesuffix(" at rest") for label in terminal.labels]
+    limits = list(map(limit_behind, terminal.labels))
     now = dict(zip(terminal.labels, spread, strict=True))
     fresh = np.array([now.get(limit, own) for limit, own in zip(limits, spread, strict=True)])
     later = np.minimum(np.maximum(fresh - spread, 0.0) + _SPARE * fresh, _MOST)
@@ -51,4 +57,5 @@ def reserves(tube: Tube) -> Reserves:
         np.minimum(_SPARE * states.spread(shape), _MOST),
         later,
         np.minimum(spread + later + 2 * MARGIN, 0.8),
+        np.minimum((1 + 2 * _SPARE) * state_wishes(system).spread(shape) + 2 * MARGIN, _MOST),
     )

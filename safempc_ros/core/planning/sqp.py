@@ -19,7 +19,7 @@ from .horizons import search_horizons
 from .objectives import Objective, Quadratic, nearest_input
 from .problem import FIRST_INPUT_MARGIN, Layout, Request, Result, Solution, Warm, durations
 from .reserves import reserves
-from .subproblem import Point, Subproblem
+from .subproblem import SMOOTH, Point, Subproblem
 
 _ITERATIONS, _LEADING_ITERATIONS = 6, 4
 
@@ -45,10 +45,15 @@ class Program:
     def reserve_for(self, tube: Tube) -> None:
         """Set the reserves that suit a model."""
         kept, inputs = reserves(tube), len(self._system.input_constraints.limits)
-        rows = np.append(
-            np.tile(np.pad(kept.states, (inputs, 0)), self.layout.safety), kept.terminal
+        step, stages = (
+            np.pad(kept.states, (inputs, 0)),
+            self.layout.performance - self.layout.first_wish,
         )
-        self.sub.reserves[: len(rows)] = rows
+        hard = np.append(
+            np.tile(step, self.layout.safety), kept.terminal[: None if self.layout.safety else 0]
+        )
+        self.sub.reserves[: len(hard)] = hard
+        self.sub.reserves[len(self.sub.reserves) - self.sub.soft :] = np.tile(kept.wishes, stages)
 
     def minimise(self, evaluate: Evaluate, guess: Array, to_beat: float = np.inf) -> Result:
         """Descend in the way that suits the objective."""
@@ -65,7 +70,17 @@ class Program:
             slope = (
                 at.ending_slope[:size] - backup.state_at(at.ending_slope[size:].T).T
             ) * self._costless
-            pull = offset @ self._system.metric @ slope, slope.T @ self._system.metric @ slope
+            # And its inputs should be smooth, since each change widens the tube.
+            scale = SMOOTH**0.5 / backup.input_range
+            changes = (np.diff(at.safety.path[:, size:], axis=0) * scale).ravel()
+            moves = (
+                np.diff(at.safety.path_slope[:, size:], axis=0) * scale[:, None] * self._costless
+            )
+            moves = moves.reshape(len(changes), len(variables))
+            pull = (
+                offset @ self._system.metric @ slope + changes @ moves,
+                slope.T @ self._system.metric @ slope + moves.T @ moves,
+            )
         answer = np.append(variables[self.layout.position], at.safety.path[:, size:])
         return Point(*self.cost(at, tube, request), at.rows, at.row_slope, answer, pull)
 
@@ -124,7 +139,7 @@ class SqpSolver:
     def prepare(self, tube: Tube) -> None:
         """Do what a new model needs once. Otherwise its first solve does."""
         self._prepared = tube
-        for program in self.programs.values():
+        for program in filter(None, [self.leading, *self.programs.values()]):
             program.reserve_for(tube)
 
     def solve(self, tube: Tube, request: Request) -> Solution:

@@ -15,6 +15,8 @@ PENALTY, YIELDING = 1e3, 60.0
 DAMPING, COSTLESS_DAMPING = 1e-6, 0.01
 # The weight of the pull that keeps the way back comfortable while nothing else moves it.
 PULL = 0.02
+# Within it, the weight of a change of input, in shares of its range.
+SMOOTH = 10.0
 # A soft wish gives way by this much for the price of all reserves.
 SOFTNESS = 0.3
 
@@ -89,7 +91,7 @@ class Subproblem:
             whole[:size, :size] += PULL * point.pull[1] * np.outer(ranges, ranges)
         slopes = np.vstack([point.row_slope, *(slope for slope, _ in cuts)]) * ranges
         gives = np.concatenate(
-            [self.reserves[:firm], np.full(self.soft, SOFTNESS), np.zeros(len(cuts))]
+            [self.reserves[:firm], self.reserves[firm:] + SOFTNESS, np.zeros(len(cuts))]
         )
         exceeds = np.concatenate([np.ones(firm), np.zeros(self.soft), np.ones(len(cuts))])
         room = np.append(-point.rows - self.margins - self.reserves, [room for _, room in cuts])
@@ -98,7 +100,7 @@ class Subproblem:
             np.append(gradient, [0.0, PENALTY]),
             np.column_stack([slopes, -gives, -exceeds]),
             np.concatenate(
-                [np.full(size, radius), [1.0 if self.reserves.any() else 1e30, 1e30], room]
+                [np.full(size, radius), [1.0 if self.margins.any() else 1e30, 1e30], room]
             ),
             np.concatenate([np.full(size, -radius), [-1e30, 0.0], np.full(len(room), -1e30)]),
             primal_tol=1e-9,

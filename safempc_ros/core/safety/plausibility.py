@@ -7,54 +7,30 @@ that stand still, a plant that ignores its commands, or a force that the input c
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from .estimator import Estimate, Review
+from .evidence import SLIP, WINDOW, Forces, Positions, Steps, is_saturated
 from .sets import half_widths
 from .system import System
 
-# The margin for what nobody declared: the ranges are this much wider, ...
-WIDER = 1.5
-# ... each input may be off by this share of half its range, ...
-FORCE = 0.15
-# ... each change of state by this share of itself, ...
-MOTION = 0.2
-# ... commands may act this many seconds late, ...
-DELAY = 0.02
-# ... and a position may slip by this share of the safe set's width.
-SLIP = 0.01
-
-# Seconds: of history; of the window for a force; of suspicion before a saturated input is a fault.
-_MEMORY, _WINDOW, _OVERPOWERED = 0.4, 0.1, 0.3
+# Seconds of history, and of suspicion before a saturated input is a fault.
+_MEMORY, _OVERPOWERED = 0.4, 0.3
 # Seconds for which a velocity of exactly 0 beside a restless position keeps the plant waiting.
 _PROBATION = 0.3
-# An input that moves by this share of half its range within the window did so of its own accord.
-_ABRUPT = 0.25
-_SATURATED = 0.95
+_IGNORE = "Correct the driver, or set joints[].reports_velocity: false"
+_OVERPOWERED_CAUSES = (
+    "Check that the drive acts, for an obstacle or a load, the units of the efforts, and the "
+    "ranges of dynamics.parameters"
+)
 _DRIVES = {
     0.0: "the drive of {} does not act on the commands. Is the effort controller active, and on "
     "this topic?",
     -1.0: "the drive of {} acts against the commands. Check joints[].sign, and the sign of the "
     "input in dynamics",
 }
-
-
-class _Steps(NamedTuple):
-    """Recent periods, oldest first: the point z, what was read, and how that was met."""
-
-    point: Array
-    measured: Array
-    reading: Array
-    correction: Array
-    sensitivity: Array
-
-
-def _since(values: Array) -> Array:
-    """For each step, the sum from it to the newest."""
-    return np.asarray(np.cumsum(values[::-1], axis=0)[::-1])
 
 
 class Plausibility:
@@ -68,11 +44,10 @@ class Plausibility:
 
     def __init__(self, system: System) -> None:
         self._system, period, n = system, system.prior.period, system.prior.outputs
-        self._window = max(round(_WINDOW / period), 1)
         self._history: deque[tuple[Array, ...]] = deque(maxlen=max(round(_MEMORY / period), 3) + 1)
         self._error = half_widths(system.noise_shape)[:n]
         self._width = np.ptp(system.terminal.extent, axis=0)[:n]
-        self._decay = math.exp(-period / _WINDOW)
+        self._decay = math.exp(-period / WINDOW)
         self._floor = 1.2 * self._error
         self._floor[::2] += 0.3 * SLIP * self._width[::2]
         self._noisy = (system.noise.direct & (system.noise.deviation > 0))[1::2]
@@ -82,6 +57,7 @@ class Plausibility:
     def forget(self) -> None:
         """The next step does not follow from the last."""
         self._history.clear()
+        self._beyond, self._escape_steps = 0.0, 0
         self._excess, self._allowed = np.zeros((2, len(self._error)))
         self.suspect, self.doubt, self.fault, self._suspect_steps = False, "", "", 0
 
@@ -123,64 +99,75 @@ class Plausibility:
             observed, inputs, *others = (
                 np.array(column) for column in zip(*self._history, strict=True)
             )
-            steps = _Steps(np.hstack([observed, inputs]), *others)
+            steps = Steps(np.hstack([observed, inputs]), *others)
             with np.errstate(all="ignore"):
                 self.fault = self._judge_positions(steps) or self._judge_forces(steps)
         self._suspect_steps = self._suspect_steps + 1 if self.suspect else 0
+        self.fault = self.fault or self._judge_escape(known.observed[: len(raw)], applied)
 
-    def _repeats(self, steps: _Steps, joint: int) -> int:
+    def _judge_escape(self, state: Array, applied: Array) -> str:
+        """A plant that gets ever further beyond a limit, against a full input, is lost."""
+        limits, backup = self._system.state_constraints, self._system.backup
+        beyond, self._beyond = self._beyond, limits.excess(state).max()
+        straining = self._beyond > max(beyond, 0.0) and is_saturated(backup, applied)
+        self._escape_steps = self._escape_steps + 1 if straining else 0
+        if self._escape_steps * self._system.prior.period < _OVERPOWERED:
+            return ""
+        return (
+            f"the plant has left '{limits.labels[int(limits.excess(state).argmax())]}' and is not "
+            f"coming back, with an input at its limit. {_OVERPOWERED_CAUSES}"
+        )
+
+    def _repeats(self, steps: Steps, joint: int) -> int:
         """For how many steps a joint's reading has not changed in any digit."""
         own = steps.measured[:, 2 * joint : 2 * joint + 2]
         own = own[:, self._system.noise.source[2 * joint : 2 * joint + 2] >= 0]
         return int(np.cumprod((own[1:] == own[:-1]).all(axis=1)[::-1]).sum())
 
-    def _judge_positions(self, steps: _Steps) -> str:
-        """Positions must follow their velocities, whatever pushes."""
-        system, period, n = self._system, self._system.prior.period, len(self._error)
-        moved, speeds = steps.reading[:, ::2] - steps.point[:, :n:2], steps.reading[:, 1::2]
-        missed = steps.correction[:, ::2] - period / 2 * steps.correction[:, 1::2]
-        effects = steps.sensitivity[:, ::2] - period / 2 * steps.sensitivity[:, 1::2]
-        allowed = WIDER * np.abs(effects) @ system.family.radius + MOTION * np.abs(moved)
-        allowed += period * (np.abs(steps.correction[:, 1::2]) / 2 + self._error[1::2] / 2)
-        floor = 2 * self._error[::2] + SLIP * self._width[::2]
-        wrong = np.abs(_since(missed)) > _since(allowed) + floor + system.timing.max_age * np.abs(
-            speeds[-1]
-        )
-        # Without a velocity to compare with, only a step beyond all speeds is impossible.
-        leap = np.abs(moved[-1]) > floor + (period + system.timing.max_age) * self._width[1::2]
-        gaps = np.isnan(steps.measured[-2:, 0]).any()
-        broken = np.where(system.noise.direct[1::2], wrong.any(axis=0), leap & ~gaps)
-        if not broken.any():
+    def _judge_positions(self, steps: Steps) -> str:
+        seen = Positions(self._system, steps)
+        if not (broken := seen.wrong.any(axis=0) | seen.leapt).any():
             return ""
         joint, self.suspect = int(broken.argmax()), True
-        first = int(
-            np.flatnonzero(wrong[:, joint]).max(initial=len(moved) - 1 if leap[joint] else 0)
+        first = (
+            len(seen.moved) - 1
+            if seen.leapt[joint]
+            else int(np.flatnonzero(seen.wrong[:, joint]).max())
         )
-        position, velocity = system.state_names[2 * joint : 2 * joint + 2]
-        travel, before = moved[first:, joint].sum(), steps.point[first, 2 * joint + 1]
-        claimed = period * (speeds[first:, joint].sum() + (before - speeds[-1, joint]) / 2)
-        facts = f"{position} moved by {travel:.3g} in {period * (len(moved) - first):.3g} s"
-        if self._repeats(steps, joint):
+        return self._blame_sensor(steps, joint, first, bool(seen.leapt[joint]), certain=True)
+
+    def _blame_sensor(
+        self, steps: Steps, joint: int, first: int, leapt: bool = False, certain: bool = False
+    ) -> str:
+        """What is wrong with a joint's readings since a step. Unless `certain`, maybe nothing."""
+        system, period, own = (
+            self._system,
+            self._system.prior.period,
+            slice(2 * joint, 2 * joint + 2),
+        )
+        (position, velocity), error = system.state_names[own], self._error[own]
+        speeds = np.append(steps.point[first, 2 * joint + 1], steps.reading[first:, 2 * joint + 1])
+        travel = steps.reading[-1, 2 * joint] - steps.point[first, 2 * joint]
+        facts = f"{position} moved by {travel:.3g} in {period * (len(speeds) - 1):.3g} s"
+        if self._repeats(steps, joint) > (not (certain or (self._noisy[joint] and speeds[-1]))):
             return self._frozen(joint)
-        if system.noise.direct[2 * joint + 1] and not (before or speeds[:, joint].any()):
-            return (
-                f"{facts}, but {velocity} stayed 0: the driver reports no velocity. Set "
-                "joints[].reports_velocity to false"
-            )
-        if abs(travel + claimed) < 0.5 * abs(travel):
-            return (
-                f"{facts}, but {velocity} has the opposite sign: the velocity is reversed. Correct "
-                "the driver, or set joints[].reports_velocity to false"
-            )
-        if first >= len(moved) - 1 or leap[joint]:
+        reported = system.noise.direct[2 * joint + 1] and abs(travel) > 2 * error[0] and not leapt
+        if reported and not speeds[1:].any():
+            return f"{facts}, but {velocity} stayed 0: the driver reports no velocity. {_IGNORE}"
+        if certain and (
+            leapt or (len(speeds) == 2 and abs(travel) > 3 * period * np.abs(speeds).max())
+        ):
             return (
                 f"{facts}, which no declared plant can: the reading jumped. Is there a second "
                 "publisher of joint states, a slipping encoder, or an angle that needs "
                 "joints[].wrap?"
             )
+        if reported and np.sign(travel) * speeds[1:].mean() < -error[1]:
+            return f"{facts}, but {velocity} has the opposite sign: it is reversed. {_IGNORE}"
+        claimed = period * (speeds[1:] + speeds[:-1]).sum() / 2
         return (
-            f"{facts}, but {velocity} accounts for {claimed:.3g}. Check their units, or set "
-            "joints[].reports_velocity to false"
+            certain
+            * f"{facts}, but {velocity} accounts for {claimed:.3g}: check their units. {_IGNORE}"
         )
 
     def _frozen(self, joint: int) -> str:
@@ -191,103 +178,39 @@ class Plausibility:
             "joints[].dry_friction"
         )
 
-    def _judge_forces(self, steps: _Steps) -> str:
-        """Velocities must change as the inputs say, or else as a push would change them."""
-        system, family, period = self._system, self._system.family, self._system.prior.period
-        dynamics, half = family.dynamics, system.backup.input_range / 2
-        n, m, c = dynamics.outputs, dynamics.inputs, dynamics.continuous
-        by_force = steps.sensitivity[:, 1::2, family.forces]
-        # With an input per joint, errors are judged as forces, which keeps the joints apart.
-        unit = np.linalg.inv(by_force) if system.backup.drives_every_joint else np.eye(n // 2)[None]
-        by_force, missed = unit @ by_force, (unit @ steps.correction[:, 1::2, None])[:, :, 0]
-        expected = steps.reading - steps.correction - steps.point[:, :n]
-        share = dynamics.switch / period
-        acting = (
-            share * steps.point[:, c : c + m]
-            + (1 - share) * steps.point[:, c:][:, -m * max(dynamics.queued, 1) :][:, :m]
-        )
-        declared = WIDER * np.abs(unit @ steps.sensitivity[:, 1::2]) @ family.radius
-        margin = (
-            np.abs(by_force) @ (FORCE * half)
-            + MOTION * np.abs(unit @ expected[:, 1::2, None])[:, :, 0]
-        )
-        noise = np.abs(unit[-1]) @ (1.5 * self._error[1::2])
-        # Lateness moves an effect in time, so only the change across a window counts.
-        before = np.vstack([acting[:1], acting[:-1]])
-        recent = np.abs(acting[-2 - round(DELAY / period) :, None] - before).max(axis=0)
-        late = (
-            min(DELAY + system.timing.jitter, 0.5 * period + 2 * DELAY)
-            / period
-            * recent
-            @ np.abs(by_force[-1]).T
-        )
-        outside = np.abs(_since(missed)) > _since(declared + margin) + noise + late
-        self.suspect = bool(outside[-self._window :].any())
-
-        for joint in range(n // 2):
-            repeats, speed = self._repeats(steps, joint), steps.measured[-1, 2 * joint + 1]
+    def _judge_forces(self, steps: Steps) -> str:
+        system, seen = self._system, Forces(self._system, steps)
+        self.suspect = bool(seen.outside[-seen.window :].any())
+        repeats = [self._repeats(steps, joint) for joint in range(len(self._noisy))]
+        for joint, (noisy, count) in enumerate(zip(self._noisy, repeats, strict=True)):
             # A noisy velocity that repeats, and is not 0, gets no benefit of the doubt.
-            strict = np.abs(_since(missed)) > _since(declared) + noise + late
-            beyond = strict if self._noisy[joint] and speed else outside
-            if repeats >= max(self._window, 2) and beyond[-repeats - 1 :, joint].any():
+            beyond = (
+                seen.undeclared if noisy and steps.measured[-1, 2 * joint + 1] else seen.outside
+            )
+            own = beyond[-count - 1 :, slice(None) if count == min(repeats) else joint]
+            if count >= max(seen.window, 2) and own.any():
                 return self._frozen(joint)
-        if not outside.any():
+        if not seen.undeclared.any():
             return ""
-
-        lower, upper = system.backup.input_bounds
-        saturated = (np.abs(acting[-1] - (lower + upper) / 2) >= _SATURATED * half).any()
-        suspected = (self._suspect_steps + 1) * period * self.suspect
-        overpowered = bool(saturated) and suspected >= _OVERPOWERED
-        span = self._window
-        abrupt = np.zeros_like(acting, dtype=bool)
-        for lag in range(1, min(span, len(acting) - 1) + 1):
-            abrupt[:-lag] |= np.abs(acting[lag:] - acting[:-lag]) >= _ABRUPT * half
-        # A run's first input is a change too, from whatever held the plant before.
-        if len(acting) < (self._history.maxlen or 0):
-            abrupt[0] |= (
-                np.abs(acting[:span] - system.holding(steps.reading[0])).max(axis=0)
-                >= _ABRUPT * half
-            )
-        if overpowered or abrupt.any():
-            idle = steps.point * (family.held < n)
-            free = (
-                np.abs(unit @ dynamics.linearise(idle, family.middle).sensitivity[:, 1:n:2])
-                @ family.radius
-            )
-            enough = np.arange(len(acting)) < len(acting) - max(round(0.5 * span), 1)
-            for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + 1 if m > 1 else 1]:
-                starts = (abrupt * chosen).any(axis=1)
-                starts[: -2 * span - 1 : -1] |= (
-                    overpowered and np.arange(min(2 * span, len(starts))) >= span
-                )
-                effect = (by_force @ (acting * chosen)[:, :, None])[:, :, 0]
-                for gain, cause in _DRIVES.items():
-                    doubt = (
-                        WIDER * free
-                        + declared * bool(gain or not chosen.all())
-                        + 0.1 * np.abs(effect)
+        seconds = (self._suspect_steps + 1) * system.prior.period * self.suspect
+        overpowered = seen.saturated and seconds >= _OVERPOWERED
+        starts, m = seen.abrupt(len(steps.point) < (self._history.maxlen or 0)), system.prior.inputs
+        starts[-2 * seen.window - 1 : -seen.window] |= overpowered
+        for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + (m > 1)] > 0:
+            for gain, cause in _DRIVES.items():
+                # Feedback to a push can pass for a reversed drive, but only that one runs away.
+                if (overpowered or not gain) and seen.explained_by(
+                    gain, chosen, starts[:, chosen].any(axis=1)
+                ):
+                    # A sensor that lies can make a drive look bad.
+                    recent = max(len(steps.point) - max(seen.window // 4, 1), 0)
+                    sensors = (self._blame_sensor(steps, k, recent) for k in range(len(repeats)))
+                    return next(filter(None, sensors), "") or cause.format(
+                        " and ".join(np.array(system.input_names)[chosen])
                     )
-                    # An observer takes a few steps to show a force.
-                    floor = noise + 3 * np.abs(effect).max(axis=0) * (
-                        not system.noise.direct.all() or c > n
-                    )
-                    floor = floor + late.max(axis=0) * bool(gain)
-                    left = missed + (1 - gain) * effect
-                    for first in np.flatnonzero(starts & enough & outside.any(axis=1)):
-                        if (
-                            np.abs(left[first:].cumsum(axis=0))
-                            <= doubt[first:].cumsum(axis=0) + floor
-                        ).all():
-                            self.suspect = True
-                            return cause.format(
-                                " and ".join(np.array(system.input_names)[chosen > 0])
-                            )
-        if overpowered and suspected >= _OVERPOWERED + _WINDOW:
+        if overpowered and seconds >= _OVERPOWERED + WINDOW:
             return (
-                f"for {suspected:.2g} s the plant has moved as no declared one can, with the "
-                f"input at "
-                "its limit. Check for an obstacle or a load, the units of the efforts, and the "
-                "ranges "
-                "of dynamics.parameters"
+                f"for {seconds:.2g} s the plant has moved as no declared one can, with an input at "
+                f"its limit. {_OVERPOWERED_CAUSES}"
             )
         return ""

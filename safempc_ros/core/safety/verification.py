@@ -18,6 +18,7 @@ from .fast.records import simulate_compiled
 from .safe_set import SafeSet
 from .sensors import Noise, Observer
 from .sets import Polytope
+from .system import System
 
 RUNS = 12_000
 # A plant with long equations gets fewer runs: about this many operations of its rate, in all.
@@ -78,6 +79,18 @@ class BackupLoop:
     observer: Observer
     jitter: float
     features_read: int
+
+    @classmethod
+    def of(cls, system: System) -> "BackupLoop":
+        """The loop that a system's safe set was verified on."""
+        backup, family, region = system.backup, system.family, system.region
+        jacobian = family.dynamics.linearise(system.origin, family.middle).jacobian
+        closed = jacobian @ np.vstack([np.eye(len(jacobian)), backup.gain])
+        limits = region.select(np.arange(len(region.limits)) < len(system.state_constraints.limits))
+        read = system.learning.kernel.columns.shape[1]
+        return cls(
+            backup, closed, limits, system.noise, system.observer, system.timing.jitter, read
+        )
 
     @cached_property
     def settling_steps(self) -> int:

@@ -4,6 +4,7 @@
 #define PENALTY 1e3
 #define YIELDING 60.0
 #define PULL 0.02
+#define SMOOTH 10.0
 #define SOFTNESS 0.3
 #define SMALL_STEP 2e-3
 #define TRUSTED_STEP 0.3
@@ -119,7 +120,7 @@ static double worst_row(const void *context, const double *x, double *row) {
   slope_of_row(p, where, index, row);
   FOR(a, v) row[a] *= o->ranges[a];
   if (where->first < firm) row[v] = -o->reserves[where->first + index], row[v + 1] = -1.0;
-  else row[v] = -SOFTNESS;
+  else row[v] = -o->reserves[where->first + index] - SOFTNESS;
   return worst;
 }
 
@@ -140,6 +141,16 @@ static int next_step(const Program *o, const Task *task, const double *gradient,
       for (int a = first; a < last; a++) slope[i * n + a] = p->ending_slope[i * v + a] - p->ending_slope[(STATES + (int)held[i]) * v + a];
     }
     add_square(task->tube->system->metric, 0, offset, slope, STATES, n, last, g, H);
+    double weights[INPUTS], moves[INPUTS * n];
+    CLEAR(moves, INPUTS * n);
+    FOR(u, INPUTS) weights[u] = SMOOTH / (p->input_range[u] * p->input_range[u]);
+    for (int at = SIZE + STATES; at < p->safety * SIZE; at += SIZE) {
+      FOR(u, INPUTS) {
+        offset[u] = p->tube->path[at + u] - p->tube->path[at + u - SIZE];
+        for (int a = first; a < last; a++) moves[u * n + a] = p->tube->path_slope[(at + u) * v + a] - p->tube->path_slope[(at + u - SIZE) * v + a];
+      }
+      add_square(weights, 1, offset, moves, INPUTS, n, last, g, H);
+    }
   }
   FOR(a, v) {
     FOR(b, a + 1) H[a * n + b] = (PULL * H[a * n + b] + o->hessian[a * v + b] * scale) * o->ranges[a] * o->ranges[b];
