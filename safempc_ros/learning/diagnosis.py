@@ -6,10 +6,12 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.model.gp import Kernel
+from ..core.model.learned import Transitions
 from ..core.safety.system import System
 from .fitting import Fit, condition
 from .plausibility import envelope
-from .runs import Runs, delayed
+from .runs import SHORT_SEGMENT, Runs, delayed
+from .training import too_little
 from .unknowns import Basis, Belief
 
 # A drive may be this many times stronger or weaker than any declared plant's.
@@ -21,7 +23,7 @@ _SUSPECT = 2.0
 _SAMPLE, _ROUNDS = 1000, 14
 # Lateness beyond the declared jitter matters from this share of a period on.
 _NOTABLE = 0.05
-_LONGEST_DELAY = 6
+_LONGEST_DELAY = 5
 # Readings that repeat exactly this often are frozen.
 _FROZEN = 0.5
 # If this share of a typical step's change is left unexplained, the efforts are in doubt.
@@ -136,6 +138,12 @@ def likely_cause(system: System, runs: Runs) -> str:
     )
 
 
+def may_be_late(fit: Fit) -> bool:
+    """Whether `undeclared_delay` may find anything. This costs no pass over the data."""
+    unexplained = np.sqrt(fit.levels.process) > _UNDRIVEN * envelope(fit.prior.system).change / 3
+    return bool(unexplained.any()) or seems_late(fit.belief, _SUSPECT)
+
+
 def seems_late(belief: Belief, deviations: float = _SURELY) -> bool:
     """Whether commands act later on average than the plant file allows."""
     excess = belief.mean[belief.lateness] - belief.system.timing.jitter
@@ -145,32 +153,43 @@ def seems_late(belief: Belief, deviations: float = _SURELY) -> bool:
     return bool(excess > least)
 
 
+def _shifted_fit(prior: Belief, data: Transitions, shift: int) -> tuple[float, Belief]:
+    """With commands that act whole periods later: the negative log-likelihood, and the belief."""
+    runs = Runs.cut(prior.system, delayed(prior.system, data, shift, _LONGEST_DELAY), SHORT_SEGMENT)
+    fit = replace(Fit.begin(prior, runs), varying_noise=1.0)
+    fit, steps, _ = fit.refined(runs, _ROUNDS // 2)
+    used = steps.whitener.any(axis=(2, 3))
+    whitener, error = steps.whitener[used], steps.error[used]
+    costs = (whitener @ error[..., None])[..., 0] ** 2 / 2 - np.log(
+        np.abs(whitener.diagonal(0, 1, 2))
+    )
+    mean = fit.belief.mean.copy()
+    mean[prior.lateness] += shift * prior.system.prior.period
+    cost = costs.sum() * len(runs) / used.sum() if used.any() else np.inf
+    return float(cost), replace(fit.belief, mean=mean)
+
+
 def undeclared_delay(system: System, runs: Runs) -> str:
     """The delay to declare, if it is longer than the plant file's. Empty otherwise.
 
-    The fit is linear in the lateness, so the commands are shifted until little of it is left.
+    A fit is linear in the lateness, which holds within a period, so whole periods are tried.
     """
-    prior, period, shift, tried = _equations_only(system), system.prior.period, 0, set()
-    prior.covariance[prior.lateness, prior.lateness] = period**2
-    data = runs.sample(_SAMPLE).transitions()
-    while shift not in tried:
-        tried.add(shift)
-        shifted = delayed(system, data, shift)
-        if not len(shifted):
-            return ""
-        sample = Runs.cut(system, shifted)
-        try:
-            fit = replace(Fit.begin(prior, sample), varying_noise=1.0)
-            belief = fit.refined(sample, _ROUNDS // 2)[0].belief
-        except np.linalg.LinAlgError:
-            return ""
-        lateness = shift * period + belief.mean[belief.lateness]
-        shift = int(np.clip(np.floor(lateness / period + 0.6), 0, _LONGEST_DELAY))
-    belief.mean[belief.lateness] = lateness
+    prior, data = _equations_only(system), runs.sample(_SAMPLE // 2).transitions()
+    prior.covariance[prior.lateness, prior.lateness] = system.prior.period**2 / 4
+    if too_little(delayed(system, data, 0, _LONGEST_DELAY)):
+        return ""
+    try:
+        fits = [_shifted_fit(prior, data, shift) for shift in range(_LONGEST_DELAY + 1)]
+    except np.linalg.LinAlgError:
+        return ""
+    cost, belief = min(fits, key=lambda fit: fit[0])
+    belief = belief if cost < fits[0][0] - _SURELY**2 else fits[0][1]
     if not seems_late(belief):
         return ""
-    delay = system.prior.delay + lateness - system.timing.jitter / 2
+    # The mean lateness then lies inside the jitter, with most of that left for later commands.
+    lateness = belief.mean[belief.lateness]
+    delay = system.prior.delay + lateness - system.timing.jitter / 4
     return (
-        f"commands act about {1e3 * lateness:.2g} ms later than declared: set `timing.delay` to "
+        f"commands act about {round(1e3 * lateness, 1):g} ms later than declared: set `timing.delay` to "
         f"{delay:.2g}"
     )

@@ -11,8 +11,8 @@ from ..core.safety.system import System
 from .diagnosis import (
     drive_fault,
     likely_cause,
+    may_be_late,
     missing_efforts,
-    seems_late,
     suspicious,
     undeclared_delay,
 )
@@ -22,13 +22,13 @@ from .fitting import Evidence, Fit
 from .hyperparameters import fit_beside_features
 from .plausibility import envelope, implausibility
 from .prediction import RARELY, validate
-from .runs import Runs
+from .runs import SHORT_SEGMENT, Runs
 from .training import Verdict, since_alarm, too_little
 from .unknowns import INDUCING_POINTS, Basis, Belief
 
 # The search runs on a sample of this many transitions. Its last step takes in all of them.
 SAMPLE = 1500
-_FIRST_ROUNDS, _LATER_ROUNDS = 5, 8
+_FIRST_ROUNDS, _LATER_ROUNDS = 7, 7
 # A push from a hand lasts about this many steps.
 _PUSH = 30.0
 _KERNEL_SAMPLES = 64
@@ -101,7 +101,8 @@ def _search(system: System, sample: Runs, inherited: Model | None) -> Fit:
             sample, _FIRST_ROUNDS + _LATER_ROUNDS
         )[0]
     prior = Belief.declared(system, _inducing_basis(system, sample.transitions().point))
-    first, steps, scores = Fit.begin(prior, sample).refined(sample, _FIRST_ROUNDS)
+    short = Runs.cut(system, sample.transitions(), SHORT_SEGMENT)
+    first, steps, scores = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)
     fit = _with_fitted_kernel(first, steps, scores).refined(sample, _LATER_ROUNDS)[0]
     if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
         # The process may have taken pushes for dynamics. This leaves them to the process noise.
@@ -150,7 +151,7 @@ def train(
     if late:
         advice = ", so raise `timing.jitter`" if late > RARELY * len(data) else ""
         warnings.append(f"{late} of {len(data)} commands acted late{advice}")
-    if seems_late(fit.belief, 2.0):
+    if may_be_late(fit):
         warnings.append(undeclared_delay(system, runs))
     warnings = [each for each in warnings if each]
     parts = [

@@ -8,7 +8,8 @@ from ..core.arrays import Array
 from ..core.model.learned import Transitions
 from ..core.safety.system import System
 
-SEGMENT = 64
+# A pass takes time by its segments' length. Short ones do where the filter soon forgets.
+SEGMENT, SHORT_SEGMENT = 64, 16
 # A segment is quiet, slow or moving, by its speed as a share of the safe set's.
 _BAND_EDGES = (0.03, 0.12)
 # Near rest the same small error repeats, so averaging soon stops helping. All of a band's
@@ -143,11 +144,11 @@ def _directions(system: System, data: Transitions, first: Array) -> Array:
     return np.where(noise.direct[velocity], by_velocity, sign * steady * clear)
 
 
-def delayed(system: System, data: Transitions, periods: int) -> Transitions:
-    """The same transitions, had every command acted some whole periods later."""
+def delayed(system: System, data: Transitions, periods: int, skipped: int) -> Transitions:
+    """Had every command acted some whole periods later, without the first few of each run."""
     c, n = system.family.dynamics.continuous, system.prior.outputs
     first = np.r_[True, (data.following[:-1] != data.point[1:, :n]).any(axis=1)]
     index = np.arange(len(data))
-    kept = index[index - np.maximum.accumulate(index * first) >= periods]
+    kept = index[index - np.maximum.accumulate(index * first) >= skipped]
     point = np.hstack([data.point[kept, :c], data.point[kept - periods, c:]])
     return replace(data[kept], point=point, slip=data.slip[kept - periods])
