@@ -1,11 +1,39 @@
 """Transitions of a plant under its backup policy, without the planner or the estimator."""
 
+import json
+
 import numpy as np
 
-from safempc_ros import Simulator
+from safempc_ros import Simulator, load_plant
 from safempc_ros.core.model.learned import Transition, Transitions
 from safempc_ros.core.safety.tube import Tube
 from safempc_ros.learning.plausibility import envelope
+
+
+def lift(folder, joint=None, timing=None, **parameters):
+    """A load of 2.15 kg on a vertical rail. The arguments add to its file."""
+    (folder / "lift.py").write_text(
+        "def lift(x, u, p):\n    return [x[1], (u[0] - p['friction'] * x[1]) / p['mass'] - 9.81]\n"
+    )
+    declared = {
+        "mass": {"value": 2.0, "range": [1.8, 2.2]},
+        "friction": {"value": 1.0, "range": [0.5, 3.0]},
+    }
+    document = {
+        "name": "lift",
+        "period": 0.02,
+        "joints": [{"name": "height", "input": "force"} | (joint or {})],
+        "dynamics": {"function": "lift.py:lift", "parameters": declared | parameters},
+        "constraints": {
+            "bounds": {"height": [-0.4, 0.4], "height_rate": [-1.5, 1.5], "force": [0, 45]}
+        },
+        "backup": {"state_weights": [400, 20], "input_weights": [0.1]},
+        "noise": [0.0002, 0.002],
+        "timing": timing or {},
+        "simulation": {"parameters": {"mass": 2.15, "friction": 2.5}},
+    }
+    (folder / "lift.yaml").write_text(json.dumps(document))
+    return load_plant(folder / "lift.yaml")
 
 
 def record(plant, steps, push=0.15, seed=0, truth=None, late=None, simulator=None):
@@ -42,8 +70,9 @@ def singly(transitions):
     return [Transition(*row) for row in zip(*vars(transitions).values(), strict=True)]
 
 
-def true_parameters(plant, simulator):
+def true_parameters(plant, simulator=None):
     """The simulator's, in the order of the family's, with the forces at 0."""
+    simulator = simulator or Simulator(plant)
     system, named = plant.system, dict(simulator.parameters)
     named |= dict(zip((f"{name} bias" for name in system.state_names), simulator.bias, strict=True))
     named |= dict(zip((f"{name} lag" for name in system.input_names), simulator.lags, strict=True))

@@ -3,16 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.arrays import Array
 from ..core.model.gp import Kernel
 from ..core.model.learned import Transitions
 from ..core.safety.system import System
-from .fitting import Fit, condition
-from .plausibility import envelope
+from .fitting import Fit, condition, unlikeliness
+from .plausibility import SPREAD_MARGIN, envelope
 from .runs import SHORT_SEGMENT, Runs, delayed
 from .training import too_little
-from .unknowns import Basis, Belief
+from .unknowns import UNDECLARED_FRICTION, Basis, Belief
 
 # A drive may be this many times stronger or weaker than any declared plant's.
 GAIN_MARGIN = 1.4
@@ -26,6 +27,8 @@ _NOTABLE = 0.05
 _LONGEST_DELAY = 5
 # Readings that repeat exactly this often are frozen.
 _FROZEN = 0.5
+# A joint is examined if it stands still in this share of the segments, over twice this many steps.
+_MOSTLY, _HALF_WINDOW = 0.7, 6
 # If this share of a typical step's change is left unexplained, the efforts are in doubt.
 _UNDRIVEN = 0.03
 # The deviation of a constant force, as a share of a typical step's change.
@@ -82,6 +85,51 @@ def _frozen(system: System, runs: Runs) -> str:
     return ""
 
 
+def _bent(system: System, changes: Array) -> Array:
+    """The second differences of position that follow from each step's change of velocity."""
+    triangle = _HALF_WINDOW - np.abs(np.arange(0.5 - _HALF_WINDOW, _HALF_WINDOW))
+    windows = sliding_window_view(changes, len(triangle), axis=0)
+    return np.asarray(system.prior.period * windows @ triangle)
+
+
+def immobile(system: System, runs: Runs) -> str:
+    """Says so if a joint mostly stands still, at times where no declared plant could.
+
+    A fit cannot see this, since it learns nothing from a joint that friction may hold.
+    """
+    sample, family, n = runs.sample(_SAMPLE), system.family, system.prior.outputs
+    rows, present = sample.rows()
+    points = runs.data.point[rows]
+    band = (2 * system.noise.resolution + 2 * _SURELY * system.noise.deviation)[:n:2]
+    still = np.ptp(points[..., :n:2], axis=0) <= band
+    suspects = still.mean(axis=0) > _MOSTLY
+    if not suspects.any() or len(rows) < 2 * _HALF_WINDOW:
+        return ""
+    radius = (1 + SPREAD_MARGIN) * family.radius
+    radius[family.forces] += (
+        UNDECLARED_FRICTION * system.backup.input_range * (radius[family.forces] == 0)
+    )
+    step = family.dynamics.linearise(points.reshape(rows.size, -1), family.middle)
+    change = step.following[:, 1:n:2].reshape(*rows.shape, -1) - points[..., 1:n:2]
+    slopes = step.sensitivity[:, 1:n:2].reshape(*change.shape, -1)
+    # A constant parameter excuses one constant force, and not its ups and downs.
+    steady = slopes - slopes.mean(axis=0) * ~family.varies
+    whole, stuck = present[2 * _HALF_WINDOW - 1 :, :, None] & still, np.zeros_like(suspects)
+    for moved, slope in ((change, slopes), (change - change.mean(axis=0), steady)):
+        excused = _bent(system, np.abs(slope) @ radius)
+        # Taking out the mean takes out that of what varies too.
+        excused += excused.mean(axis=0) * (slope is steady) / (1 + SPREAD_MARGIN)
+        beyond = np.abs(_bent(system, moved)) - excused > _SURELY * band
+        stuck |= suspects & (whole & beyond).any(axis=(0, 1))
+    if not stuck.any():
+        return ""
+    name = system.state_names[2 * int(stuck.argmax())]
+    return (
+        _frozen(system, sample)
+        or f"{name} does not move: the drive looks dead, or the joint is stuck"
+    )
+
+
 def _wrong_gain(system: System, sample: Runs, offset: float) -> tuple[int, float, float] | None:
     """The input whose gain is surely beyond the margin, with that gain and its deviation."""
     prior = _with_gains(_equations_only(system, offset), 0.0, 1e4)
@@ -107,6 +155,8 @@ def drive_fault(system: System, runs: Runs) -> str:
         return ""
     if frozen := _frozen(system, sample):
         return frozen
+    if delay := undeclared_delay(system, runs, free_gains=True):
+        return delay
     worst, gain, deviation = found
     efforts = "the efforts" + (f" of {system.input_names[worst]}" * (system.prior.inputs > 1))
     if abs(gain) < _SURELY * deviation:
@@ -158,24 +208,20 @@ def _shifted_fit(prior: Belief, data: Transitions, shift: int) -> tuple[float, B
     runs = Runs.cut(prior.system, delayed(prior.system, data, shift, _LONGEST_DELAY), SHORT_SEGMENT)
     fit = replace(Fit.begin(prior, runs), varying_noise=1.0)
     fit, steps, _ = fit.refined(runs, _ROUNDS // 2)
-    used = steps.whitener.any(axis=(2, 3))
-    whitener, error = steps.whitener[used], steps.error[used]
-    costs = (whitener @ error[..., None])[..., 0] ** 2 / 2 - np.log(
-        np.abs(whitener.diagonal(0, 1, 2))
-    )
     mean = fit.belief.mean.copy()
     mean[prior.lateness] += shift * prior.system.prior.period
-    cost = costs.sum() * len(runs) / used.sum() if used.any() else np.inf
-    return float(cost), replace(fit.belief, mean=mean)
+    return unlikeliness(steps), replace(fit.belief, mean=mean)
 
 
-def undeclared_delay(system: System, runs: Runs) -> str:
+def undeclared_delay(system: System, runs: Runs, free_gains: bool = False) -> str:
     """The delay to declare, if it is longer than the plant file's. Empty otherwise.
 
     A fit is linear in the lateness, which holds within a period, so whole periods are tried.
+    With `free_gains`, it counts only if the efforts look right once it is allowed for.
     """
     prior, data = _equations_only(system), runs.sample(_SAMPLE // 2).transitions()
     prior.covariance[prior.lateness, prior.lateness] = system.prior.period**2 / 4
+    prior = _with_gains(prior, 0.0, 1e4) if free_gains else prior
     if too_little(delayed(system, data, 0, _LONGEST_DELAY)):
         return ""
     try:
@@ -184,7 +230,7 @@ def undeclared_delay(system: System, runs: Runs) -> str:
         return ""
     cost, belief = min(fits, key=lambda fit: fit[0])
     belief = belief if cost < fits[0][0] - _SURELY**2 else fits[0][1]
-    if not seems_late(belief):
+    if not seems_late(belief) or (free_gains and _gain_excess(belief, GAIN_MARGIN).max() > 0):
         return ""
     # The mean lateness then lies inside the jitter, with most of that left for later commands.
     lateness = belief.mean[belief.lateness]

@@ -19,7 +19,7 @@ from .unknowns import Belief
 # An innovation is an outlier if it is less likely than this. It then counts as one that is not.
 _OUTLIER_RISK = 1e-4
 # Beyond this multiple of that limit, the filter starts afresh from the reading.
-_LOST = 1e3
+_LOST = 100.0
 # A command was late if the innovation points that way by this many deviations.
 _LATE = 4.0
 # What no reading shows starts with this deviation, as a share of the safe set's reach.
@@ -235,7 +235,7 @@ class Filter:
             size = np.where(late, 0.0, size)
         if late.any() or self.doubts:
             whitener = self._whitener(covariance)
-        used = present & (size < _LOST * self._limit)
+        used = present & (size < max(_LOST / self.tolerance, 1.0) * self._limit)
         excess = np.where(used, np.maximum(size / self._limit, 1.0), 1.0)[:, None, None]
         gain = (whitener @ covariance[:, seen]).swapaxes(1, 2) @ whitener * used[:, None, None]
         # Joseph's form, since exact sensors leave almost nothing of the covariance.
@@ -278,7 +278,7 @@ def smooth(system: System, steps: Step, error: Array) -> tuple[Scores, Scores]:
     select, c = np.eye(len(effect))[seen], len(effect)
     precision = steps.whitener.swapaxes(2, 3) @ steps.whitener
     weighted = _times(precision, error)
-    kept = (np.eye(c) - steps.gain @ select) * steps.whitener.any(axis=(2, 3))[..., None, None]
+    kept = (np.eye(c) - steps.gain @ select) * steps.whitener.any(axis=(2, 3), keepdims=True)
     own_slope, own_variance = weighted @ select, select.T @ precision @ select
     slopes, variances = (
         np.zeros((len(kept) + 1, *kept.shape[1:3])),

@@ -25,6 +25,9 @@ _QUIETEST = 0.01
 _SETTLED = 0.15
 # A squared standard normal number that is cut off at the first has the second as its mean.
 _CLIPPED, _CLIPPED_MEAN = 4.0, 0.9205
+# Process noise is beyond doubt if the readings show this share of it.
+_DOMINANT = 0.8
+_NEGLIGIBLE, _CALM_ROUNDS = 1e-4, 3
 _SEGMENTS_AT_ONCE = 256
 
 
@@ -34,7 +37,7 @@ class Evidence(NamedTuple):
     centre: Array
     matrix: Array
     vector: Array
-    count: Array
+    transitions: Array
 
     @classmethod
     def none(cls, centre: Array) -> "Evidence":
@@ -53,20 +56,20 @@ class Evidence(NamedTuple):
             )
             self.matrix[band] += slope.T @ slope
             self.vector[band] += error @ slope
-            self.count[band] += rows.sum()
+            self.transitions[band] += rows.sum()
 
     def copy(self) -> "Evidence":
         """One that can be added to, and leaves this one as it is."""
         return Evidence(*(each.copy() for each in self))
 
-    def without(self, part: "Evidence") -> "Evidence":
-        """Less a part that has the same centre."""
-        return Evidence(self.centre, *(a - b for a, b in zip(self[1:], part[1:], strict=True)))
+    def plus(self, part: "Evidence") -> "Evidence":
+        """With a part that has the same centre."""
+        return Evidence(self.centre, *(a + b for a, b in zip(self[1:], part[1:], strict=True)))
 
 
 def condition(prior: Belief, evidence: Evidence, dependence: float) -> Belief:
     """The posterior, whatever the ranges. `dependence` transitions count as one."""
-    weights, root = 1 / (dependence + evidence.count / BUDGETS), prior.root
+    weights, root = 1 / (dependence + evidence.transitions / BUDGETS), prior.root
     matrix = np.tensordot(weights, evidence.matrix, 1)
     pull = weights @ evidence.vector - matrix @ (prior.mean - evidence.centre)
     precision = root.T @ matrix @ root
@@ -165,6 +168,19 @@ class Fit:
                 break
         return fit, steps, process
 
+    def settled(self, runs: Runs, rounds: int) -> "Fit":
+        """After some rounds, and without process noise if the data is as likely without any.
+
+        At rest that noise and the parameters can stand in for each other, so the rounds alone
+        would approach that answer only slowly.
+        """
+        fit, steps, scores = self.refined(runs, rounds)
+        if (fit.levels.process * scores.variance).mean(axis=(0, 1)).max() > _DOMINANT:
+            return fit
+        calm = replace(fit, levels=fit.levels._replace(process=_NEGLIGIBLE * fit.levels.process))
+        calm, calm_steps, _ = calm.refined(runs, _CALM_ROUNDS)
+        return calm if unlikeliness(calm_steps) < unlikeliness(steps) + len(scores.slope.T) else fit
+
     def completed(self, runs: Runs) -> tuple["Fit", int]:
         """After one pass over any amount of data, with the number of late commands in it."""
         evidence, late = Evidence.none(self.belief.mean), 0
@@ -175,6 +191,17 @@ class Fit:
                 evidence.add(step, part.bands, self.belief.mean)
                 late += int(step.late.sum())
         return self.given(evidence), late
+
+
+def unlikeliness(steps: Step) -> float:
+    """The negative log-likelihood of stacked steps. One that was lost counts as the worst other."""
+    used = steps.whitener.any(axis=(2, 3))
+    whitener, error = steps.whitener[used], steps.error[used]
+    white = (whitener @ error[..., None])[..., 0]
+    costs = (white**2 / 2 - np.log(np.abs(whitener.diagonal(0, 1, 2)))).sum(axis=1)
+    return (
+        float(costs.sum() + (steps.present & ~used).sum() * costs.max()) if len(costs) else np.inf
+    )
 
 
 def _dependence(belief: Belief, steps: Step, error: Array) -> float:

@@ -10,6 +10,7 @@ from ..core.model.learned import Model, Transitions
 from ..core.safety.system import System
 from .diagnosis import (
     drive_fault,
+    immobile,
     likely_cause,
     may_be_late,
     missing_efforts,
@@ -17,7 +18,7 @@ from .diagnosis import (
     undeclared_delay,
 )
 from .estimates import estimates
-from .filtering import Estimate, Filter, Levels, Scores, Step, joint_effect
+from .filtering import Estimate, Filter, Levels, Scores, Step
 from .fitting import Evidence, Fit
 from .hyperparameters import fit_beside_features
 from .plausibility import envelope, implausibility
@@ -28,7 +29,7 @@ from .unknowns import INDUCING_POINTS, Basis, Belief
 
 # The search runs on a sample of this many transitions. Its last step takes in all of them.
 SAMPLE = 1500
-_FIRST_ROUNDS, _LATER_ROUNDS = 7, 7
+_FIRST_ROUNDS, _LATER_ROUNDS = 7, 5
 # A push from a hand lasts about this many steps.
 _PUSH = 30.0
 _KERNEL_SAMPLES = 64
@@ -97,16 +98,16 @@ def _has_learned(model: Model | None) -> bool:
 
 def _search(system: System, sample: Runs, inherited: Model | None) -> Fit:
     if inherited is not None:
-        return Fit.begin(Belief.of(system, inherited), sample).refined(
+        return Fit.begin(Belief.of(system, inherited), sample).settled(
             sample, _FIRST_ROUNDS + _LATER_ROUNDS
-        )[0]
+        )
     prior = Belief.declared(system, _inducing_basis(system, sample.transitions().point))
     short = Runs.cut(system, sample.transitions(), SHORT_SEGMENT)
     first, steps, scores = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)
-    fit = _with_fitted_kernel(first, steps, scores).refined(sample, _LATER_ROUNDS)[0]
+    fit = _with_fitted_kernel(first, steps, scores).settled(sample, _LATER_ROUNDS)
     if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
         # The process may have taken pushes for dynamics. This leaves them to the process noise.
-        return replace(first, least_dependence=_PUSH).refined(sample, _LATER_ROUNDS)[0]
+        return replace(first, least_dependence=_PUSH).settled(sample, _LATER_ROUNDS)
     return fit
 
 
@@ -134,7 +135,7 @@ def train(
         model, unexplained = _model(fit.belief, blank, version), np.sqrt(fit.levels.process)
         if objection := implausibility(system, model, unexplained):
             return Verdict(None, f"{objection}; {likely_cause(system, runs)}"), None
-        fault = missing_efforts(system, runs, unexplained)
+        fault = missing_efforts(system, runs, unexplained) or immobile(system, runs)
         if fault := fault or (drive_fault(system, runs) if suspicious(fit) else ""):
             return Verdict(None, f"no declared plant behaves like this; {fault}"), None
         model, tested = validate(fit, sample, model, headroom)
@@ -182,11 +183,7 @@ class Online:
             prior = Belief.of(system, model)
         else:
             prior = Belief.declared(system, _inducing_basis(system, system.origin[None]))
-        # Nothing has measured the process noise yet, so it is as large as the kernel's prior.
-        unknown = np.sqrt(
-            joint_effect(system)[: system.prior.outputs] ** 2 @ prior.basis.kernel.variance
-        )
-        levels = Levels.declared(system, model.disturbance if model.validation else unknown)
+        levels = Levels.declared(system, model.disturbance)
         return cls(Fit(prior, prior, levels, Evidence.none(prior.mean)))
 
     def update(self, model: Model, new: Transitions) -> tuple[Verdict, "Online"]:

@@ -36,7 +36,8 @@ class Envelope(NamedTuple):
 
 def _safe_points(system: System, rng: np.random.Generator) -> Array:
     backup, terminal, states = system.backup, system.terminal, []
-    places = rng.uniform(*terminal.extent[:, backup.free], (_RESTS - 1, len(backup.free)))
+    lowest, highest = terminal.extent[:, backup.free]
+    places = rng.uniform(lowest, highest, (_RESTS - 1, len(backup.free)))
     for rest in [backup.home, *(backup.rest_at(place)[0] for place in places)]:
         if not (np.isfinite(rest).all() and terminal.contains(backup.state_at(rest), rest)):
             rest = backup.home

@@ -1,6 +1,7 @@
 """How well a model predicts transitions, and how wide it must be to cover them."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -172,12 +173,16 @@ def validate(fit: Fit, sample: Runs, model: Model, headroom: float = 1.0) -> tup
     system, steps = fit.prior.system, fit.filter().stacked(sample)
     rank = np.searchsorted(np.sort(steps.row[steps.present]), steps.row)
     folds, beliefs = rank * FOLDS // len(sample), []
-    whole = condition(fit.prior, fit.evidence, fit.dependence)
+    mean, whole, parts = fit.belief.mean, Evidence.none(fit.belief.mean), []
     for fold in range(FOLDS):
-        part = Evidence.none(fit.evidence.centre)
-        part.add(steps, sample.bands, fit.belief.mean, folds == fold)
-        without = condition(fit.prior, fit.evidence.without(part), fit.dependence)
-        beliefs.append(replace(without, mean=fit.belief.mean + without.mean - whole.mean))
+        parts.append(Evidence.none(mean))
+        parts[-1].add(steps, sample.bands, mean, folds == fold)
+        whole = whole.plus(parts[-1])
+    shift = mean - condition(fit.prior, whole, fit.dependence).mean
+    for fold in range(FOLDS):
+        others = reduce(Evidence.plus, parts[:fold] + parts[fold + 1 :])
+        without = condition(fit.prior, others, fit.dependence)
+        beliefs.append(replace(without, mean=without.mean + shift))
     errors = _errors(system, model, steps, beliefs, fit.belief.mean, folds).on_time
     bulk = np.quantile(np.abs(errors.error) / errors.deviation, _BULK, axis=0).max()
     process = np.sqrt(joint_effect(system)[: system.prior.outputs] ** 2 @ fit.levels.process)

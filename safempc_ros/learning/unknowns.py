@@ -21,7 +21,7 @@ INDUCING_POINTS = 32
 _NUGGET = 1e-7
 # The prior deviation of friction that nobody declared, as a share of the input's range, and of
 # lateness that nobody declared, as a share of the period.
-_UNDECLARED_FRICTION = 0.02
+UNDECLARED_FRICTION = 0.02
 _UNDECLARED_LATENESS = 0.1
 # Undeclared friction counts if it is this many deviations, and this share of the input's range.
 _SIGNIFICANT = 5.0
@@ -113,7 +113,7 @@ class Belief:
         mean[family.forces] = family.friction.mean(axis=1)
         # The declared range includes breakaway, so the friction in motion may lie below it.
         deviation[family.forces] = np.where(
-            most > 0, most / 2, _UNDECLARED_FRICTION * system.backup.input_range
+            most > 0, most / 2, UNDECLARED_FRICTION * system.backup.input_range
         )
         count = len(basis.kernel.variance) * len(basis.points)
         lateness = jitter / 2 + _UNDECLARED_LATENESS * system.prior.period
@@ -168,7 +168,7 @@ class Belief:
         values, vectors = np.linalg.eigh(np.eye(count) - blocks[joints, :, joints])
         explained = (vectors * np.sqrt(np.clip(values, 0, 1))[:, None]).swapaxes(1, 2)
         # A QR factorisation of the mirrored matrix gives a lower triangular root.
-        lower = np.linalg.qr(explained[:, :, ::-1], mode="r")[:, ::-1, ::-1]
+        lower = np.flip(np.linalg.qr(explained[:, :, ::-1], mode="r"), (1, 2))
         weights = (self.mean[self.weights].reshape(outputs, 1, count) @ basis.inverses)[:, 0]
         summary = weights, np.tril(lower @ basis.inverses)
         noise = self.system.noise_floor[1::2]

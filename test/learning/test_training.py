@@ -1,26 +1,32 @@
-import sqlite3
+"""The paper's learner."""
+
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from excitation import record, singly, true_parameters
 
-from safempc_ros import InputError, load_model, load_plant, save_model
-from safempc_ros.core.model.learned import Transitions
-from safempc_ros.learning.model_format import decode_model, encode_model
-from safempc_ros.learning.store import Store
+from safempc_ros import Simulator, load_plant
+from safempc_ros.core.model.learned import Transition, Transitions
+from safempc_ros.learning.learner import Learner
 from safempc_ros.learning.training import MOST_TRANSITIONS, regression_data, relevant, train
 
 
-@pytest.fixture
-def data(learned):
-    return Transitions.stack(learned.learner.transitions)
+@pytest.fixture(scope="module")
+def cartpole():
+    return load_plant("cartpole", {"learning.physics": False})
 
 
-def test_the_model_predicts_the_true_error_far_better_than_the_prior(cartpole, learned, data):
-    system, posterior = cartpole.system, learned.controller.model.posterior
-    truth = cartpole.family.step(
-        data.point, np.tile(cartpole.truth, (len(data), 1))
-    ) - system.prior.predict(data.point)
+@pytest.fixture(scope="module")
+def data(cartpole):
+    return record(cartpole, 250, push=0.4)
+
+
+def test_the_model_predicts_the_true_error_far_better_than_the_prior(cartpole, data):
+    system, model = cartpole.system, Learner(cartpole.system, past=singly(data)).retrain().model
+    assert model.physics is None
+    posterior, parameters = model.posterior, true_parameters(cartpole)
+    truth = system.family.dynamics.step(data.point, parameters) - system.prior.predict(data.point)
     error = posterior.predict(system.features(data.point))[0] - truth
     assert len(posterior.points) == 150
     assert error[:, 3].std() < 0.1 * truth[:, 3].std()
@@ -69,9 +75,6 @@ def test_the_data_of_a_fit_is_bounded_and_starts_at_the_last_alarm(data):
 
 
 def test_a_late_command_is_taken_out_of_the_target(cartpole):
-    from safempc_ros import Simulator
-    from safempc_ros.core.model.learned import Transition
-
     def target(late, slip):
         simulator = Simulator(cartpole)
         simulator.run_until(late)
@@ -85,72 +88,9 @@ def test_a_late_command_is_taken_out_of_the_target(cartpole):
     ).all()
 
 
-def test_a_model_file_gives_the_same_model_back(cartpole, learned, model_file):
-    original, point = learned.controller.model, np.array([1.0, 0.1, 0.2, 2.0])
-    loaded = load_model(cartpole.system, model_file)
-    np.testing.assert_array_equal(
-        loaded.posterior.local(point).variance, original.posterior.local(point).variance
-    )
-    np.testing.assert_array_equal(loaded.disturbance, original.disturbance)
-    with pytest.raises(InputError, match="another plant"):
-        load_model(load_plant("pendulum").system, model_file)
-
-
-@pytest.mark.parametrize(
-    ("change", "expected"),
-    [
-        ({"format": 2}, "format"),
-        ({"noise": [1.0]}, "noise has 1"),
-        ({"scale": [0.5] * 4}, "scale"),
-        ({"variance": [np.nan] * 4}, "not finite"),
-        ({"targets": np.zeros(10**5)}, "more than the limit"),
-    ],
-)
-def test_a_bad_model_is_refused(cartpole, learned, change, expected):
-    with pytest.raises(InputError, match=expected):
-        decode_model(cartpole.system, encode_model(learned.controller.model) | change)
-
-
-def test_a_pickle_or_a_torn_file_is_not_a_model(cartpole, learned, model_file, tmp_path):
-    np.savez(
-        tmp_path / "pickle.npz",
-        **encode_model(learned.controller.model) | {"plant": np.array([print])},
-    )
-    (tmp_path / "torn.npz").write_bytes(model_file.read_bytes()[:3000])
-    for name in ("pickle.npz", "torn.npz", "absent.npz"):
-        with pytest.raises(InputError, match="not a readable model file"):
-            load_model(cartpole.system, tmp_path / name)
-
-
-def test_a_failed_write_leaves_the_old_model(learned, model_file):
-    before = model_file.read_bytes()
-    with pytest.raises(AttributeError):
-        save_model(replace(learned.controller.model, scale=None), model_file)
-    assert model_file.read_bytes() == before
-    assert list(model_file.parent.iterdir()) == [model_file]
-
-
-def test_the_store_keeps_what_it_could_not_write_until_it_can(cartpole, learned, tmp_path):
-    store, transitions = (
-        Store(tmp_path / "blocked" / "store", cartpole.system),
-        learned.learner.transitions[:9],
-    )
-    (tmp_path / "blocked").touch()
-    for k, transition in enumerate(transitions):
-        store.add((1, k), transition)
-    store.keep_model(learned.controller.model)
-    store.episodes = 3
-    assert "cannot write" in store.flush()
-    (tmp_path / "blocked").unlink()
-    assert store.flush() == ""
-    again = Store(store.folder, cartpole.system)
-    stored, model = again.load()
-    np.testing.assert_array_equal(
-        [each.point for each in stored.values()], [each.point for each in transitions]
-    )
-    assert (again.episodes, model.version) == (3, learned.controller.model.version)
-    with pytest.raises(InputError, match="another plant"):
-        Store(store.folder, load_plant("pendulum").system).load()
-    sqlite3.connect(store.folder / "transitions.sqlite").execute("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match="newer"):
-        Store(store.folder, cartpole.system).load()
+@pytest.mark.parametrize(("factor", "cause"), [(2, "times too large"), (-1, "negated")])
+def test_the_declared_family_judges_its_models_too(cartpole, data, factor, cause):
+    wrong = replace(data, point=data.point * [1, 1, 1, 1, factor])
+    verdict = Learner(cartpole.system, past=singly(wrong)).retrain()
+    assert verdict.model is None
+    assert cause in verdict.reason
