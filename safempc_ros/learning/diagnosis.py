@@ -236,6 +236,6 @@ def undeclared_delay(system: System, runs: Runs, free_gains: bool = False) -> st
     lateness = belief.mean[belief.lateness]
     delay = system.prior.delay + lateness - system.timing.jitter / 4
     return (
-        f"commands act about {round(1e3 * lateness, 1):g} ms later than declared: set `timing.delay` to "
-        f"{delay:.2g}"
+        f"commands act about {round(1e3 * lateness, 1):g} ms later than declared: "
+        f"set `timing.delay` to {delay:.2g}"
     )

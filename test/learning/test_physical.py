@@ -13,7 +13,7 @@ from safempc_ros.core.model.learned import Transitions
 from safempc_ros.learning.estimates import Estimate, estimates
 from safempc_ros.learning.learner import Learner
 from safempc_ros.learning.physical import SAMPLE
-from safempc_ros.studies.training_time import training_time
+from safempc_ros.studies.bench.training_time import training_time
 
 RIGS = ["direct_drive", "short_cart", "rotary", "quadrotor", "wide_arm"]
 slow = pytest.mark.slow
@@ -239,7 +239,7 @@ def test_a_push_is_no_dynamics(cartpole):
     simulator = Simulator(cartpole)
 
     def push(step):
-        simulator.state = simulator.state + [0, 0, 0, 0.3 * (step == 150)]
+        simulator.state = simulator.state + np.array([0, 0, 0, 0.3 * (step == 150)])
         return 0.0
 
     model = learn(cartpole, record(cartpole, 400, late=push, simulator=simulator)).model
