@@ -1,8 +1,10 @@
 """Settings of the current process."""
 
+import contextlib
 import ctypes
 import os
 import sys
+from pathlib import Path
 
 _SET_PARENT_DEATH_SIGNAL = 1
 # Looked up here, since that is not safe between fork and exec.
@@ -32,3 +34,11 @@ def make_real_time(process: int, priority: int, cpus: set[int]) -> None:
         os.sched_setscheduler(
             process, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority)
         )
+
+
+def hurry_receivers(priority: int) -> None:
+    """Give Fast DDS's receiving threads a FIFO priority. Every message waits for one of them."""
+    for thread in Path("/proc/self/task").iterdir():
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            if (thread / "comm").read_text().startswith(("dds.udp", "dds.shm")):
+                make_real_time(int(thread.name), priority, set())

@@ -32,6 +32,8 @@ class Graph:
     def __init__(self, folder, plant="cartpole", **options):
         folder.mkdir()
         self.folder, self.namespace = folder, f"/test{os.getpid()}_{next(_numbers)}"
+        # Where it is allowed, so that other work on the machine adds no fault of its own.
+        options.setdefault("priority", 0 if options.get("lockstep") else 40)
         options = Options(plant, namespace=self.namespace, store=str(folder / "store"), **options)
         self.plant = load_plant(plant, parse_overrides([options.overrides]))
         self.processes = {each.name: each for each in describe(options, folder, listeners=1)}
@@ -61,16 +63,28 @@ class Graph:
             interface(TOPICS[topic].type), name or topic, callback, profile
         )
 
-    def publisher(self, topic):
+    def publisher(self, topic, name=""):
         if topic not in self._publishers:
             self._publishers[topic] = self.node.create_publisher(
-                interface(TOPICS[topic].type), topic, qos(topic)
+                interface(TOPICS[topic].type), name or topic, qos(topic)
             )
         return self._publishers[topic]
 
     def publish(self, topic, **fields):
         wait_for(self.publisher(topic).get_subscription_count, what=f"a subscriber to {topic}")
         self.publisher(topic).publish(message(topic, **fields))
+
+    def relay(self, topic, change):
+        """Pass what the plant sends or gets through `change`, which may give None."""
+        sent = topic == "joint_states"
+        publisher = self.publisher(topic, "" if sent else "raw_commands")
+        self.remap("plant", **{topic: f"raw_{topic}"})
+        self.listen(
+            topic,
+            lambda each: (changed := change(each)) and publisher.publish(changed),
+            f"raw_{topic}" if sent else topic,
+        )
+        return self
 
     def set(self, name, **parameters):
         self.processes[name] = replace(
@@ -102,6 +116,11 @@ class Graph:
                 )
         return self
 
+    def end(self):
+        """End the controller as Ctrl-C would, and then the recording."""
+        for name in ("controller", "recorder"):
+            stop(self.children[name])
+
     def log(self, name):
         return (self.folder / f"{name}.log").read_text()
 
@@ -114,9 +133,16 @@ class Graph:
 
     def next(self, topic, condition=lambda _: True, seconds=60):
         """The first message from now on that meets a condition."""
-        heard, first = self.heard[topic], len(self.heard[topic])
+        heard, seen = self.heard[topic], len(self.heard[topic])
+
+        def news():
+            nonlocal seen
+            batch = heard[seen:]
+            seen += len(batch)
+            return batch
+
         try:
-            return wait_for(lambda: next(filter(condition, heard[first:]), None), seconds, topic)
+            return wait_for(lambda: next(filter(condition, news()), None), seconds, topic)
         except AssertionError as error:
             raise AssertionError(
                 "\n".join([str(error), *map(self.log, self.children), str(heard[-1:])])
@@ -138,13 +164,10 @@ class Graph:
         )
 
     def truth(self):
-        joints = self.plant.settings.joints
-        return np.array(
-            [
-                joints.state(each.name, each.position, each.velocity)
-                for each in self.heard["true_states"][:]
-            ]
-        )
+        joints, heard = self.plant.settings.joints, self.heard["true_states"][:]
+        states = np.array([joints.state(each.name, each.position, each.velocity) for each in heard])
+        states[:, 1::2] = joints.signs * [each.velocity for each in heard]  # Reported or not.
+        return states
 
     def violations(self):
         return int((self.plant.system.state_constraints.excess(self.truth()) > 0).any(axis=1).sum())

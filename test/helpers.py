@@ -32,6 +32,13 @@ def shared_data(name):
     return path
 
 
+def shared_rig(name):
+    path = ROOT.parent / "shared" / "rigs" / f"{name}.yaml"
+    if not path.exists():
+        pytest.skip(f"the rig {name} is not on this machine")
+    return path
+
+
 def total(episodes, key):
     return sum(episode[key] for episode in episodes)
 

@@ -145,7 +145,9 @@ def describe(
         processes.append(node("markers", False, sdf=sdf))
     simulated = {"seed": options.seed, "lockstep": lockstep, "speed": options.speed}
     if sim == "builtin":
-        processes.append(node("plant", **simulated, own_clock=sim_time))
+        # A real robot does not wait for a processor.
+        priority = options.priority and min(options.priority + 1, 99)
+        processes.append(node("plant", **simulated, own_clock=sim_time, priority=priority))
     elif sim in choice.GAZEBOS:
         sim = choice.prepare(sim)
         processes.append(node("gazebo_bridge", **simulated, sim=sim, sdf=sdf, gui=options.gui))

@@ -222,7 +222,12 @@ PARAMETERS = {
         )
     },
     "plant": _SIMULATOR
-    | {"own_clock": Parameter(False, "Keep simulated time and publish `/clock`.")},
+    | {
+        "own_clock": Parameter(False, "Keep simulated time and publish `/clock`."),
+        "priority": Parameter(
+            0, "The SCHED_FIFO priority of the physics; 0 for none.", limits=(0, 99)
+        ),
+    },
     "gazebo_bridge": _SIMULATOR
     | {
         "sim": Parameter(

@@ -12,6 +12,7 @@ from rclpy.node import Node
 from ..core.safety.controller import STOP, Controller
 from ..loop.handover import Trail, legacy_of
 from ..loop.schedule import may_stop
+from ..processes import make_real_time
 from .common.command_lock import CONTROLLER, GUARD, NOBODY
 from .common.endpoints import Endpoints, drain, nanoseconds, run
 from .common.health import ERROR, OK, WARN, Health
@@ -59,6 +60,8 @@ class GuardNode(Node):
 
     def _wait_for_the_end(self) -> None:
         """Wakes the node as soon as the kernel knows, which no polling could match."""
+        with contextlib.suppress(OSError):  # The node's own thread says so.
+            make_real_time(0, self.endpoints["priority"], set())
         with contextlib.suppress(Exception):  # The node is being destroyed.
             while True:
                 self._lock.wait_for_controller_to_end()
@@ -176,7 +179,9 @@ class GuardNode(Node):
         else:
             level = ERROR if self._cause else WARN
             text = f"in control: {self._cause or 'the controller handed over'}"
-        self._health.publish(level, text, {"mode": self._reported, "takeovers": self._takeovers})
+        rest = last.rest[: self._system.prior.outputs : 2].round(4).tolist() if last else ""
+        values = {"mode": self._reported, "takeovers": self._takeovers, "rest point": rest}
+        self._health.publish(level, text, values)
 
     def wind_down(self) -> bool:
         """On Ctrl-C: true once the plant is someone else's, or has had the stop command."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..processes import hurry_receivers, make_real_time
 from .common.clocks import timed
 from .common.endpoints import drain, run
 from .common.simulated import SimulatedPlant
@@ -31,7 +32,12 @@ class PlantNode(SimulatedPlant):
             self.endpoints.on_close(lambda: setattr(self, "_running", False))
 
     def _run(self) -> None:
-        interval = self._interval / 1e9
+        interval, priority = self._interval / 1e9, self.endpoints["priority"]
+        try:
+            make_real_time(0, priority, set())
+            hurry_receivers(priority)
+        except OSError as error:
+            self.endpoints.say(f"priority not applied: {error}")
         while self._running:
             time.sleep(min((interval - self._elapsed() % interval) / self._speed, 0.5))
             with self._lock:

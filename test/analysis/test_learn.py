@@ -71,7 +71,9 @@ def check(path, plant):
     """Every transition must be the true plant's. Returns their number and the bag's notes."""
     ((_, transitions, _, notes),), _, delay = extract(plant, [path], [], Selection())
     assert delay == plant.system.prior.delay
-    truth = plant.family.step(transitions.point, np.tile(plant.truth, (len(transitions), 1)))
+    family, parameters = plant.system.family, plant.system.family.values.copy()
+    parameters[: len(plant.truth)] = plant.truth
+    truth = family.dynamics.step(transitions.point, parameters)
     np.testing.assert_allclose(transitions.following, truth, atol=1e-4)
     return len(transitions), notes
 

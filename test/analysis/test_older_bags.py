@@ -7,7 +7,6 @@ from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from safempc_ros import InputError
-from safempc_ros.analysis import recording
 from safempc_ros.analysis.bag import Bag
 from safempc_ros.analysis.replay import replay
 from safempc_ros.analysis.report import as_text
@@ -22,11 +21,6 @@ GAINED = {
     "string[] extra_names": [],
     "int32[2] extra_pair": [0, 0],
 }
-
-
-@pytest.fixture(autouse=True)
-def later_release(monkeypatch):
-    monkeypatch.setattr(recording, "SETTINGS_FORMAT", recording.SETTINGS_FORMAT + 1)
 
 
 @pytest.mark.parametrize("gained", [*([each] for each in GAINED), list(GAINED)], ids=str)

@@ -37,7 +37,8 @@ def test_replay_reproduces_the_run_without_ros(recorded, tmp_path):
     without = os.environ | {"PYTHONPATH": f"{tmp_path}:{os.environ.get('PYTHONPATH', '')}"}
     result = safempc("replay", recorded[0], env=without)
     assert (result.status, result.problems, result.differences, result.unchecked) == (0, [], [], 0)
-    assert result.largest_difference <= 1e-9
+    assert result.largest_difference == 0.0
+    assert result.readable >= 150
     assert result.certified >= sum(each["modes"].count("planned") for each in result.episodes) > 0
     for live, replayed in zip(recorded[1].episodes, result.episodes, strict=True):
         assert live == {key: replayed[key] for key in live}
@@ -48,7 +49,15 @@ def test_replay_reproduces_the_run_without_ros(recorded, tmp_path):
 
 @pytest.mark.parametrize(
     ("topic", "field"),
-    [("/commands", "data"), ("/status", "input"), ("/plan", "inputs"), ("/plan", "shapes")],
+    [
+        ("/commands", "data"),
+        ("/status", "input"),
+        ("/status", "rest"),
+        ("/status", "known"),
+        ("/plan", "inputs"),
+        ("/plan", "shapes"),
+        ("/plan", "rest"),
+    ],
 )
 def test_an_altered_message_is_found(recorded, tmp_path, topic, field):
     def edit(name, number, message):
@@ -93,6 +102,7 @@ def test_the_report_is_self_contained_and_text_stays_text(recorded, tmp_path):
     assert not any(markup in page for markup in ("<script", "<b>", "http://", "https://"))
     assert page.count('src="data:image/png') == 5
     assert sum(row["phase"] == "episode" for row in rows) == 150
+    assert max(float(row["rest_x"]) for row in rows) > 2
     assert "'=<script>alert(1)</script>" in [row["reason"] for row in rows]
 
 

@@ -13,19 +13,6 @@ from helpers import wait_for
 SLOW = {"speed": 0.5, "overrides": "task.steps=900"}
 
 
-def relayed(run, change):
-    """Passes each state through `change`, which may publish more, or give None."""
-    publisher = run.publisher("joint_states")
-
-    def relay(state):
-        if state := change(state):
-            publisher.publish(state)
-
-    run.remap("plant", joint_states="raw")
-    run.listen("joint_states", relay, "raw")
-    return run
-
-
 def another_publisher(run):
     return run.node.create_publisher(run.publisher("joint_states").msg_type, "joint_states", 100)
 
@@ -50,7 +37,7 @@ def test_joints_may_be_split_over_messages_and_publishers_among_other_joints(gra
         for k in range(7):
             second.publish(part(0, f"slider{k}"))
 
-    relayed(run, split).start("plant", "controller").status(phase="episode", step=15)
+    run.relay("joint_states", split).start("plant", "controller").status(phase="episode", step=15)
     steps = [status for status in run.heard["status"] if status.mode]
     assert np.mean([len(status.measured) > 0 for status in steps]) > 0.9
     assert steps[-1].estimate[0] > -1.8
@@ -97,7 +84,7 @@ def test_a_clock_that_is_ahead_is_named_and_allowed_for(graph):
         stamp.sec, stamp.nanosec = divmod(stamp.sec * 10**9 + stamp.nanosec + 40 * 10**6, 10**9)
         return state
 
-    run = relayed(graph(), ahead).start("plant", "controller")
+    run = graph().relay("joint_states", ahead).start("plant", "controller")
     run.status(phase="episode", step=15)
     assert 30 <= int(re.search(r"clock is (\d+) ms ahead", run.log("controller"))[1]) <= 40
     stamps = [each.header.stamp for each in run.heard["true_states"][:]]
@@ -114,7 +101,7 @@ def test_a_clock_that_is_ahead_is_named_and_allowed_for(graph):
 def test_states_at_30_hz_are_refused_with_a_setting_that_works(graph):
     def every_seventh(overrides):
         run, count = graph(speed=0.5, overrides=f"period=0.05;{overrides}"), itertools.count()
-        relayed(run, lambda state: state if next(count) % 7 == 0 else None)
+        run.relay("joint_states", lambda state: state if next(count) % 7 == 0 else None)
         return run.start("plant", "controller")
 
     slow = every_seventh("task.steps=900")
@@ -133,7 +120,7 @@ def test_a_joint_that_moves_without_a_velocity_is_named_before_activation(graph)
         state.velocity = [0.0, 0.0]
         return state
 
-    relayed(run, pushed_by_hand).start("plant", "controller")
+    run.relay("joint_states", pushed_by_hand).start("plant", "controller")
     assert run.transition("configure")
     run.diagnostics()
     run.run_for(0.5)

@@ -176,11 +176,12 @@ def test_a_bad_model_is_refused(graph, learned):
         graph(overrides="task.steps=900").start("plant", "controller"),
         encode_model(learned.controller.model),
     )
+    many = {key: np.repeat(good[key], 100) for key in ("points", "weights")}
     run.status(phase="episode")
     for change, expected in [
         ({"points": good["points"][:-1]}, "points has"),
-        ({"targets": good["targets"] * np.nan}, "not finite"),
-        ({"targets": np.zeros(4 * 900), "points": np.zeros(4 * 900)}, "more than the limit"),
+        ({"weights": good["weights"] * np.nan}, "not finite"),
+        (many, "more than the limit"),
         ({"plant": "0123456789abcdef"}, "another plant"),
     ]:
         run.publish("model", **good | change)
@@ -216,7 +217,7 @@ def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, opt
 
 
 def test_busy_processors_cause_no_violation(graph, model_file):
-    run = graph(model=str(model_file)).start()
+    run = graph(model=str(model_file), priority=0).start()
     run.status(phase="episode")
     spin = [
         sys.executable,

@@ -59,7 +59,7 @@ def test_deactivation_at_full_speed_hands_a_safe_plant_to_the_guard(graph, model
     assert run.transition("deactivate")
     last = run.heard["status"][-1]
     assert (last.phase, last.mode) == ("stopping", "backup")
-    assert run.plant.system.safe_set.contains(np.array(last.estimate))
+    assert run.plant.system.terminal.contains(np.array(last.estimate), np.array(last.rest))
     assert run.diagnostics("guard")[0].message == "in control: the controller handed over"
     run.run_for(4)
     assert run.violations() == 0
@@ -74,12 +74,14 @@ def test_ctrl_c_at_full_speed_returns_to_the_safe_set_before_the_stop_command(gr
     run.signal("controller", signal.SIGINT)
     run.next("commands", lambda command: list(command.data) == [0.0], seconds=6)
     assert run.violations() == 0
-    assert run.plant.system.safe_set.contains(run.truth()[-1])
+    assert run.plant.system.terminal.contains(
+        run.truth()[-1], np.array(run.heard["status"][-1].rest)
+    )
     assert run.children["controller"].wait(20) == 0
 
 
 def test_the_emergency_stop_acts_at_once_and_latches(graph):
-    run = graph(overrides="stop_command=[0.125];period=0.1").start("plant", "guard", "controller")
+    run = graph(overrides="stop_command=[0.125]").start("plant", "guard", "controller")
     run.publisher("emergency_stop")
     run.status(phase="episode", step=5)
     run.publish("emergency_stop", data=True)
@@ -123,6 +125,19 @@ def test_goal_push_and_diagnostics(graph, model_file):
         "model version",
         "calibration",
     } <= set(values)
+    assert run.violations() == 0
+
+
+def test_the_limit_in_the_way_of_a_goal_is_named_once(graph, model_file):
+    run = graph(model=str(model_file), overrides="task.steps=1000").start("plant", "controller")
+    assert run.status(phase="episode").obstacle == ""
+    run.publish("goal", data=[4.0, 0.0])
+    near = run.next("status", lambda status: status.estimate[0] > 2.7)
+    assert "'x <= 3' stands in the way" in near.obstacle
+    assert 2 < near.rest[0] < 3
+    entry, _ = run.diagnostics()
+    assert (entry.level, near.obstacle in entry.message) == (entry.WARN, True)
+    assert run.log("controller").count("stands in the way") == 1
     assert run.violations() == 0
 
 

@@ -45,7 +45,9 @@ def test_commands_can_be_one_scalar_per_joint(graph):
 def test_the_plan_and_its_tube_are_published_as_markers(graph):
     run = graph(markers=True)
     run.listen("markers")
-    _, path, *tube = run.start("plant", "controller", "markers").next("markers").markers
+    _, path, *tube, rest = run.start("plant", "controller", "markers").next("markers").markers
     assert len(path.points) == len(tube) >= 2
     assert tube[0].pose.position.z == pytest.approx(1.3, abs=0.03)
+    assert (rest.ns, rest.pose.position.z) == ("rest", pytest.approx(1.3))
+    assert rest.pose.position.x == pytest.approx(-2, abs=1.5)
     assert tube[-1].scale.z > tube[0].scale.z

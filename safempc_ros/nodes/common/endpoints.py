@@ -1,5 +1,6 @@
 """Creates a node's parameters, publishers and subscriptions as declared, and runs it."""
 
+import array
 import logging
 import os
 import queue
@@ -42,10 +43,15 @@ def interface(name: str) -> Any:
     return getattr(import_module(f"{package}.{kind}"), title)
 
 
+def _flat(values: Any) -> Any:
+    # Copying bytes is far quicker than making a Python number of each.
+    return array.array("d", values.tobytes()) if values.dtype == float else values.ravel().tolist()
+
+
 def message(topic: str, **fields: Any) -> Any:
     """A message for a declared topic. NumPy arrays are flattened."""
     flat = {
-        name: value.ravel().tolist() if isinstance(value, np.ndarray) else value
+        name: _flat(value) if isinstance(value, np.ndarray) else value
         for name, value in fields.items()
     }
     return _TYPES[topic](**flat)

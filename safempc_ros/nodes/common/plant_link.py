@@ -20,7 +20,7 @@ from ...core.safety.controller import Controller, Decision
 from ...errors import InputError
 from ...loop.handover import decision_from, shifted
 from ...plants.settings import Settings
-from ...processes import SWITCH_INTERVAL, make_real_time
+from ...processes import SWITCH_INTERVAL, hurry_receivers, make_real_time
 from .command_lock import CONTROLLER, GUARD, NOBODY, CommandLock
 from .endpoints import Endpoints, message, node_names
 from .state_feed import StateFeed
@@ -50,6 +50,8 @@ def prepare_to_tick(endpoints: Endpoints, process: int = 0) -> None:
         make_real_time(
             process, endpoints["priority"], set(map(int, re.findall(r"\d+", endpoints["cpus"])))
         )
+        if process == 0:
+            hurry_receivers(endpoints["priority"])
     except OSError as error:
         endpoints.say(f"priority or cpus not applied: {error}", topic="priority")
     if process == 0:

@@ -12,7 +12,8 @@ from ...plants.simulator import Simulator
 from .clocks import monotonic_at
 from .endpoints import Endpoints, interface, message, stamped
 
-_STATE_INTERVAL = 0.005
+# States come five times a period, as long as that lies between these seconds, and at least twice.
+_STATES_PER_PERIOD, _STATE_INTERVALS = 5, (0.002, 0.005)
 
 
 class SimulatedPlant(Node):
@@ -28,7 +29,8 @@ class SimulatedPlant(Node):
             endpoints["lockstep"],
         )
         self.period = round(self.system.prior.period * 1e9)
-        self.slices = max(math.ceil(self.system.prior.period / _STATE_INTERVAL - 1e-9), 2)
+        interval = np.clip(self.system.prior.period / _STATES_PER_PERIOD, *_STATE_INTERVALS)
+        self.slices = max(math.ceil(self.system.prior.period / interval - 1e-9), 2)
         self._states = endpoints.publisher("joint_states")
         self._truth = endpoints.publisher("true_states") if endpoints["publish_truth"] else None
         self._clock_topic = (

@@ -56,7 +56,7 @@ class StateFeed:
     def state_at(self, tick: int) -> tuple[Array | None, float]:
         """The freshest state, also if the executor has not delivered it yet, and its age."""
         ahead = not self._simulated and tick > self._endpoints.now()
-        self._read(take_all(self._subscription), _NEWEST_AHEAD if ahead else _NEWEST_BEHIND)
+        self._read(take_all(self._subscription), _NEWEST_AHEAD if ahead else _NEWEST_BEHIND, tick)
         return self.buffer.at(tick)
 
     def catch_up(self) -> None:
@@ -83,10 +83,17 @@ class StateFeed:
         self._read([(data, info)])
         self.on_state()
 
-    def _read(self, taken: list[_Taken], newest: int = _NEWEST_BEHIND) -> None:
+    def _read(self, taken: list[_Taken], newest: int = _NEWEST_BEHIND, tick: int = 0) -> None:
         admitted = [(joints, each) for each in taken if (joints := self._admit(*each))]
         if self._polled and self.buffer.on_sample is None:
             admitted = admitted[-self._enough([joints for joints, _ in admitted], newest) :]
+            # A whole state that had arrived by the tick is nearer to it than any before.
+            whole = [
+                k
+                for k, (joints, (_, info)) in enumerate(admitted)
+                if len(joints) == len(self._names) and 0 < info["received_timestamp"] <= tick
+            ]
+            admitted = admitted[whole[-1] if whole and not self._simulated else 0 :]
         for _, each in admitted:
             self._decode(*each)
         if taken and self.buffer.newest < 0 and not admitted:

@@ -212,8 +212,9 @@ class Activation:
             self._reset = client.call_async(client.srv_type.Request())
             self._await_state()
         elif self._reset.done():
+            self._feed.catch_up()  # First, since some states from before may still be waiting.
             states.forget_until(nanoseconds(self._reset.result().stamp))
-            if self._feed.state_at(tick.stamp)[0] is not None:
+            if states.at(tick.stamp)[0] is not None:
                 self._reset = None
                 self.schedule.begin()
                 self._prepare_goal()

@@ -4,7 +4,6 @@ import os
 from typing import Any, BinaryIO, NamedTuple
 
 from ...core.model.learned import Model
-from ...core.planning.goals import aim
 from ...core.planning.planner import Controller
 from ...core.safety.system import System
 from ...core.safety.tube import Tube
@@ -28,8 +27,6 @@ class Prepared(NamedTuple):
 def prepare(system: System, model: Model) -> Prepared:
     """It touches nothing that a running controller writes to, so any thread may call it."""
     tubes = tubes_of(system, model)
-    for tube in tubes.values():
-        aim(tube, system.task.goal)  # What is slow in it is kept, and holds for every goal.
     file = os.fdopen(os.memfd_create("model"), "w+b")
     write_model(model, file)
     file.flush()

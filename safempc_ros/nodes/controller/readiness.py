@@ -115,7 +115,8 @@ class Readiness:
 
     def obstacle(self) -> str:
         """Why the controller may not become active. Empty if it may."""
-        resources, feed = self._resources, self._feed
+        # The time is read first: decoding a fast driver's states can take several periods.
+        resources, feed, now = self._resources, self._feed, self._endpoints.now()
         feed.catch_up()
         if resources.shadow:
             return ""
@@ -125,9 +126,7 @@ class Readiness:
             return inactive
         if conflict := feed.conflict():
             return f"{conflict}; {feed.publishers()}"
-        state, age = feed.buffer.at(
-            feed.buffer.newest if resources.lockstep else self._endpoints.now()
-        )
+        state, age = feed.buffer.at(feed.buffer.newest if resources.lockstep else now)
         if age == float("inf"):
             return f"no fresh joint state: {feed.buffer.lack() or feed.refusal}"
         slow = "" if resources.lockstep else self._survey.slow_states()

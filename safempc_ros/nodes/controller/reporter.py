@@ -2,13 +2,17 @@
 
 import logging
 import secrets
+import time
 from typing import Any, NamedTuple
 
-from ...core.safety.controller import PLANNED, STOP, Decision
+from ...core.safety.controller import INFEASIBLE, PLANNED, STOP, Decision
 from ...loop.schedule import Schedule
 from ..common.endpoints import message, stamped
 from .resources import Resources
 from .ticker import Tick
+
+# Seconds for which one explanation of why no plan is feasible serves. It takes milliseconds.
+_EXPLANATION_LASTS = 0.09
 
 
 class Times(NamedTuple):
@@ -27,6 +31,7 @@ class Reporter:
         self._controller, self._solver = resources.controller, resources.solver
         self.run, self.ticks = secrets.randbits(62), 0
         self._stop_reason = self._obstacle = self._limit = ""
+        self._explanation, self._explained_at = "", -_EXPLANATION_LASTS
 
     def note_obstacle(self, obstacle: str) -> None:
         """What keeps the plant from its goal. A model moves the place a little, and is no news."""
@@ -42,7 +47,12 @@ class Reporter:
     def step(self, tick: Tick, decision: Decision, times: Times, given: dict[str, Any]) -> None:
         """A tick with a command. `given` holds what the step was given, for a replay."""
         if decision.plan is not None and decision.mode == PLANNED:
-            plan = message("plan", **vars(decision.plan), observed=decision.estimate.observed)
+            plan = message(
+                "plan",
+                **vars(decision.plan),
+                observed=decision.estimate.observed,
+                gain=self._resources.system.tube_gain,
+            )
             self._resources.plan.publish(stamped(plan, tick.stamp))
         first_stop = not self._stop_reason
         status = self._publish(
@@ -78,8 +88,13 @@ class Reporter:
                 self._resources.diagnostics.publish()
 
     def _reason(self, decision: Decision) -> str:
+        if decision.reason == INFEASIBLE:
+            if time.monotonic() - self._explained_at >= _EXPLANATION_LASTS:
+                self._explanation = self._controller.describe(decision)
+                self._explained_at = time.monotonic()
+            return self._explanation
         if decision.mode != STOP:
-            return self._controller.describe(decision)
+            return decision.reason
         if not self._stop_reason:
             # Whatever looked wrong with the states, a second publisher may be the cause.
             causes = decision.reason, self._resources.feed.publishers()

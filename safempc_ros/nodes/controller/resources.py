@@ -17,8 +17,9 @@ from .prepared import Prepared, PreparedController, prepare
 from .solver_process import START_TIMEOUT, SolverProcess
 
 _HUNG_AFTER = 1.0
-# Seconds of the declared jitter that are kept from the solver, to certify and publish in.
-_RESERVE = 0.001
+# The end of a tick's time is kept from the solver, to certify and publish in. Before that, it
+# starts no further evaluation. Each is so many seconds, but at most a share of the tick's time.
+_RESERVE, _WRAP_UP, _MOST_SHARE = 0.001, 0.0007, 0.2
 
 
 class Resources:
@@ -109,8 +110,11 @@ class Resources:
 
     def limit_solver(self, began: float, speed: float) -> None:
         """Set the deadline for a tick. The speed is 0 in lockstep, where the plant waits."""
-        allowed = self.system.timing.jitter / speed - _RESERVE if speed else self.patience
-        self.solver.deadline, self.solver.missed = began + allowed, False
+        timing, solver = self.system.timing, self.solver
+        most = _MOST_SHARE * (timing.lead + timing.jitter) / speed if speed else np.inf
+        allowed = timing.jitter / speed - min(_RESERVE, most) if speed else self.patience
+        solver.deadline, solver.missed = began + allowed, False
+        solver.wrap_up = solver.deadline - min(_WRAP_UP, most)
 
     def _on_goal(self, received: Any) -> None:
         values, n = np.array(received.data), self.system.prior.outputs

@@ -20,8 +20,6 @@ from .solver_worker import LARGEST_MESSAGE
 
 START_TIMEOUT = 120.0
 _RESTART_PAUSE = 1.0
-# Seconds before the deadline at which the solver starts no further evaluation.
-_WRAP_UP = 0.0007
 
 
 class SolverProcess:
@@ -41,6 +39,8 @@ class SolverProcess:
         self._model, self._number = model, 0
         self._ended: list[subprocess.Popen[bytes]] = []
         self.deadline, self.missed, self.evaluations, self.restarts = 0.0, False, 0, 0
+        #: When the solver starts no further evaluation.
+        self.wrap_up = 0.0
         self._start()
 
     def _start(self) -> None:
@@ -110,7 +110,7 @@ class SolverProcess:
             raise SolverUnavailableError("the solver missed its deadline")
         (start, targets, warm), head = (
             request,
-            (self._number, tube.caution, self.deadline - _WRAP_UP),
+            (self._number, tube.caution, self.wrap_up),
         )
         numbers = np.concatenate([head, *start, targets, *warm], axis=None)
         self._asked = time.monotonic()

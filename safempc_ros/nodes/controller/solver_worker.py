@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import itertools
 import os
 import signal
 import socket
@@ -14,6 +15,7 @@ import numpy as np
 from ...core.model.learned import Model
 from ...core.planning.planner import Planner
 from ...core.planning.problem import Request
+from ...core.planning.reserves import reserves
 from ...core.planning.solvers import make_solver
 from ...core.planning.sqp import SqpSolver
 from ...core.safety.estimator import known_from
@@ -25,13 +27,15 @@ from ...plants.settings import Settings
 from ...processes import SWITCH_INTERVAL, end_with_parent
 
 LARGEST_MESSAGE = 1 << 17
+# Solves between two full garbage collections.
+_FULL_COLLECTION = 1000
 
 
 def tubes_of(system: System, model: Model) -> dict[float, Tube]:
-    """A model's compiled tubes, by caution."""
+    """A model's tubes by caution, with their one-time work done and kept."""
     tubes = {caution: Tube(system, model, caution) for caution in (1.0, CAUTION)}
     for tube in tubes.values():
-        _ = tube.compiled
+        _ = tube.compiled, reserves(tube)
     return tubes
 
 
@@ -81,6 +85,7 @@ def main() -> None:
     shapes = [(3,), *(part.shape for part in (*first.start, first.targets, first.warm.flat()))]
     layout = np.dtype([(f"f{k}", float, shape) for k, shape in enumerate(shapes)])
     sys.setswitchinterval(SWITCH_INTERVAL)
+    solves = itertools.count(1)
     gc.freeze()
     gc.disable()
     channel.send(np.zeros(1).tobytes())
@@ -95,7 +100,7 @@ def main() -> None:
         found = () if inputs is None else (position, inputs)
         counts = cost, getattr(solver, "evaluations", 0)
         channel.send(np.concatenate([counts, *following, *found], axis=None).tobytes())
-        gc.collect()
+        gc.collect(0 if next(solves) % _FULL_COLLECTION else 2)
 
 
 if __name__ == "__main__":

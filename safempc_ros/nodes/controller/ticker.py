@@ -9,6 +9,10 @@ from typing import NamedTuple
 from ..common.clocks import monotonic_at, timed
 from .resources import Resources
 
+# Nanoseconds for which ticks follow each other without a turn of the executor, which costs a third
+# as much as a tick. An emergency stop can wait this long.
+_BURST = 6_000_000
+
 
 class Tick(NamedTuple):
     """One instant of the grid.
@@ -66,6 +70,16 @@ class Ticker:
         return periods if periods > 0 else -1
 
     def _follow_timer(self) -> None:
+        self._tick_now()
+        for _ in range(0 if self._simulated else _BURST // self._period - 1):
+            if (ahead := self._timer.time_until_next_call()) is None:  # It was cancelled.
+                return
+            time.sleep(max(ahead, 0) / 1e9)
+            with self._timer.handle:
+                self._timer.handle.call_timer()
+            self._tick_now()
+
+    def _tick_now(self) -> None:
         woke, (now, ahead) = timed(
             lambda: (self._resources.endpoints.now(), self._timer.time_until_next_call())
         )

@@ -64,13 +64,6 @@ def _megabytes(process: int) -> float:
     return int(Path(f"/proc/{process}/statm").read_text().split()[1]) * 4096 / 1e6
 
 
-def _favour_the_plant(graph: Supervisor) -> None:
-    """A real robot does not wait for the learner to leave it a processor."""
-    with contextlib.suppress(OSError):
-        for thread in Path(f"/proc/{graph.process_id('plant')}/task").iterdir():
-            make_real_time(int(thread.name), PRIORITY + 1, set())
-
-
 def _processor_times() -> Any:
     """Ticks of all processors by kind. The last is the time that a hypervisor took away."""
     return np.array(Path("/proc/stat").read_text().split()[1:9], dtype=float)
@@ -103,8 +96,6 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
     ):
         probe.listen("status", keep)
         _spin(probe, graph, lambda: bool(rows), _START_TIMEOUT)
-        if not lockstep:
-            _favour_the_plant(graph)
         _spin(probe, graph, lambda: len(rows) > ticks // 10, _START_TIMEOUT + ticks / 100)
         before = _processor_times()
         early = _megabytes(graph.process_id("controller"))
@@ -140,7 +131,6 @@ def empty_node_at(rate: int, ticks: int) -> dict[str, Any]:
         with Supervisor(plant) as graph:
             rows = probe.echo(1 / rate)
             _spin(probe, graph, lambda: bool(rows), _START_TIMEOUT)
-            _favour_the_plant(graph)
             with contextlib.suppress(OSError):
                 make_real_time(0, PRIORITY, set())
             _spin(probe, graph, lambda: len(rows) >= ticks, _START_TIMEOUT + 2 * ticks / rate)
