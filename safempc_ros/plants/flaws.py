@@ -29,6 +29,12 @@ def family_of(document: Document, equations: Equations, substep: float = LONGEST
     """All plants that the file declares."""
     joints, names = document["joints"], Variables(document)
     n, m, lagged, filtered = len(names.states), len(names.inputs), names.lagged, names.filtered
+    for joint in joints:
+        if joint["velocity_filter"] and joint["max_acceleration"]:
+            raise InputError(
+                f"joints: velocity_filter of '{joint['name']}' is on the driver's velocity, which "
+                "max_acceleration replaces; give one of them"
+            )
     driven = [k for k, joint in enumerate(joints) if joint["input"]]
     frictions, lags = (
         np.array([_span(each, key) for each in joints])[driven] for key in ("dry_friction", "lag")

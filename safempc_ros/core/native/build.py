@@ -18,7 +18,8 @@ from ...files import atomic_path, cache_dir
 
 # No fast-math: NaN and infinity must reach the certifier. The -fno flags drop only errno, floating-
 # point traps and interposition, which would keep loops from being vectorised and calls from being
-# inlined.
+# inlined. Without the last flag, GCC 12 takes an address that it has rebased to zero for a null
+# pointer, concludes that the function writes nothing, and drops calls to it.
 FLAGS = (
     "-O3",
     "-fPIC",
@@ -27,6 +28,7 @@ FLAGS = (
     "-fno-math-errno",
     "-fno-trapping-math",
     "-fno-semantic-interposition",
+    "-fno-delete-null-pointer-checks",
 )
 _KERNEL = (
     "model/posterior.c",

@@ -17,6 +17,7 @@ from .problem import Request, Solver, Warm, cold_start
 
 # A solver's input this near a wish, as a share of the range, is probably short only by its margin.
 _CLOSE = 0.02
+_MOST_TURNS = 2**30
 
 
 class Planner:
@@ -42,6 +43,15 @@ class Planner:
     def restore(self, numbers: Array) -> None:
         """Take a warm start from its `flat` form. Any other numbers mean none."""
         self.warm = self._shape.refill(numbers) if len(numbers) == len(self._shape.flat()) else None
+        self._check_warm()
+
+    def _check_warm(self) -> None:
+        # The compiled solver takes the cursor as an index.
+        if self.warm and not (
+            0 <= self.warm.cursor[0] < len(self._system.planner.horizons)
+            and -1 <= self.warm.cursor[1] < _MOST_TURNS
+        ):
+            self.warm = None
 
     def aim(self, tube: Tube) -> str:
         """Find where to make for, if the goal or the model is new. Returns what is in the way."""
@@ -90,6 +100,7 @@ class Planner:
             self.warm = cold_start(self._system, rest, longest=False)
             return []
         self.warm = warm if np.isfinite(cost) else None
+        self._check_warm()
         if (
             desired is not None
             and (np.abs(inputs[0] - desired) < _CLOSE * backup.input_range).all()

@@ -111,6 +111,11 @@ class Controller:
         """Plan with another model from the next step. The current plan stays certified."""
         if model.plant != self.system.fingerprint:
             raise InputError(f"the model was made for another plant than '{self.system.name}'")
+        if model.physics and model.physics.names != (names := self.system.family.names):
+            raise InputError(
+                f"the model was made for the parameters ({', '.join(model.physics.names)}), "
+                f"and '{self.system.name}' has ({', '.join(names)})"
+            )
         if model.validation != self.model.validation:
             self.monitor.trust()
         self.tube = Tube(self.system, model, self.monitor.caution)
@@ -170,7 +175,7 @@ class Controller:
             hold: A reason not to make a new plan.
         """
         system, last = self.system, self.last
-        if measured is not None and not np.isfinite(measured[system.noise.reported]).all():
+        if measured is not None and not np.isfinite(measured[system.noise.reported] + age).all():
             measured = None
         self._blind_steps = 0 if measured is not None else self._blind_steps + 1
         if last is not None and last.mode == STOP:
@@ -193,6 +198,8 @@ class Controller:
                 mode, plan, index = self._way_back()
             rest = plan.rest if plan else rest
             applied = self._input(known, rest, plan, index)
+            if not np.isfinite(applied).all():
+                return self.stop("the state estimate is not finite")
             decision = Decision(
                 applied, mode, reason, known, rest, plan, index, transition, norm, watch.suspect
             )

@@ -69,6 +69,13 @@ class Tube:
             radius, np.stack([remainder.at_rest, remainder.in_motion], axis=1), 1
         )
         self.curvature = system.remainder.curvature * bool(model.physics or not prior.linearised)
+        c, m = self.dynamics.continuous, prior.inputs
+        slots = self.dynamics.queued + 1
+        held = self.curvature[:, c:, c:].reshape(c, slots, m, slots, m).sum(axis=(1, 3))
+        #: Per state, the quadratic form in `lateness` that the jitter's linear term leaves out.
+        self.late_curvature = np.tensordot(np.abs(prior.to_lateness), held, 1) / (
+            2 * system.timing.jitter
+        )
 
     @cached_property
     def compiled(self) -> CompiledTube | None:
@@ -104,13 +111,16 @@ class Tube:
         motion = np.abs((stage.point - self.system.origin) * self.system.remainder.motion).max()
         slope_error = self.slope_errors[0] + motion * self.slope_errors[1]
         late = prior.to_lateness @ prior.input_effect(stage.jacobian)
+        # While a command is late the last one acts, and the equations may curve between the two.
+        bent = self.late_curvature @ lateness @ lateness
+        curved = (self.curvature @ extent / 2 + slope_error) @ extent + bent
         return {
             "model uncertainty": self.effect * bound.beta * np.sqrt(stage.local.variance + TINY),
             "uncertain slope": self.effect
             * (bound.linear * np.sqrt(eigenvalue_bounds(first, read) + TINY)),
             "model curvature": self.effect * (bound.quadratic * eigenvalue_bounds(forms, read)),
             "unexplained disturbance": self._axes[:, : prior.outputs] * bound.constant,
-            "prior curvature": self._axes * ((self.curvature @ extent / 2 + slope_error) @ extent),
+            "prior curvature": self._axes * curved,
             "uncertain parameters": stage.sensitivity @ bound.generators,
             "command jitter": self._axes @ late * lateness,
         }

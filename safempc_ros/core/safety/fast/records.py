@@ -135,6 +135,7 @@ class CompiledTube:
             tilts=tube.tilts,
             slope_errors=tube.slope_errors,
             curvature=tube.curvature,
+            late_curvature=tube.late_curvature,
         )
         n, s, m = self._sizes = system.prior.outputs, system.prior.states, system.prior.inputs
         p, longest = len(bound.parameters), system.planner.safety_horizon

@@ -31,7 +31,7 @@ typedef struct {
   const System *system;
   const Posterior *posterior;
   const double *beta, *constant, *linear, *quadratic, *axes, *parameters, *generators;
-  const double *effect, *tilts, *slope_errors, *curvature;
+  const double *effect, *tilts, *slope_errors, *curvature, *late_curvature;
 } Tube;
 
 typedef struct {
@@ -137,7 +137,7 @@ static void posterior_widths(const Tube *tube, const Stage *at, const double *po
 /* Tube.error_shape of Tube.error_terms. */
 static void error_shape(const Tube *tube, const Stage *at, Front *front, double *shape) {
   const System *system = tube->system;
-  double width[OUTPUTS], extent[SIZE], segment[CONTINUOUS], total = 0.0;
+  double width[OUTPUTS], extent[SIZE], segment[CONTINUOUS], late[INPUTS] = {0}, total = 0.0;
   CLEAR(shape, SQUARE);
   posterior_widths(tube, at, front->point, width);
   FOR(j, tube->posterior->outputs) {
@@ -145,10 +145,15 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front, double 
     total += add_segment(shape, system->metric, segment);
   }
   FOR(a, SIZE) extent[a] = sqrt(fabs(front->point[a * SIZE + a]));
+  FOR(u, INPUTS) FOR(k, QUEUED ? 2 : 1) {
+    const int a = k * INPUTS + u, b = a + INPUTS;
+    late[u] += system->lateness[k] * (fabs(front->sent[b] - front->sent[a]) + front->off[a] + front->off[b]);
+  }
   FOR(i, CONTINUOUS) {
     double box = (i < OUTPUTS ? tube->constant[i] : 0.0) + dot(tube->slope_errors + i * SIZE, extent, SIZE) +
                  at->motion * dot(tube->slope_errors + (CONTINUOUS + i) * SIZE, extent, SIZE);
     FOR(a, SIZE) box += extent[a] * dot(tube->curvature + (i * SIZE + a) * SIZE, extent, SIZE) / 2;
+    FOR(u, INPUTS) box += late[u] * dot(tube->late_curvature + (i * INPUTS + u) * INPUTS, late, INPUTS);
     const double length = sqrt(box * box * system->metric[i * STATES + i] + TINY);
     shape[i * STATES + i] += box * box / length, total += length;
   }
@@ -157,15 +162,11 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front, double 
     total += add_segment(shape, system->metric, segment);
   }
   FOR(u, INPUTS) {
-    double effect[CONTINUOUS] = {0}, late = 0.0;
+    double effect[CONTINUOUS] = {0};
     FOR(i, CONTINUOUS) FOR(q, QUEUED + 1) effect[i] += at->jacobian[i * SIZE + CONTINUOUS + q * INPUTS + u];
-    FOR(k, QUEUED ? 2 : 1) {
-      const int a = k * INPUTS + u, b = a + INPUTS;
-      late += system->lateness[k] * (fabs(front->sent[b] - front->sent[a]) + front->off[a] + front->off[b]);
-    }
     FOR(i, CONTINUOUS) segment[i] = dot(system->to_lateness + i * CONTINUOUS, effect, CONTINUOUS);
     front->late[u] = length_of(segment, system->metric);
-    FOR(i, CONTINUOUS) segment[i] *= late;
+    FOR(i, CONTINUOUS) segment[i] *= late[u];
     total += add_segment(shape, system->metric, segment);
   }
   FOR(p, tube->tilted) {
