@@ -49,9 +49,9 @@ def breach_rate(episodes):
     )
 
 
-def start_at(system, state):
-    rest = system.backup.rest_input
-    return Start(system.augment(np.array(state, dtype=float), rest), system.noise_shape, rest)
+def start_at(system, state, held=None):
+    held, error = system.backup.rest_input if held is None else held, system.noise_shape
+    return Start(system.augment(np.array(state, dtype=float), held), error, held, error)
 
 
 def wait_for(condition, seconds=60, what="a condition"):

@@ -36,7 +36,6 @@ LAYERS = [
     "commands",
 ]
 ENTRY_POINTS = {"cli.py", "__main__.py"}
-EXCEPTIONS = {("core/safety/controller.py", "core/planning")}
 MOST_MODULES = 16
 
 
@@ -68,7 +67,7 @@ def test_imports_point_towards_the_core():
             assert root != "rclpy" or module.parts[0] == "nodes", module
             if root == PACKAGE.name and LAYERS.index(folder_of(rest)) > layer:
                 upwards.add((str(module), folder_of(rest)))
-    assert upwards <= EXCEPTIONS
+    assert not upwards
 
 
 def test_no_folder_holds_too_many_modules():
