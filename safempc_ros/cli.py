@@ -15,6 +15,7 @@ from .errors import InputError, SafeMpcError
 from .processes import pin_threads
 
 COMMANDS = {
+    "init": "write a plant file for a robot's URDF",
     "up": "run the ROS 2 graph as separate processes",
     "sim": "run the same loop without ROS, as fast as it goes",
     "check": "validate a plant file and verify its safe set",

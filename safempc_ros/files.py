@@ -69,3 +69,14 @@ def require_writable(path: Path) -> None:
         raise InputError(f"{path} is a folder, expected a file name")
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {path}: {folder} is not a writable folder")
+
+
+def write_new(path: Path, text: str) -> None:
+    """Write a whole file where there is none. Taking the name first keeps another's file safe."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch(exist_ok=False)
+    try:
+        write_text(path, text)
+    except BaseException:
+        path.unlink()
+        raise

@@ -29,6 +29,9 @@ class Parameter(NamedTuple):
 #: The environment variable with the process id of the `ros2 launch` that a node ends with.
 LAUNCHER = "SAFEMPC_LAUNCHER"
 
+#: The controller's `control_msgs/action/FollowJointTrajectory`, where that package is installed.
+TRAJECTORY_ACTION = "follow_joint_trajectory"
+
 _ARRAY, _OWN = "std_msgs/msg/Float64MultiArray", "safempc_ros/msg/"
 
 TOPICS = {
@@ -52,6 +55,20 @@ TOPICS = {
     ),
     "goal": Topic(
         _ARRAY, "you", "controller", "A new goal: the whole state, or only the positions.", 1
+    ),
+    "joint_trajectory": Topic(
+        "trajectory_msgs/msg/JointTrajectory",
+        "you",
+        "controller",
+        "A trajectory to follow. One without points cancels it.",
+        1,
+    ),
+    "trajectory_result": Topic(
+        "std_msgs/msg/String",
+        "controller",
+        "you",
+        "How each trajectory ended: `complete`, `incomplete` or `refused`, and why.",
+        10,
     ),
     "desired_command": Topic(
         _ARRAY,
@@ -148,6 +165,7 @@ RECORDED = (
     "learner_status",
     "model",
     "goal",
+    "trajectory_result",
     "desired_command",
     "emergency_stop",
     "/diagnostics",

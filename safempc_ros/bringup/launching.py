@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..files import data_path
 from ..plants.fields import Flag, Number
 from ..plants.loader import load_plant, parse_overrides
-from ..simulators.models import plant_model, to_urdf
+from ..simulators.models import robot_description
 from .graph import Options, Process, describe
 from .interfaces import LAUNCHER
 
@@ -75,7 +75,7 @@ def _action(process: Process, environment: dict[str, str], guarded: bool) -> Any
 
 def _viewer(options: Options, environment: dict[str, str]) -> list[Any]:
     plant = load_plant(options.plant, parse_overrides([options.overrides]))
-    urdf = ParameterValue(to_urdf(plant_model(plant, options.sdf).sdf), value_type=str)
+    urdf = ParameterValue(robot_description(plant, options.sdf), value_type=str)
     common = {"namespace": options.namespace, "additional_env": environment, "prefix": _TIED}
     return [
         Node(

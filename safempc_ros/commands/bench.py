@@ -7,6 +7,7 @@ from typing import Any
 from ..core.native.build import has_compiler
 from ..plants.loader import load_plant
 from ..studies.bench import over_ros, speed
+from ..studies.bench.joints import growth_with_joints
 from ..studies.bench.rigs import rig_row
 from ..studies.bench.scaling import scaling
 from ..studies.bench.training_time import training_time
@@ -87,4 +88,5 @@ def run(arguments: Namespace) -> Outcome:
         report("learning", speed.learning(simulation))
         report("training", training_time(quick))
         report("scaling", scaling(simulation.controller.model, quick))
+        report("joints", growth_with_joints(quick))
     return document, True

@@ -51,6 +51,7 @@ class Task:
     steps: int
     backup_steps: int
     return_steps: int
+    acceleration: Array | None = None
 
     def at_start(self, state: Array) -> bool:
         """Whether an episode may begin here."""

@@ -1,5 +1,7 @@
 """The controller and the safety filter for a Python program's own loop, without ROS."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,6 +13,7 @@ from ..errors import InputError, SafeMpcError
 from ..plants.loader import Plant
 from ..plants.settings import Settings
 from .learning_loop import LearningLoop, LocalLearner
+from .trajectory import Following, Result, Trajectory, require_followable
 
 
 def _vector(title: str, given: ArrayLike, names: tuple[str, ...]) -> Array:
@@ -70,6 +73,40 @@ class SafeMpc(_OwnLoop):
 
     def __init__(self, plant: Plant, model: Model | None = None) -> None:
         super().__init__(plant.settings, model)
+        self._joints = plant.settings.joints
+        self._wanted: Trajectory | None = None
+        self._following: Following | None = None
+
+    def follow(
+        self,
+        times: ArrayLike | Any,
+        positions: ArrayLike | None = None,
+        velocities: ArrayLike | None = None,
+    ) -> None:
+        """From the next call, follow a row of positions per time, or a `JointTrajectory`."""
+        if hasattr(times, "joint_names"):
+            wanted = Trajectory.from_message(times, self._joints)
+        else:
+            wanted = Trajectory(times, positions, velocities)  # type: ignore[arg-type]
+        require_followable(self._system, wanted)
+        self._give_up("replaced by a new trajectory")
+        self._wanted, self._following = wanted, None
+
+    @property
+    def result(self) -> Result | None:
+        """How the last trajectory ended. None until it has."""
+        return self._following.result if self._following else None
+
+    def _give_up(self, reason: str) -> None:
+        self._wanted = None
+        if self._following and not self.result:
+            self._following.cancel(reason)
+
+    def reset(self) -> None:
+        """Call this when the next state does not follow from the last call, and is at rest."""
+        if self._following:
+            self._give_up("reset")
+        super().reset()
 
     @property
     def goal(self) -> Array:
@@ -85,6 +122,7 @@ class SafeMpc(_OwnLoop):
         if not limits.contains(goal):
             broken = limits.labels[int(np.argmax(limits.excess(goal)))]
             raise InputError(f"goal: {goal} is outside the limit '{broken}'")
+        self._give_up("replaced by a goal")
         self._controller.goal = goal
 
     def __call__(self, state: ArrayLike) -> Array:
@@ -92,7 +130,16 @@ class SafeMpc(_OwnLoop):
         measured = _vector("state", state, self._system.state_names)
         if np.isinf(measured).any():
             raise InputError(f"state: expected finite numbers or NaN, got {measured}")
-        return self._step(measured)
+        if self._wanted and np.isfinite(measured[::2]).all():
+            self._following = Following(
+                self._controller, self._joints, self._wanted, np.nan_to_num(measured)
+            )
+            self._following.begin()
+            self._wanted = None
+        command = self._step(measured)
+        if self._following and not self.result and self._controller.last:
+            self._following.advance(self._controller.last)
+        return command
 
 
 class SafetyFilter(_OwnLoop):

@@ -43,6 +43,12 @@ class Schedule:
         return _HOLDS.get(self.phase, "")
 
     @property
+    def detour(self) -> str:
+        """Why the plant cannot go where its user wants now. Empty if it can."""
+        free = self.phase in (EPISODE, HOLDING) or (self.phase == LEARNING and self.finished)
+        return "" if free else f"the controller is in the phase '{self.phase}' of its episodes"
+
+    @property
     def closing(self) -> bool:
         """Whether this tick ends the last period before learning."""
         return self.phase == LEARNING and self.step == 0

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import null_space, qr
+from scipy.linalg import null_space, qr, solve_discrete_are
 
 from ..core.arrays import Array
 from ..core.model.family import Family
@@ -46,20 +46,43 @@ def longest_substep(family: Family, anchor: Array) -> float:
     return float(np.clip(_STIFFNESS / (fastest + 1e-9), dynamics.period / 1000, dynamics.substep))
 
 
-def _gain(section: Document, names: Variables, a: Array, b: Array) -> Array:
+def accelerations(family: Family, anchor: Array) -> Array:
+    """The slope in z of each joint's acceleration at the setpoint, if the input acted at once."""
+    dynamics, n = family.dynamics, family.dynamics.outputs
+    pair = family.held[np.r_[: dynamics.continuous, -dynamics.inputs : 0]]
+    slope = dynamics.derivative(np.append(anchor[pair], family.middle))[1][1:n:2, : len(pair)]
+    return np.asarray(slope @ np.eye(dynamics.size)[np.where(pair < n, pair, pair - len(anchor))])
+
+
+def _decoupling_gain(a: Array, b: Array, weights: Array, penalised: Array) -> Array:
+    """The LQR gain for a cost of s' diag(weights) s + |penalised z|^2."""
+    cost, size = penalised.T @ penalised, len(a)
+    q, r, cross = cost[:size, :size] + np.diag(weights), cost[size:, size:], cost[:size, size:]
+    value = solve_discrete_are(a, b, q, r, s=cross)
+    return -np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a + cross.T)
+
+
+def _gain(section: Document, names: Variables, a: Array, b: Array, changes: Array) -> Array:
     (size, m), n = b.shape, len(names.states)
-    weighted = [section[key] is not None for key in ("state_weights", "input_weights")]
+    penalty = "acceleration_weights" if section["acceleration_weights"] else "input_weights"
+    if penalty != "input_weights" and (section["input_weights"] or 2 * m != n):
+        raise InputError(
+            "backup.acceleration_weights: only where every joint is driven, and in place of "
+            "input_weights"
+        )
+    weighted = [section[key] is not None for key in ("state_weights", penalty)]
     if section["gain"] is not None and not any(weighted):
         key, columns = "backup.gain", size if len(section["gain"][0]) == size else n
         gain = np.pad(matrix(section["gain"], m, columns, key), ((0, 0), (0, size - columns)))
     elif section["gain"] is None and all(weighted):
         key = "backup.state_weights"
         weights = np.pad(vector(section["state_weights"], names.states, key), (0, size - n))
-        input_weights = vector(
-            section["input_weights"], names.inputs, "backup.input_weights", np.nan
-        )
+        penalties = vector(section[penalty], names.inputs, f"backup.{penalty}", np.nan)
         try:
-            gain = lqr_gain(a, b, weights, input_weights)
+            if penalty == "input_weights":
+                gain = lqr_gain(a, b, weights, penalties)
+            else:
+                gain = _decoupling_gain(a, b, weights, np.sqrt(penalties)[:, None] * changes)
         except (np.linalg.LinAlgError, ValueError) as error:
             raise InputError(f"{key}: no LQR gain stabilises this plant ({error})") from None
     else:
@@ -90,7 +113,8 @@ def backup_of(document: Document, family: Family, anchor: Array) -> tuple[Backup
     """The policy, designed for the middle of the ranges, and that plant's Jacobian."""
     names, size, origin = Variables(document), family.dynamics.states, anchor[family.held]
     jacobian = family.dynamics.linearise(origin, family.middle).jacobian
-    gain = _gain(document["backup"], names, jacobian[:, :size], jacobian[:, size:])
+    changes = accelerations(family, anchor)
+    gain = _gain(document["backup"], names, jacobian[:, :size], jacobian[:, size:], changes)
     limits = names.constraints(document)[1]
     backup = Backup(origin[:size], origin[size:], gain, limits, family, np.zeros(0, dtype=int))
     if document["backup"]["rest_anywhere"] and not document["safe_set"]["given"]:

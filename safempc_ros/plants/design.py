@@ -18,7 +18,7 @@ from ..core.safety.sensors import Observer
 from ..core.safety.sets import Polytope
 from ..core.safety.verification import BackupLoop, Outcomes, Runs
 from ..errors import InputError, SafeMpcError
-from .backup_design import anchor_of, backup_of, longest_substep
+from .backup_design import accelerations, anchor_of, backup_of, longest_substep
 from .equations import Equations
 from .flaws import biases_of, family_of, noise_of
 from .joints import JointMap
@@ -32,6 +32,8 @@ _REGION = 1.5
 _UNLIMITED, _WRAPPED = 4 * np.pi, 0.85 * np.pi
 # Beyond this many joints, each one's residual is learned from its own state and input only.
 _COUPLED_JOINTS = 3
+# Decoupled joints are asked for at most this share of their speed limit per time constant.
+_BRAKING = 0.45
 
 
 class NoSafeSetError(SafeMpcError):
@@ -100,6 +102,7 @@ class Design:
         self.loop = BackupLoop(
             backup, closed, limits, noise, unknown, timing(document).jitter, read
         )
+        self._decoupled = bool(document["backup"]["acceleration_weights"])
         self._given = document["safe_set"]["given"]
         self._rows = None if self._given else self._candidate()
         self._first = self._rows.safe_set() if self._rows else self._given_set()
@@ -172,8 +175,24 @@ class Design:
         far = centre + np.outer([-1, 1], np.where(wraps, _WRAPPED, _UNLIMITED))
         travel = np.where(wraps, np.clip(ends, *far), np.where(np.isinf(ends), far, ends))
         rows = Rows(loop, limits, travel, names.augmented)
+        if self._decoupled:
+            self._limit_accelerations(rows, np.minimum(-low, high)[1::2])
         rows.extend(range(len(limits.limits)))
         return rows
+
+    def _limit_accelerations(self, rows: Rows, speeds: Array) -> None:
+        """A joint that stops gently hardly disturbs the others. Its rest point is then further."""
+        backup, changes = self.loop.backup, accelerations(self._family, self._anchor)
+        stiffness = changes @ np.vstack([np.eye(len(backup.setpoint)), backup.gain])
+        most = _BRAKING * speeds * np.sqrt(np.abs(stiffness[:, ::2].diagonal()))
+        owners = [
+            rows.add_limit(
+                side * changes[k] / most[k], f"the braking of {self._names.states[2 * k]}"
+            )
+            for k in np.flatnonzero(np.isfinite(most))
+            for side in (1, -1)
+        ]
+        rows.extend(owners)
 
     def _given_set(self) -> SafeSet:
         caps, backup = self._caps(), self.loop.backup
@@ -196,7 +215,7 @@ class Design:
     def search(self) -> Search:
         """The search for a safe set, once the backup policy is known to hold its setpoint."""
         assert self._rows is not None
-        search = Search(self.loop, self._rows, self._names.augmented)
+        search = Search(self.loop, self._rows, self._names.augmented, self._decoupled)
         search.allow_for_wandering()
         return search
 
@@ -252,7 +271,10 @@ class Design:
             region = region.intersect(box)
         lower[:n], upper[:n] = np.maximum(wide[0], low), np.minimum(wide[1], high)
         parts = {
-            "equations": vars(self._equations) | {"rate": vars(self._equations.rate)},
+            "equations": vars(replace(self._equations, mistaken_gravity=None))
+            | {"rate": vars(self._equations.rate)},
+            "mistaken_gravity": self._equations.mistaken_gravity
+            and vars(self._equations.mistaken_gravity),
             "substep": family.dynamics.substep,
             "rate": vars(rate),
             "jacobian": self._jacobian,

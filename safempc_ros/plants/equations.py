@@ -13,6 +13,7 @@ from scipy.optimize import least_squares
 from ..core.arrays import Array
 from ..core.model.expression import Expression
 from ..errors import InputError
+from ..urdf.plant import urdf_rate
 from .slips import call_with_symbols
 from .variables import Document, Variables, matrix, vector
 
@@ -29,6 +30,8 @@ class Equations:
     lower: Array
     upper: Array
     varies: Array
+    #: For a URDF, what a wrong `gravity_compensated` would add to the inputs, as a function of x.
+    mistaken_gravity: Expression | None = None
 
     def member(self, parameters: Array, linearised_at: Array | None = None) -> Expression:
         """The rate of one plant as a function of (x, u), linearised if a point is given."""
@@ -72,18 +75,24 @@ def read_equations(document: Document, folder: Path) -> Equations:
     """The `dynamics` section, traced."""
     section, names, period = document["dynamics"], Variables(document), document["period"]
     n, m, parameters = len(names.states), len(names.inputs), section["parameters"]
-    if (section["function"] is None) == (section["a"] is None and section["b"] is None):
-        raise InputError("dynamics: give either function, or a and b")
-    if section["function"] is None:
+    matrices = section["a"] is not None or section["b"] is not None
+    if matrices + bool(section["function"]) + bool(section["urdf"]) != 1:
+        raise InputError("dynamics: give either function, or a and b, or urdf")
+    for key in ("xacro_arguments", "locked", "links", "payload_link", "gravity_compensated"):
+        if section[key] and not section["urdf"]:
+            raise InputError(f"dynamics.{key}: only for a plant with dynamics.urdf")
+    if matrices:
         if parameters:
             raise InputError("dynamics.parameters: only a function has parameters")
         scale = {"value": 1.0, "range": [1 - section["uncertainty"], 1 + section["uncertainty"]]}
         parameters = {"a_scale": scale, "b_scale": scale}
     x, u, p = ca.SX.sym("x", n), ca.SX.sym("u", m), ca.SX.sym("p", len(parameters))
+    symbols, mistaken = {name: p[k] for k, name in enumerate(parameters)}, None
     if section["function"]:
-        rate = _user_rate(
-            section["function"], folder, x, u, {name: p[k] for k, name in enumerate(parameters)}
-        )
+        rate = _user_rate(section["function"], folder, x, u, symbols)
+    elif section["urdf"]:
+        rate, added = urdf_rate(document, folder, x, u, symbols)
+        mistaken = Expression.trace(x, added)
     else:
         a, b = _continuous(section, n, m, period)
         free = a @ (x - vector(document["backup"]["setpoint"], names.states, "backup.setpoint"))
@@ -107,7 +116,9 @@ def read_equations(document: Document, folder: Path) -> Equations:
             raise InputError(f"dynamics.parameters.{name}.range: {low:g} is above {high:g}")
     values = np.array([entry["value"] for entry in parameters.values()])
     varies = np.array([entry.get("varies", False) for entry in parameters.values()], dtype=bool)
-    return Equations(traced, tuple(parameters), values, ranges[:, 0], ranges[:, 1], varies)
+    return Equations(
+        traced, tuple(parameters), values, ranges[:, 0], ranges[:, 1], varies, mistaken
+    )
 
 
 def rest_input(rate: Expression, setpoint: Array) -> Array:

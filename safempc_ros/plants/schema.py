@@ -84,6 +84,36 @@ _PARAMETER = Section(
     }
 )
 
+_LINK = Section(
+    {
+        "mass": Key(_SIZE, REQUIRED, "In kilograms."),
+        "inertia": Key(
+            ListOf(_SIZE, 3, 3), REQUIRED, "`[ixx, iyy, izz]` about its centre of mass."
+        ),
+    }
+)
+
+URDF_KEYS = {
+    "urdf": Key(
+        Text(r".{1,4096}"),
+        None,
+        "In place of a function: a URDF or xacro file, relative to this one.",
+    ),
+    "xacro_arguments": Key(Named(Text(r".{0,4096}")), {}, "The xacro file's arguments."),
+    "locked": Key(
+        Named(_ANY),
+        {},
+        "Where the URDF's joints that are not in `joints` stand; by default nearest 0.",
+    ),
+    "links": Key(Named(_LINK), {}, "Replaces what the URDF says of a link."),
+    "payload_link": Key(
+        Text(), None, "The payload is a point at this link's origin; by default the outermost."
+    ),
+    "gravity_compensated": Key(
+        Flag(), False, "The driver adds the torque that holds the URDF's weight to each command."
+    ),
+}
+
 PLANT = Section(
     {
         "format": Key(_count(1, FORMAT), FORMAT, "The version of this file format."),
@@ -102,7 +132,13 @@ PLANT = Section(
                         None,
                         "`f(x, u, p)`, giving dx/dt in CasADi. A file is relative to this one.",
                     ),
-                    "parameters": Key(Named(_PARAMETER, 32), {}, "The entries of `p`."),
+                    **URDF_KEYS,
+                    "parameters": Key(
+                        Named(_PARAMETER, 32),
+                        {},
+                        "The entries of `p`. A URDF can have `payload`, and for each joint "
+                        "`JOINT_rotor`, `JOINT_friction` and `JOINT_mass_factor`.",
+                    ),
                     "linearise": Key(
                         Flag(),
                         False,
@@ -148,6 +184,12 @@ PLANT = Section(
                     ),
                     "state_weights": Key(Vector(_SIZE), None, "The diagonal of the LQR's Q."),
                     "input_weights": Key(Vector(_POSITIVE), None, "The diagonal of the LQR's R."),
+                    "acceleration_weights": Key(
+                        Vector(_POSITIVE),
+                        None,
+                        "In place of `input_weights`, where every joint is driven: per input, the "
+                        "weight of its joint's acceleration. Each joint then stops by itself.",
+                    ),
                     "gain": Key(
                         _MATRIX, None, "In place of weights: u = input + gain (x - setpoint)."
                     ),
@@ -338,6 +380,12 @@ PLANT = Section(
                         None,
                         "The quadratic objective's weights on the change of input per step; by "
                         "default chosen likewise.",
+                    ),
+                    "acceleration": Key(
+                        Vector(_POSITIVE),
+                        None,
+                        "Per position, where every joint is driven: move to a goal in a line, at "
+                        "about this acceleration. By default as fast as is safe.",
                     ),
                     "cost_weights": Key(
                         Vector(_SIZE),

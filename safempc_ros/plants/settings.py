@@ -130,6 +130,8 @@ def _task(
     weights = states("weights", 0.0 if section["weights"] is not None else [1.0, 0.0] * (n // 2))
     if section["objective"] == "saturating" and not weights.any():
         raise InputError("task.weights: all zero")
+    if section["acceleration"] and not backup.drives_every_joint:
+        raise InputError("task.acceleration: only where every joint is driven and rests anywhere")
     keys, penalties = ("input_weights", "input_change_weights"), (0.0, 0.0)
     if (
         section["objective"] == "quadratic"
@@ -150,6 +152,9 @@ def _task(
         input_weights,
         change_weights,
         states("cost_weights", weights if section["cost_weights"] is None else 0.0),
+        acceleration=vector(section["acceleration"], names.states[::2], "task.acceleration", np.nan)
+        if section["acceleration"]
+        else None,
         return_steps=3 * section["steps"]
         if section["return_steps"] is None
         else section["return_steps"],
@@ -249,4 +254,7 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
         planner=_planner(document, names, backup, jacobian),
         learning=_learning(document["learning"], derived, names, family.held),
         task=_task(document["task"], names, terminal, noise, jacobian),
+        mistaken_gravity=Expression(**added)
+        if (added := derived.get("mistaken_gravity"))
+        else None,
     )

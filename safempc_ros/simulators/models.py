@@ -11,7 +11,10 @@ from ..core.arrays import Array
 from ..errors import InputError
 from ..files import data_path
 from ..plants.loader import Plant
+from ..urdf.plant import robot_of
+from ..urdf.robot import FRICTION, ROTOR
 from .sdf import Drive, Model, pose_of, roll_pitch_yaw
+from .urdf import from_urdf
 
 
 def read_sdf(path: Path) -> xml.Element:
@@ -38,8 +41,14 @@ def model_with(names: list[str], root: xml.Element, path: Path) -> xml.Element:
 
 
 def plant_model(plant: Plant, given: str = "") -> Model:
-    """The model in the given SDF file, or else the shipped one of the plant's name."""
-    names = plant.settings.joints.names
+    """The model in the given SDF file, or else the plant's URDF, or the shipped one of its name."""
+    names, document = plant.settings.joints.names, plant.settings.document
+    if document["dynamics"]["urdf"] and not given:
+        robot = robot_of(document, plant.path.parent)
+        true = dict(zip(plant.equations.names, plant.truth.tolist(), strict=True))
+        rotor, viscous = (np.array(robot.per_joint(kind, true)) for kind in (ROTOR, FRICTION))
+        carried = robot.text({}) if document["dynamics"]["gravity_compensated"] else None
+        return from_urdf(robot.text(true), names, rotor, viscous, 0 * rotor, carried)
     path = Path(given) if given else data_path("gazebo", "models", plant.system.name, "model.sdf")
     if not given and not path.exists():
         raise InputError(
@@ -107,6 +116,21 @@ def to_urdf(model: xml.Element) -> str:
             ends = {end: value for end, value in ends.items() if value}
             xml.SubElement(twin, "limit", ends, effort="1000", velocity="1000")
     xml.indent(robot)
+    return xml.tostring(robot, encoding="unicode")
+
+
+def robot_description(plant: Plant, given: str = "") -> str:
+    """The URDF for RViz: the plant's own with its meshes, or else one made from its model."""
+    if given or not plant.settings.document["dynamics"]["urdf"]:
+        return to_urdf(plant_model(plant, given).sdf)
+    robot = robot_of(plant.settings.document, plant.path.parent).root
+    carried = {child.get("link") for child in robot.findall("joint/child")}
+    links = [link.get("name", "") for link in robot.findall("link")]
+    if "world" not in links:  # The view and the markers are in that frame.
+        xml.SubElement(robot, "link", name="world")
+        anchor = xml.SubElement(robot, "joint", name="safempc_anchor", type="fixed")
+        xml.SubElement(anchor, "parent", link="world")
+        xml.SubElement(anchor, "child", link=next(link for link in links if link not in carried))
     return xml.tostring(robot, encoding="unicode")
 
 

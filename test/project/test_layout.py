@@ -19,6 +19,7 @@ LAYERS = [
     "core/model",
     "core/safety",
     "core/planning",
+    "urdf",
     "plants",
     "learning",
     "loop",
@@ -35,7 +36,7 @@ LAYERS = [
     "studies/campaign",
     "commands",
 ]
-ENTRY_POINTS = {"cli.py", "__main__.py"}
+ENTRY_POINTS = {"cli.py", "gym.py", "__main__.py"}
 MOST_MODULES = 16
 
 

@@ -24,13 +24,23 @@ _SHRINK, _BLUNT, _PRECISE_ROUNDS = 0.92, 0.97, 4
 _CUTS_PER_ROUND = 20
 # A start this near its rest point, as a share of the way to the boundary, gives no direction.
 _AIMLESS = 0.25
+# Decoupled joints leave at least this share of their speed for the others to disturb it by. In one
+# round a limit moves in by at most this share, and a saturated input keeps this share of its room.
+_JOSTLED, _RETREAT, _SPARED = 0.32, 0.04, 0.7
 _IDLE = 0.5
 
 
 class Search:
-    """The first limits of `rows` are the loop's constraints, and the next its input limits."""
+    """The first limits of `rows` are the loop's constraints, and the next its input limits.
 
-    def __init__(self, loop: BackupLoop, rows: Rows, names: Sequence[str]) -> None:
+    With `decoupled` joints, an overshoot comes from all the others at once, in too many directions
+    to cut off one by one. So the limit is moved in.
+    """
+
+    def __init__(
+        self, loop: BackupLoop, rows: Rows, names: Sequence[str], decoupled: bool = False
+    ) -> None:
+        self._decoupled = decoupled
         self._loop, self._rows, self._names, self._rng = loop, rows, names, np.random.default_rng(1)
         self._states = np.arange(len(loop.constraints.limits))
         self._inputs = len(self._states) + np.arange(len(loop.backup.limits.limits))
@@ -73,6 +83,9 @@ class Search:
             rows.ramps[owner] = np.interp(
                 np.arange(rows.ramps.shape[1]) * 1.2 + 1, times, np.minimum(ramp, 1), right=1
             )
+        if self._decoupled:
+            speeds = self._states[~rows.normals[self._states, :n:2].any(axis=1)]
+            rows.ramps[speeds], rows.offsets[speeds] = 1.0, rows.offsets[speeds].clip(_JOSTLED)
         rows.extend(self._states)
 
     def _nudges(self, safe_set: SafeSet, count: int) -> Array:
@@ -97,6 +110,9 @@ class Search:
             if not failed.any():
                 return safe_set
             lost = loop.lost(outcomes, safe_set.extent)
+            if self._decoupled:
+                self._retreat(runs, outcomes, failed, lost)
+                continue
             # Rows are precise, but slow to catch what is not linear. So later rounds are blunter.
             if lost.any() or number >= _PRECISE_ROUNDS:
                 self._shrink(runs, lost if lost.any() else failed, insist=lost.any())
@@ -104,6 +120,24 @@ class Search:
             if number >= 2 * _PRECISE_ROUNDS:
                 rows.shares *= _BLUNT
         raise SafeMpcError(f"no set passed in {_ROUNDS} rounds")
+
+    def _retreat(self, runs: Runs, outcomes: Outcomes, failed: Array, lost: Array) -> None:
+        """Spare the inputs that runs which failed had saturated. For the others, move limits in."""
+        rows, backup = self._rows, self._loop.backup
+        errors, m = runs.starts - backup.state_at(runs.rests), len(backup.gain)
+        futures = np.einsum("kzs,rs->rkz", rows.futures[:, :-m], errors[failed])
+        pushes = futures @ runs.gains[failed].transpose(0, 2, 1) @ rows.normals[self._inputs, -m:].T
+        used = pushes.max(axis=1) / rows.room(runs.rests[failed])[:, self._inputs].clip(TINY)
+        saturated = used.max(axis=1) > 1
+        strained = self._inputs[np.unique(used[saturated].argmax(axis=1))]
+        rows.shares[strained] *= _SPARED
+        rows.extend(strained)
+        # Saturation may be no more than a coincidence, so those runs count a little too.
+        steps = np.where(saturated, _RETREAT / 5, _RETREAT)[:, None]
+        over = np.where(outcomes.peaks[failed] > 0, outcomes.peaks[failed] + _RETREAT / 2, 0.0)
+        rows.offsets[self._states] += np.minimum(over, steps).max(axis=0)
+        if lost[failed][~saturated].any():
+            self._shrink(runs, lost, insist=True)
 
     def _cut(self, safe_set: SafeSet, runs: Runs, outcomes: Outcomes, usable: Array) -> None:
         """For runs that overshot a limit, add the row that their own plant calls for."""

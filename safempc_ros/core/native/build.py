@@ -15,6 +15,7 @@ from pathlib import Path
 import casadi as ca
 
 from ...files import atomic_path, cache_dir
+from .lanes import lane_source
 
 # No fast-math: NaN and infinity must reach the certifier. The -fno flags drop only errno, floating-
 # point traps and interposition, which would keep loops from being vectorised and calls from being
@@ -132,11 +133,14 @@ def equations_library(
     fixed = _sources(sizes, "model/dynamics.c")
 
     def source() -> str:
-        generator = ca.CodeGenerator("equations.c")
-        for function in functions():
-            generator.add(function)
-        generated = generator.dump()
-        if max(function.n_instructions() for function in functions()) > _LARGE:
+        large = max(function.n_instructions() for function in functions()) > _LARGE
+        generated = lane_source(functions()[0]) if large else None
+        if generated is None:
+            generator = ca.CodeGenerator("equations.c")
+            for function in functions():
+                generator.add(function)
+            generated = generator.dump()
+        if large:
             generated = (
                 f'#pragma GCC push_options\n#pragma GCC optimize("O1")\n{generated}\n'
                 "#pragma GCC pop_options"

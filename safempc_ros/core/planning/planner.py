@@ -11,9 +11,10 @@ from ..safety.certifier import Proposal
 from ..safety.controller import INFEASIBLE, Decision, SolverUnavailableError
 from ..safety.system import System
 from ..safety.tube import Start, Tube
+from .approach import approach
 from .explain import explain
 from .goals import aim
-from .problem import Request, Solver, Warm, cold_start
+from .problem import Request, Solver, Warm, cold_start, durations
 
 # A solver's input this near a wish, as a share of the range, is probably short only by its margin.
 _CLOSE = 0.02
@@ -32,6 +33,7 @@ class Planner:
         self._system, self.solver, self.goal = system, solver, system.task.goal
         self.preview: Callable[[Tube], Array] | None = None
         self._shape = cold_start(system)
+        self._steps = durations(system) or (1,) * len(self._shape.ahead)
         self._aimed: tuple[object, ...] = ()
         self._targets, self._obstacle = np.zeros(0), ""
         self.warm: Warm | None = None
@@ -71,6 +73,8 @@ class Planner:
         if self.preview is None:
             self.aim(tube)
         targets = self.preview(tube) if self.preview else self._targets
+        if not (self.preview or desired is not None or self._system.task.acceleration is None):
+            targets = approach(self._system, start.state, targets, self._steps)
         if desired is not None:
             targets, warm = targets.copy(), warm._replace(ahead=warm.ahead.copy())
             targets[:, len(start.state) :] = desired

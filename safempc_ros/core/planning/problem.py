@@ -164,7 +164,7 @@ def cold_start(system: System, rest: Array | None = None, longest: bool = True) 
         rest[system.prior.outputs :] - backup.rest_input,
     )
     ahead = np.array([pushed - stage_gain(system, each) @ moved for each in stages])
-    cursor = np.array([(len(planner.horizons) - 1) * longest, -1.0 * longest, 0.0])
+    cursor = np.array([(len(planner.horizons) - 1) * longest, -1.0 * longest, 1.0 - longest])
     return Warm(np.zeros((BLOCKS, len(pushed))), ahead, rest[backup.free], cursor)
 
 

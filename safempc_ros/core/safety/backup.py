@@ -109,8 +109,8 @@ class Backup:
     def gain_at(self, rest: Array) -> Array:
         """The gain at a rest point.
 
-        Where every joint is driven, it cancels the change of inertia and of gravity's slope from
-        the setpoint, so that the closed loop is the same everywhere.
+        Where every joint is driven, it cancels the change of inertia, friction and gravity's slope
+        from the setpoint, so that the closed loop is the same everywhere.
         """
         if not self.drives_every_joint:
             return self.gain
@@ -119,7 +119,7 @@ class Backup:
         designed, here = (self.balance(each, self.family.middle)[1] for each in (self.home, rest))
         heavier = np.linalg.solve(here[:, n:], designed[:, n:])
         gain[:, :n] = heavier @ gain[:, :n]
-        gain[:, :n:2] += np.linalg.solve(here[:, n:], (designed - here)[:, :n:2])
+        gain[:, :n] += np.linalg.solve(here[:, n:], (designed - here)[:, :n])
         for first in range(dynamics.continuous, dynamics.states, m):
             gain[:, first : first + m] = (
                 heavier @ gain[:, first : first + m] @ np.linalg.inv(heavier)

@@ -152,6 +152,13 @@ class Forces:
         self.undeclared, self.outside = excess > 0, excess > _since(margin)
         self.saturated = is_saturated(system.backup, self._acting[-1])
 
+    def explained_by_force(self, forces: Array) -> bool:
+        """Whether these forces on the inputs, a row per step, stand out and explain the steps."""
+        effect = _each(self._by_force, forces).sum(axis=0)
+        doubt = self._declared.sum(axis=0) + _MISFIT * np.abs(effect) + self._noise
+        left = np.abs(self._missed.sum(axis=0) - effect)
+        return bool((np.abs(effect) > 2 * doubt).any() and (left <= doubt).all())
+
     def abrupt(self, from_rest: bool) -> Array:
         """Per step and input, whether it is about to move more than feedback to a push would.
 

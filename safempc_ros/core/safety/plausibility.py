@@ -25,6 +25,13 @@ _OVERPOWERED_CAUSES = (
     "Check that the drive acts, for an obstacle or a load, the units of the efforts, and the "
     "ranges of dynamics.parameters"
 )
+# Steps that must show a wrong setting for gravity, since one could be a knock.
+_GRAVITY_STEPS = 3
+_GRAVITY = (
+    "the efforts that act differ from the commands by the arm's weight, so "
+    "dynamics.gravity_compensated is wrong. It must be true only if the driver adds the gravity "
+    "torque itself"
+)
 _DRIVES = {
     0.0: "the drive of {} does not act on the commands. Is the effort controller active, and on "
     "this topic?",
@@ -192,6 +199,10 @@ class Plausibility:
                 return self._frozen(joint)
         if not seen.undeclared.any():
             return ""
+        if (added := system.mistaken_gravity) and len(steps.point) >= _GRAVITY_STEPS:
+            forces = added(steps.point[:, : system.prior.outputs].T).T
+            if seen.explained_by_force(forces):
+                return _GRAVITY
         seconds = (self._suspect_steps + 1) * system.prior.period * self.suspect
         overpowered = seen.saturated and seconds >= _OVERPOWERED
         starts, m = seen.abrupt(len(steps.point) < (self._history.maxlen or 0)), system.prior.inputs

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
+from ..model.expression import Expression
 from ..model.family import Family
 from ..model.gp import Posterior
 from ..model.learned import Model, Physics
@@ -48,6 +49,8 @@ class System:
     planner: Planner
     learning: Learning
     task: Task
+    #: What a wrong `gravity_compensated` would add to the inputs, as a function of x.
+    mistaken_gravity: Expression | None = None
 
     @cached_property
     def safe_set(self) -> Polytope:

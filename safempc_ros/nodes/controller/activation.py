@@ -93,6 +93,7 @@ class Activation:
         self._meanwhile = {}
         self._reporter.step(tick, decision, Times(woke, solving, lateness), given)
         self._learn(decision)
+        self._resources.trajectories.advance(decision, tick.periods, self.schedule.detour)
         self._advance(decision)
 
     def _emergency(self) -> None:
@@ -116,6 +117,7 @@ class Activation:
             return
         self.ended, plant = True, self._plant
         self._ticker.cancel()
+        self._resources.trajectories.suspend()
         plant.on_emergency = lambda: None
         if plant.lock and self._has_lock and plant.lock.holder == CONTROLLER:
             if (

@@ -15,6 +15,7 @@ from .drive_check import DriveCheck
 from .learner_link import LearnerLink
 from .prepared import Prepared, PreparedController, prepare
 from .solver_process import START_TIMEOUT, SolverProcess
+from .trajectories import Trajectories
 
 _HUNG_AFTER = 1.0
 # The end of a tick's time is kept from the solver, to certify and publish in. Before that, it
@@ -72,6 +73,9 @@ class Resources:
             system.backup.rest_input,
             -np.inf,
         )
+        self.trajectories = Trajectories(
+            endpoints, self.controller, self._joints, lambda goal: setattr(self, "goal", goal)
+        )
         endpoints.subscribe("goal", self._on_goal)
         endpoints.subscribe("desired_command", self._on_desired)
         self.solver.wait_until_ready()
@@ -125,6 +129,7 @@ class Resources:
                 topic="goal",
             )
             return
+        self.trajectories.cancel("replaced by a goal")
         self.goal = goal
 
     def _on_desired(self, received: Any) -> None:

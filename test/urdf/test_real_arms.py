@@ -1,0 +1,132 @@
+"""The UR5, the Panda and the xArm7 against MuJoCo. With -s, these print the guide's figures."""
+
+import itertools
+import time
+
+import numpy as np
+import pytest
+from arms import FILES, Judge, initialised, real_urdf
+
+from safempc_ros import SafeMpc, load_plant
+from safempc_ros.core.planning.planner import Controller
+from safempc_ros.core.planning.solvers import make_solver
+from safempc_ros.loop.learning_loop import LearningLoop, LocalLearner
+
+pytestmark = pytest.mark.slow
+GOALS, CUT_OFFS, REACHED, PATIENCE = 20, 200, 0.02, 1200
+
+
+@pytest.fixture(scope="module", params=FILES)
+def plant(request, tmp_path_factory):
+    return load_plant(initialised(real_urdf(request.param), tmp_path_factory.mktemp("arm")))
+
+
+def random_goal(system, rng):
+    """At rest, anywhere in the middle 80% of each joint's travel."""
+    lower, upper = system.state_constraints.bounds()
+    goal = lower + rng.uniform(0.1, 0.9, len(lower)) * (upper - lower)
+    goal[1::2] = 0
+    return goal
+
+
+def test_random_goals_are_reached(plant):
+    mpc, judge, rng = SafeMpc(plant), Judge(plant), np.random.default_rng(0)
+    modes, seconds, missed, fastest = [], [], [], 0
+    for number in range(GOALS):
+        mpc.goal = goal = random_goal(plant.system, rng)
+        for _ in range(PATIENCE):
+            measured, began = judge.measure(), time.process_time()
+            command = mpc(measured)
+            seconds.append(time.process_time() - began)
+            judge.step(command)
+            modes.append(mpc.mode)
+            fastest = np.maximum(fastest, np.abs(judge.state[1::2]))
+            if np.abs(judge.state - goal).max() < REACHED:
+                break
+        else:
+            missed.append((number, np.abs(judge.state - goal)[::2].round(3), mpc.reason))
+        if number < 2:
+            mpc.learn()
+    planned = modes.count("planned") / len(modes)
+    speeds = fastest / plant.system.state_constraints.bounds()[1][1::2]
+    print(
+        f"\n{GOALS - len(missed)} goals, {judge.violations} violations, {planned:.1%} of "
+        f"{len(modes)} steps planned, {1e3 * np.median(seconds):.2f} ms, speeds {speeds.round(2)}"
+    )
+    assert not judge.violations
+    assert not missed
+    assert planned >= 0.95
+    assert speeds.min() >= 0.5
+
+
+def test_a_solver_may_be_cut_off_at_speed(plant):
+    system, rng = plant.system, np.random.default_rng(1)
+    controller, judge = Controller(system, make_solver(system)), Judge(plant, seed=1)
+    loop, limits = (
+        LearningLoop(controller, LocalLearner(controller, None)),
+        system.state_constraints,
+    )
+
+    def run(steps, hold=""):
+        for _ in range(steps):
+            loop.observe(decision := controller.step(judge.measure(), hold=hold))
+            judge.step(decision.input)
+        return np.abs(judge.state / limits.bounds()[1])[1::2].max()
+
+    speeds, left = [], []
+    for attempt in range(2 * CUT_OFFS):
+        controller.goal = random_goal(system, rng)
+        if (speed := run(rng.integers(30, 60))) > 0.4:
+            speeds.append(speed)
+            left.append(run(70, "cut off"))
+        if attempt == 5:
+            loop.request(retrain=True)
+        if len(speeds) == CUT_OFFS:
+            break
+    print(f"\n{len(speeds)} cut-offs at {np.median(speeds):.0%}, {judge.violations} violations")
+    assert len(speeds) == CUT_OFFS
+    assert not judge.violations
+    assert max(left) < 0.1
+
+
+def pd_error(plant, path, speeds, bandwidth, damping):
+    """PD with the URDF's gravity, each joint's gains scaled by its true inertia at the start."""
+    judge, squares = Judge(plant), []
+    judge.mujoco.mj_forward(judge.model, judge.data)
+    inertia = 1 / judge.model.dof_invweight0[judge.order]
+    for wanted, speed in zip(path, speeds, strict=True):
+        state = judge.measure()
+        squares.append((judge.state[::2] - wanted) ** 2)
+        pull = bandwidth * (wanted - state[::2]) + 2 * damping * (speed - state[1::2])
+        judge.step(
+            np.clip(judge.weight() + inertia * bandwidth * pull, *plant.system.backup.input_bounds)
+        )
+        if judge.violations:
+            return np.inf
+    return np.sqrt(np.mean(squares))
+
+
+def test_learning_halves_the_tracking_error_and_beats_a_tuned_pd(plant):
+    start, times = plant.system.task.start[::2], np.arange(401) * plant.system.prior.period
+    rates = np.pi / 2 * np.resize([2, 1, 2, 3], len(start))
+    sizes = 1.0 / rates * np.sign(plant.system.task.goal[::2] - start)
+    path = start + sizes * (1 - np.cos(np.outer(times, rates)))
+    speeds = sizes * rates * np.sin(np.outer(times, rates))
+    mpc, judge, errors = SafeMpc(plant), Judge(plant), []
+    for _ in range(4):
+        judge.reset()
+        mpc.reset()
+        mpc.follow(times, path, speeds)
+        states = []
+        while mpc.result is None:
+            states.append(judge.state[::2])
+            judge.step(mpc(judge.measure()))
+        assert mpc.result.complete, mpc.result
+        errors.append(np.sqrt(np.mean((states[:400] - path[:400]) ** 2)))
+        mpc.learn()
+    tunings = itertools.product((20, 30, 45, 65, 90, 120), (0.35, 0.5, 0.7, 1.0))
+    best, tuning = min((pd_error(plant, path, speeds, *each), each) for each in tunings)
+    print(f"\nmrad: {(1e3 * np.array(errors)).round(2)}; PD {1e3 * best:.2f} at {tuning}")
+    assert not judge.violations
+    assert errors[-1] <= errors[0] / 2
+    assert errors[-1] < best

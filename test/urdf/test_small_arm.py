@@ -1,0 +1,112 @@
+"""A two-joint arm in closed loop, which is quick enough for every run of the tests."""
+
+import xml.etree.ElementTree as xml
+
+import numpy as np
+import pytest
+from arms import Judge, initialised
+
+from safempc_ros import InputError, SafeMpc, load_plant
+from safempc_ros.simulators.models import plant_model, robot_description
+from safempc_ros.studies.bench.joints import arm_urdf
+
+pytest.importorskip("pinocchio")
+TIMES = np.linspace(0, 2, 21)
+RISE = np.outer((1 - np.cos(np.pi * TIMES / 2)) / 2, [1.0, -1.0])
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("arm")
+    # The outer link is long and heavy, so that gravity matters.
+    (folder / "arm.urdf").write_text(arm_urdf(2).replace("0.02 0.1", "0.02 0.4"))
+    return initialised(folder / "arm.urdf", folder)
+
+
+@pytest.fixture(scope="module")
+def plant(file):
+    return load_plant(file)
+
+
+def follow(plant, *trajectory):
+    mpc, judge, states = SafeMpc(plant), Judge(plant), []
+    mpc.follow(*trajectory)
+    while mpc.result is None:
+        states.append(judge.state)
+        judge.step(mpc(judge.measure()))
+    for _ in range(100):
+        judge.step(mpc(judge.measure()))
+    assert not judge.violations
+    return mpc.result, np.array(states), judge.state
+
+
+def test_it_reaches_its_goal_in_mujoco(plant):
+    mpc, judge = SafeMpc(plant), Judge(plant)
+    for _ in range(150):
+        judge.step(mpc(judge.measure()))
+    assert not judge.violations
+    assert judge.state == pytest.approx(plant.system.task.goal, abs=0.02)
+
+
+@pytest.mark.parametrize("declared", [False, True])
+@pytest.mark.parametrize("true", [False, True])
+def test_a_wrong_setting_for_gravity_is_named_at_once(file, declared, true):
+    plant = load_plant(
+        file, {"dynamics.gravity_compensated": declared, "task.start": {"joint2": 1.2}}
+    )
+    mpc, judge = SafeMpc(plant), Judge(plant, compensates=true)
+    for _ in range(5 if declared != true else 100):
+        judge.step(mpc(judge.measure()))
+    assert not judge.violations
+    assert (mpc.mode == "stop") == ("gravity_compensated" in mpc.reason) == (declared != true)
+
+
+def test_a_trajectory_is_followed_without_lag(plant):
+    result, states, final = follow(plant, TIMES, RISE)
+    assert (result.complete, result.reason, result.share) == (True, "", 1.0)
+    # One period of lag would be 0.008.
+    assert states[:200:10, ::2] == pytest.approx(RISE[:20], abs=0.006)
+    assert final[::2] == pytest.approx(RISE[-1], abs=0.01)
+
+
+def test_one_that_leaves_the_limits_is_followed_up_to_them(plant):
+    result, _, final = follow(plant, 2 * TIMES, RISE * [3, 1])
+    assert not result.complete
+    assert "joint1 <= 2.5" in result.reason
+    assert 0.6 < result.share < 0.75
+    assert final[::2] == pytest.approx([2.5, -2.5 / 3], abs=0.2)
+
+
+def test_one_that_is_too_fast_keeps_its_path(plant):
+    result, states, final = follow(plant, TIMES / 2, RISE * [2, 1])
+    assert not result.complete
+    assert "slowed" in result.reason
+    assert states[:, 0] == pytest.approx(-2 * states[:, 2], abs=0.03)
+    assert final[::2] == pytest.approx([2, -1], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "trajectory",
+    [
+        ([], []),
+        ([0, 1], [[0, 0]]),
+        ([1, 1], [[0, 0], [1, 1]]),
+        ([1], [[0, np.nan]]),
+        ([1], [[0, 0, 0]]),
+        ([1], [[0, 0]], [[0]]),
+        ([0, 1], [[0, 0], [1]]),
+        ([1], None),
+        ([1], 0.5),
+    ],
+)
+def test_a_malformed_trajectory_is_refused(plant, trajectory):
+    with pytest.raises(InputError, match="trajectory"):
+        SafeMpc(plant).follow(*trajectory)
+
+
+def test_gazebo_gets_the_true_robot_and_rviz_its_own_file(plant):
+    model = plant_model(plant)
+    mass = sum(float(each.text) for each in model.sdf.iter("mass"))
+    assert mass == pytest.approx(8 + plant.truth[plant.equations.names.index("payload")])
+    links = [link.get("name") for link in xml.fromstring(robot_description(plant)).findall("link")]
+    assert links == ["link0", "link1", "link2", "tool", "world"]
