@@ -227,7 +227,7 @@ PLANT = Section(
                         None,
                         "How long before its tick the controller starts work; by default 0.004 "
                         "s, or 0.08 periods "
-                        "if that is less.",
+                        "if that is less, and longer if a small `jitter` leaves no time.",
                     ),
                     "jitter": Key(
                         _POSITIVE,

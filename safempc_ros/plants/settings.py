@@ -111,10 +111,12 @@ def timing(document: Document) -> Timing:
             raise InputError(
                 f"timing.{key}: {section[key]:g} s is more than the period of {period:g} s"
             )
-    timeout = section["state_timeout"]
+    timeout, usual = section["state_timeout"], min(0.004, 0.8 * period)
+    jitter = section["jitter"] or usual
+    lead = max(min(0.004, 0.08 * period), usual - jitter)
     return Timing(
-        min(0.004, 0.08 * period) if section["lead"] is None else section["lead"],
-        section["jitter"] or min(0.004, 0.8 * period),
+        lead if section["lead"] is None else section["lead"],
+        jitter,
         section["max_age"] or max(period / 2, min(period, 0.01)),
         max(3 * period, 0.1) if timeout is None else timeout,
     )

@@ -13,6 +13,8 @@ from .subproblem import Point, Subproblem
 # without a look, and the longest of a quadratic objective.
 SMALL_STEP, TRUSTED_STEP, LONGEST_STEP = 2e-3, 0.3, 3.0
 SMALL_GAIN = 1e-3
+# A trajectory that misses a wish by this share of its room has run away.
+ASTRAY = 0.5
 # By how much a row may miss what its linearisation promised, for the descent to be over.
 AS_PROMISED = 2e-3
 _CUTS = 4
@@ -21,21 +23,29 @@ Evaluate = Callable[[Array], Point | None]
 
 
 def minimise_quadratic(
-    sub: Subproblem, evaluate: Evaluate, variables: Array, iterations: int, to_beat: float = np.inf
+    sub: Subproblem,
+    evaluate: Evaluate,
+    variables: Array,
+    iterations: int,
+    to_beat: float = np.inf,
+    astray: float = np.inf,
 ) -> Result:
     """Full steps, until one does what it promised. `fast/descent.c` is tested against this.
 
-    It ends early if nothing is promised below `to_beat`, or `evaluate` gives None.
+    It ends early if nothing is promised below `to_beat`, or `evaluate` gives None. Without hard
+    rows, it fails if the first guess misses a wish by `astray`.
     """
     best, hard = Result(variables, variables, np.inf, False), sub.margins > 0
-    promised, price, change, old_cost = -1.0, 0.0, 0 * variables, np.inf
+    promised, price, change, old_cost, old_unmet = -1.0, 0.0, 0 * variables, np.inf, astray
     for left in reversed(range(iterations)):
         if (point := evaluate(variables)) is None:
             break
         violation = float(np.max((point.rows + sub.margins)[hard], initial=0.0))
-        if not (
-            math.isfinite(point.cost + violation) and (hard.any() or point.cost < 2 * old_cost)
-        ):
+        unmet = float(point.rows.max())
+        tame = hard.any() or (point.cost < 2 * old_cost and unmet < max(old_unmet, ASTRAY))
+        if not (math.isfinite(point.cost + violation) and tame):
+            if not change.any():
+                break
             change = change / 2
             variables = variables - change
             continue
@@ -48,10 +58,11 @@ def minimise_quadratic(
             break
         if (step := sub.solve(point, LONGEST_STEP, exact=True)) is None:
             break
-        (change, promised, price), old_cost = step, point.cost + 1e-12
+        (change, promised, price), old_cost, old_unmet = step, point.cost + 1e-12, unmet
         expected = point.cost + (point.gradient + point.hessian @ change / 2) @ change + price
         lengths = np.abs(change / sub.ranges)
         if not hard.any() and (not left or lengths.max() < TRUSTED_STEP):
+            change = change * min(TRUSTED_STEP / (lengths.max() + 1e-300), 1.0)
             return Result(variables + change, point.answer, expected, True, False)
         costly = lengths[point.hessian.diagonal() > 0].max(initial=0.0)
         if feasible and violation <= promised + AS_PROMISED and costly < SMALL_STEP / 10:

@@ -13,11 +13,20 @@ from ..arrays import Array
 from ..safety.system import System
 from ..safety.tube import Tube
 from .cost_model import GaussNewton, cost_model
-from .descent import Evaluate, minimise, minimise_quadratic
+from .descent import ASTRAY, Evaluate, minimise, minimise_quadratic
 from .fast.records import CompiledSolver, linearisation
 from .horizons import search_horizons
 from .objectives import Objective, Quadratic, nearest_input
-from .problem import FIRST_INPUT_MARGIN, Layout, Request, Result, Solution, Warm, durations
+from .problem import (
+    FIRST_INPUT_MARGIN,
+    Layout,
+    Request,
+    Result,
+    Solution,
+    Warm,
+    cold_start,
+    durations,
+)
 from .reserves import reserves
 from .subproblem import SMOOTH, Point, Subproblem
 
@@ -161,9 +170,17 @@ class SqpSolver:
             # An input that was held back is likely to be again, and near where it was.
             before = start.state[-len(desired) :] if tube.dynamics.queued else start.previous_input
             warm.ahead[0] = (before if warm.cursor[2] else desired) - self._law(start.state)
-            best = self._search(tube, request._replace(targets=targets), warm)
+            if not (best := self._search(tube, request._replace(targets=targets), warm)):
+                # The backup policy is the guess that is least likely to be out of bounds.
+                warm.safety[:], warm.ahead[0] = 0.0, self._last_rest(warm).ahead[0]
+                best = self._search(tube, request._replace(targets=targets), warm)
             warm.ahead[:] = ahead
             return solution(self._system, best and best._replace(cost=cost), warm)
+
+    def _last_rest(self, warm: Warm) -> Warm:
+        """The backup policy towards where the last plan ends."""
+        rest = self._system.backup.rest_at(warm.position)[0]
+        return cold_start(self._system, rest if np.isfinite(rest).all() else None)
 
     def _law(self, state: Array) -> Array:
         backup = self._system.backup
@@ -184,7 +201,10 @@ class SqpSolver:
             curvatures.extend([point.hessian[:m, :m]] if point and np.isfinite(point.cost) else [])
             return point
 
-        result = program.minimise(evaluate, program.layout.guess(warm))
+        descend = partial(minimise_quadratic, program.sub, evaluate, iterations=program.iterations)
+        if not (result := descend(program.layout.guess(warm), astray=2 * ASTRAY)).feasible:
+            # The last trajectory has run away, so begin with one that stops.
+            result = descend(program.layout.guess(self._last_rest(warm)))
         program.layout.store(result.variables, warm)
         metric = curvatures[-1] / (curvatures[-1].diagonal() * backup.input_range**2).max()
         for each in self.programs.values():

@@ -152,7 +152,12 @@ def advance(
         )
         expected = image(select, minkowski_sum(gaussian, bounded, metric))
         norm = sum_norm(values - select @ state, expected, minkowski_sum(random, rounded, own))
-        observed = observed + gain @ (values - select @ observed)
+        # Where a velocity is not read, correct at the reading's own time and carry that on to the
+        # tick. Otherwise an old reading moves the observer's poles, even out of the unit circle.
+        carry = np.zeros((s, s))
+        carry[range(0, n, 2), range(1, n, 2)] = age * ~noise.direct[1::2]
+        change = gain @ (values + select @ (carry @ (observed - state) - observed))
+        observed = observed + change + carry @ change
         aged = image(gain, zonotope_shape(np.diag(doubt), own))
         observed_noise = minkowski_sum(observed_noise, aged, metric)
         reading = observed[:n].copy()

@@ -11,6 +11,7 @@
 #define LONGEST_STEP 3.0
 #define SMALL_GAIN 1e-3
 #define AS_PROMISED 2e-3
+#define ASTRAY 0.5
 #define NEAR 0.03
 
 typedef struct {
@@ -163,10 +164,10 @@ static int next_step(const Program *o, const Task *task, const double *gradient,
   return 1;
 }
 
-static Result minimise(const Program *o, Task *task, double to_beat) {
+static Result minimise(const Program *o, Task *task, double to_beat, double astray) {
   const Problem *p = o->problem;
   const int v = p->size;
-  double x[v], gradient[v], step[v], old_cost = INFINITY, promised = -1.0, price = 0.0;
+  double x[v], gradient[v], step[v], old_cost = INFINITY, old_unmet = astray, promised = -1.0, price = 0.0;
   Result best = {INFINITY, 0, 1};
   COPY(x, o->variables, v), CLEAR(step, v);
   for (int left = o->iterations - 1; left >= 0; left--) {
@@ -181,7 +182,10 @@ static Result minimise(const Program *o, Task *task, double to_beat) {
       violation = larger(violation, aimed), check += aimed, feasible &= p->rows[r] <= 0.0;
       near |= r >= p->on_input->count && aimed + o->reserves[r] > -NEAR;
     }
-    if (!(isfinite(check) && (o->hard || cost < 2 * old_cost))) {
+    double unmet = -INFINITY;
+    if (!o->hard) FOR(r, o->rows) unmet = larger(unmet, p->rows[r]);
+    if (!(isfinite(check) && (o->hard || (cost < 2 * old_cost && unmet < larger(old_unmet, ASTRAY))))) {
+      if (left == o->iterations - 1) break;
       FOR(a, v) step[a] /= 2.0, x[a] -= step[a];
       continue;
     }
@@ -198,8 +202,9 @@ static Result minimise(const Program *o, Task *task, double to_beat) {
       length = larger(length, fabs(step[a] / o->ranges[a]));
       if (o->hessian[a * v + a] > 0.0) costly = larger(costly, fabs(step[a] / o->ranges[a]));
     }
-    old_cost = cost + 1e-12, add_scaled(x, 1.0, step, v);
-    if (!o->hard && (!left || length < TRUSTED_STEP)) return COPY(o->variables, x, v), (Result){expected, 1, 0};
+    const int last = !o->hard && (!left || length < TRUSTED_STEP);
+    old_cost = cost + 1e-12, old_unmet = unmet, add_scaled(x, last ? smaller(TRUSTED_STEP / (length + 1e-300), 1.0) : 1.0, step, v);
+    if (last) return COPY(o->variables, x, v), (Result){expected, 1, 0};
     if (feasible && violation <= promised + AS_PROMISED && costly < SMALL_STEP / 10)
       return COPY(o->variables, x, v), (Result){cost + price, 1, near};
     if (expected > (1 - SMALL_GAIN) * to_beat) return best.feasible = 0, best;

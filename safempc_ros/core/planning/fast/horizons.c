@@ -28,7 +28,7 @@ static int search_horizons(const Solver *solver, Task *task, Warm warm, Result *
   FOR(k, count) {
     holder = k <= first ? first - k : k;
     exchange(programs[holder], warm, 1);
-    if ((*best = minimise(programs[holder], task, INFINITY)).feasible) break;
+    if ((*best = minimise(programs[holder], task, INFINITY, INFINITY)).feasible) break;
   }
   if (!best->feasible) return -1;
   exchange(programs[holder], warm, 0);
@@ -39,7 +39,7 @@ static int search_horizons(const Solver *solver, Task *task, Warm warm, Result *
     for (int other = count - 1; other >= 0 && best->cost > SETTLED; other--) {
       if (other == defender || !(all || other == chosen)) continue;
       exchange(programs[other], warm, 1);
-      const Result result = minimise(programs[other], task, best->cost);
+      const Result result = minimise(programs[other], task, best->cost, INFINITY);
       if (result.feasible && result.cost < best->cost) *best = result, exchange(programs[holder = other], warm, 0);
     }
     next = holder, turn += holder == first, turn = turn < 0 ? 0 : turn;
@@ -50,6 +50,18 @@ static int search_horizons(const Solver *solver, Task *task, Warm warm, Result *
   return holder;
 }
 
+/* SqpSolver._last_rest. */
+static void last_rest(const Backup *backup, const double *position, double *rest) {
+  if (!rest_at(backup, position, rest, 0)) COPY(rest, backup->home, REST);
+}
+
+/* The offset that turns a feedback law around the setpoint into the same around a rest point. */
+static double offset_to(const Backup *backup, const double *rest, const double *gain, int u) {
+  double moved[STATES];
+  FOR(i, STATES) moved[i] = rest[(int)backup->held[i]] - backup->home[(int)backup->held[i]];
+  return rest[OUTPUTS + u] - backup->home[OUTPUTS + u] - dot(gain, moved, STATES);
+}
+
 /* SqpSolver._lead. It leaves the desired input in `target`, and a guess of the safe one in `first`. */
 static double lead(const Solver *solver, Task *task, Warm warm, double *target, double *first) {
   const Program *o = solver->leading;
@@ -57,7 +69,14 @@ static double lead(const Solver *solver, Task *task, Warm warm, double *target, 
   const double *range = o->problem->input_range;
   double offset[STATES], metric[INPUTS * INPUTS], largest = 0.0;
   exchange(o, warm, 1);
-  const double cost = minimise(o, task, INFINITY).cost;
+  Result result = minimise(o, task, INFINITY, 2 * ASTRAY);
+  if (!result.feasible) {
+    /* problem.cold_start, towards the last plan's rest point. */
+    double rest[REST];
+    last_rest(backup, warm.position, rest);
+    FOR(a, o->problem->size) o->variables[a] = offset_to(backup, rest, o->problem->gains + a * STATES, a % INPUTS);
+    result = minimise(o, task, INFINITY, INFINITY);
+  }
   exchange(o, warm, 0);
   FOR(u, INPUTS) {
     FOR(w, u + 1) metric[u * INPUTS + w] = metric[w * INPUTS + u] = o->hessian[u * o->problem->size + w];
@@ -75,7 +94,7 @@ static double lead(const Solver *solver, Task *task, Warm warm, double *target, 
     target[STATES + u] = smaller(larger(law + warm.ahead[u], backup->input_lower[u] + inside), backup->input_upper[u] - inside);
     first[u] = (warm.cursor[2] ? last_input(task->start)[u] : target[STATES + u]) - law;
   }
-  return cost;
+  return result.cost;
 }
 
 void solve(const Solver *solver, const Tube *tube) {
@@ -90,7 +109,14 @@ void solve(const Solver *solver, const Tube *tube) {
     cost = lead(solver, &task, warm, target, first);
     task.targets = target, task.needed = 1, searched.ahead = first;
   }
-  const int holder = search_horizons(solver, &task, searched, &best);
+  int holder = search_horizons(solver, &task, searched, &best);
+  if (holder < 0 && solver->leading) {
+    const Backup *backup = tube->system->backup;
+    double resting[REST];
+    last_rest(backup, warm.position, resting), CLEAR(warm.safety, BLOCKS * INPUTS);
+    FOR(u, INPUTS) first[u] = offset_to(backup, resting, backup->gain + u * STATES, u);
+    holder = search_horizons(solver, &task, searched, &best);
+  }
   out[size] = 0, out[size + 1] = solver->leading ? cost : best.cost, out[size + 2] = task.evaluations;
   if (holder < 0) return;
   const Program *o = ((const Program *const *)solver->programs)[holder];

@@ -107,6 +107,9 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
     values[i] = tick->measured[(int)sensors->reported[i]];
   }
   if (tick->age != 0.0) at_the_tick(tube, sensors, seen, z, at, error, tick->age, values, doubt);
+  double carry[STATES], change[STATES];
+  FOR(i, STATES) carry[i] = i < OUTPUTS && i % 2 == 0 ? tick->age : 0.0;
+  FOR(i, SENSED) if (seen[i] < OUTPUTS && seen[i] % 2) carry[seen[i] - 1] = 0.0;
   FOR(i, SENSED) width[i] = sensors->bounded[i] + doubt[i];
   box_shape(width, own, rounded);
   const double a = sqrt(dot(own, random, SENSED) + TINY), b = sqrt(dot(own, rounded, SENSED) + TINY);
@@ -115,9 +118,11 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
     FOR(k, SENSED) expected[i * SENSED + k] = whole[seen[i] * STATES + seen[k]];
     both[i] = random[i] * (1 + b / a) + rounded[i] * (1 + a / b);
     offset[i] = values[i] - now->start.state[seen[i]], missed[i] = values[i] - now->observed[seen[i]];
+    if (carry[seen[i]] != 0.0) missed[i] += tick->age * (now->observed[seen[i] + 1] - now->start.state[seen[i] + 1]);
   }
   const double norm = sum_norm(offset, expected, both);
-  FOR(i, STATES) now->observed[i] += dot(sensors->gain + i * SENSED, missed, SENSED);
+  FOR(i, STATES) now->observed[i] += change[i] = dot(sensors->gain + i * SENSED, missed, SENSED);
+  FOR(i, STATES - 1) now->observed[i] += carry[i] * change[i + 1];
   box_shape(doubt, own, width), through_gain(sensors->gain, width, whole);
   minkowski_add(now->start.observed_noise, whole, metric, STATES);
   COPY(now->reading, now->observed, OUTPUTS);
