@@ -52,7 +52,7 @@ def reserves(tube: Tube) -> Reserves:
     limits = list(map(limit_behind, terminal.labels))
     now = dict(zip(terminal.labels, spread, strict=True))
     fresh = np.array([now.get(limit, own) for limit, own in zip(limits, spread, strict=True)])
-    later = np.minimum(np.maximum(fresh - spread, 0.0) + _SPARE * fresh + float(__import__("os").environ.get("FL",0)) * np.array([" after " in each for each in terminal.labels]), _MOST)
+    later = np.minimum(np.maximum(fresh - spread, 0.0) + _SPARE * fresh, _MOST)
     return Reserves(
         np.minimum(_SPARE * states.spread(shape), _MOST),
         later,
