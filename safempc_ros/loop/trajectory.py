@@ -40,8 +40,8 @@ class Trajectory:
         except (TypeError, ValueError):
             raise InputError("trajectory: expected rows of numbers, all of one length") from None
         given = [self.positions] if self.velocities is None else [self.positions, self.velocities]
-        if self.times.ndim != 1 or not self.positions.size:
-            raise InputError("trajectory: expected a list of times, and at least one point")
+        if self.times.ndim != 1 or self.positions.ndim != 2 or not self.positions.size:
+            raise InputError("trajectory: expected a list of times, and a row for each")
         if any(each.shape != (len(self.times), self.positions.shape[-1]) for each in given):
             raise InputError(f"trajectory: expected one row for each of {len(self.times)} times")
         if not all((np.abs(each) < 1e6).all() for each in given):

@@ -2,7 +2,10 @@
 
 import numpy as np
 import pytest
+from arms import initialised, real_urdf
 from helpers import OPTIMUM, ROOT, safempc, total
+
+from safempc_ros import load_plant
 
 MODES = pytest.mark.parametrize("mode", ["--lockstep", "--no-lockstep"])
 
@@ -72,3 +75,12 @@ def test_the_pendulum_explores_for_200_steps_and_does_not_fall(ros, sim):
     print(f"largest angle: {np.degrees(angles.max()):.1f} degrees")
     assert len(angles) == 201
     assert 0.1 < angles.max() < np.radians(30)
+
+
+@pytest.mark.slow
+def test_a_six_joint_arm_from_its_urdf_reaches_its_goal(ros, harmonic, tmp_path):
+    plant = initialised(real_urdf("ur5"), tmp_path)
+    (episode,) = episodes_of(plant, "--sim", "gz-sim", "--episodes", 1)
+    error = np.abs(episode["states"][-1] - load_plant(plant).system.task.goal)[::2].max()
+    print(f"{error:.4f} rad from the goal, {episode['modes'].count('planned')} steps planned")
+    assert error < 0.02

@@ -157,7 +157,8 @@ class Forces:
         effect = _each(self._by_force, forces).sum(axis=0)
         doubt = self._declared.sum(axis=0) + _MISFIT * np.abs(effect) + self._noise
         left = np.abs(self._missed.sum(axis=0) - effect)
-        return bool((np.abs(effect) > 2 * doubt).any() and (left <= doubt).all())
+        telling = self.undeclared[0] & (left < np.abs(effect) / 3)
+        return bool(telling.any() and (left <= doubt).all())
 
     def abrupt(self, from_rest: bool) -> Array:
         """Per step and input, whether it is about to move more than feedback to a push would.
