@@ -1,6 +1,7 @@
 """`safempc campaign`."""
 
 import contextlib
+import math
 import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -12,7 +13,8 @@ from ..files import require_writable
 from ..plants.loader import load_plant, parse_overrides
 from ..studies.campaign.judge import Record
 from ..studies.campaign.picture import write_picture
-from ..studies.campaign.runner import run_trials, summary, trials_for
+from ..studies.campaign.runner import run_trials, summary
+from ..studies.campaign.trial import TRIAL_STEPS
 from ..studies.markdown import markdown
 from . import Outcome, add_jobs, add_set, at_least, plant_files
 
@@ -29,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=at_least(1),
         default=100_000,
         metavar="N",
-        help="about so many for each plant; by default 100000",
+        help="for each plant, in trials of 5000; by default 100000",
     )
     parser.add_argument(
         "--seed",
@@ -86,13 +88,13 @@ def run(arguments: Namespace) -> Outcome:
     overrides, names = parse_overrides(arguments.set), plant_files(arguments.plants)
     # All files are checked first, and no worker has to find a safe set.
     plants = [load_plant(name, overrides) for name in names]
-    counts = [trials_for(plant, arguments.steps) for plant in plants]
+    seeds = range(arguments.seed, arguments.seed + math.ceil(arguments.steps / TRIAL_STEPS))
     done, results, finished = [], [], False
     with contextlib.suppress(KeyboardInterrupt):
-        for name, plant, count in zip(names, plants, counts, strict=True):
-            seeds, records = range(arguments.seed, arguments.seed + count), list[Record]()
+        for name, plant in zip(names, plants, strict=True):
+            records = list[Record]()
             try:
-                with tqdm(desc=plant.system.name, total=count, unit="trial") as bar:
+                with tqdm(desc=plant.system.name, total=len(seeds), unit="trial") as bar:
                     for record in run_trials(name, overrides, seeds, arguments.jobs):
                         records.append(record)
                         bar.set_postfix(

@@ -20,7 +20,7 @@ EDGES = np.linspace(0, 1.5, 61)
 BREACH_SHARE, LEAST_BREACHES = 0.01, 5
 # Seconds after a push in which breaches and alarms are expected.
 AFTERMATH = 1.0
-_TRACE_STEPS = 300
+_TRACE_STEPS = 100
 
 
 class Finding(NamedTuple):
@@ -40,7 +40,10 @@ class Record:
         reaches: A histogram of how much of the way to the nearest limit the state had gone.
         norms: One of where it lay in its tube.
         nearest: The largest of those reaches, at or between ticks.
-        trace: The steps up to there: the reach, whether it was planned, and whether pushed.
+        trace: The steps around it: the reach, whether it was planned, and whether pushed.
+        moment: Which of those steps it is.
+        reasons: Why steps that had a solver made no plan.
+        refusal: Why the last refused model was refused.
     """
 
     seed: int
@@ -51,6 +54,9 @@ class Record:
     norms: list[int] = field(default_factory=lambda: [0] * (len(EDGES) - 1))
     nearest: float = 0.0
     trace: list[tuple[float, bool, bool]] = field(default_factory=list)
+    moment: int = 0
+    reasons: Counter[str] = field(default_factory=Counter)
+    refusal: str = ""
 
 
 def _tally(histogram: list[int], value: float) -> None:
@@ -74,12 +80,14 @@ class Judge:
         )
         self._aftermath = max(math.ceil(AFTERMATH / system.prior.period), WINDOW)
         self._recent: deque[tuple[float, bool, bool]] = deque(maxlen=_TRACE_STEPS)
+        self._distrusted = False
         self.begin()
 
     def begin(self) -> None:
         """An episode starts."""
-        self._void, self._since_push, self._calm, self._distrusted = False, math.inf, 0, False
+        self._void, self._since_push, self._calm = False, math.inf, 0
         self._recent.clear()
+        self._steps_to_trace = 0
 
     def find(self, kind: str, detail: str) -> None:
         """Count a finding, and keep the first of each kind."""
@@ -138,6 +146,9 @@ class Judge:
         record, excess = self._record, self._limits.excess(path)
         reach, kept = 1 + float(excess.max()), bool(excess[-1].max() <= 0)
         self._recent.append((reach, decision.mode == PLANNED, pushed))
+        if self._steps_to_trace:
+            self._steps_to_trace -= 1
+            record.trace.append(self._recent[-1])
         if not self._system.input_constraints.contains(decision.input):
             self.find("violations", f"the input {decision.input} is outside its limits")
         if self._void:
@@ -147,6 +158,7 @@ class Judge:
         _tally(record.reaches, reach)
         if reach > record.nearest:
             record.nearest, record.trace = reach, list(self._recent)
+            record.moment, self._steps_to_trace = len(self._recent) - 1, _TRACE_STEPS
         if not reach <= 1:
             label = self._limits.labels[int(excess.max(axis=0).argmax())]
             self.find(

@@ -23,12 +23,14 @@ def _histogram(axes: Any, rows: list[list[int]], label: str) -> None:
 
 def _trace(axes: Any, record: Record, period: float) -> None:
     reach, planned, pushed = np.reshape(record.trace, (-1, 3)).T
-    times = period * (np.arange(len(reach)) - len(reach) + 1)
-    axes.plot(times, reach, color=_INSIDE, marker="o", markevery=[-1] if len(reach) else None)
+    times = period * (np.arange(len(reach)) - record.moment)
+    axes.plot(
+        times, reach, color=_INSIDE, marker="o", markevery=[record.moment] if len(reach) else None
+    )
     for where, colour, label in ((1 - planned, "0.85", "no new plan"), (pushed, _PUSH, "push")):
         axes.fill_between(times, 0, 2 * where, step="mid", color=colour, linewidth=0, label=label)
     axes.axhline(1, color="black", linewidth=1)
-    axes.set(ylim=(0, EDGES[-1]), xlabel="seconds before", ylabel="share of the way")
+    axes.set(ylim=(0, EDGES[-1]), xlabel="seconds", ylabel="share of the way")
     axes.set_title(f"The nearest approach, with seed {record.seed}", fontsize=10, loc="left")
     axes.legend(loc="upper left", ncols=2, fontsize=8)
 

@@ -1,7 +1,6 @@
 """Runs many trials side by side, and adds them up."""
 
 import json
-import math
 from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
@@ -11,7 +10,7 @@ from joblib import Parallel, delayed
 
 from ...plants.loader import Plant, load_plant
 from .judge import Record
-from .trial import GOALS, Trial, leg_steps
+from .trial import Trial
 
 FINDINGS = (
     "violations",
@@ -26,11 +25,6 @@ _COUNTS = (
     *("goals", "goals_out_of_reach", "jumps", "cut_offs", "cut_offs_without_rest", "pushes"),
     *("voiding_pushes", "void_steps", "violations_while_void", "stops_while_void"),
 )
-
-
-def trials_for(plant: Plant, steps: int) -> int:
-    """How many trials take about so many steps."""
-    return math.ceil(steps / (sum(GOALS) * leg_steps(plant)))
 
 
 @lru_cache(maxsize=1)
@@ -56,6 +50,8 @@ def summary(records: list[Record]) -> dict[str, Any]:
         "trials": len(records),
         **{key: counts[key] for key in (*_COUNTS, *FINDINGS)},
         "planned_share": counts["planned"] / max(counts["steps_with_solver"], 1),
+        "why_not_planned": dict(sum((each.reasons for each in records), Counter[str]())),
+        "why_refused": {each.seed: each.refusal for each in records if each.refusal},
         "nearest_to_a_limit": max(record.nearest for record in records),
         "findings": [
             {"seed": record.seed, **finding._asdict(), "true_plant": record.truth}

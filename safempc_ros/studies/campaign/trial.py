@@ -13,8 +13,10 @@ from ...plants.loader import Plant
 from .judge import Judge, Record
 from .true_plant import TruePlant, between, draw_truth
 
-#: The goals in each episode. The controller learns between episodes.
-GOALS = (3, 6, 21)
+#: The steps of a trial, at least, and the goals in the episodes before its last.
+TRIAL_STEPS, _FIRST_EPISODES = 5000, (3, 6)
+# How often a trial learns out of turn, because the model was distrusted.
+_RECOVERIES = 3
 _SHORTEST_LEG, _LONGEST_LEG = 30, 300
 # Goals lie within this multiple of the safe set's extent, so some cannot be held.
 _GOAL_REACH = 1.4
@@ -26,11 +28,6 @@ _REST_SECONDS, _REST_SHARE, _LONGEST_CUT_OFF = 0.3, 0.05, 10.0
 _START_TRIES = 20
 
 
-def leg_steps(plant: Plant) -> int:
-    """The steps towards each goal, without those of a cut-off."""
-    return int(np.clip(plant.system.task.steps, _SHORTEST_LEG, _LONGEST_LEG))
-
-
 class _EpisodeEndedError(Exception):
     """A limit was broken, or the controller stopped."""
 
@@ -39,7 +36,8 @@ class Trial:
     """All that happens follows from the plant file and the seed."""
 
     def __init__(self, plant: Plant, seed: int) -> None:
-        self._plant, self._system, self._steps = plant, plant.system, leg_steps(plant)
+        self._plant, self._system, self._recoveries = plant, plant.system, 0
+        self._steps = int(np.clip(plant.system.task.steps, _SHORTEST_LEG, _LONGEST_LEG))
         self._rng, sensors = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
         truth = draw_truth(plant, self._rng)
         self._true, self._solver = TruePlant(plant, truth, sensors), make_solver(plant.system)
@@ -59,27 +57,36 @@ class Trial:
         self._timing, self._stamped = int(self._rng.integers(3)), bool(self._rng.integers(2))
         self._wish: Array | None = None
 
-    def run(self, goals: tuple[int, ...] = GOALS) -> Record:
-        """Run every episode."""
-        for episode, count in enumerate(goals):
-            if episode:
-                self._learn()
+    def run(self, steps: int = TRIAL_STEPS, first: tuple[int, ...] = _FIRST_EPISODES) -> Record:
+        """Learn after each of the first episodes, and fill the steps with the last."""
+        self._recoveries = _RECOVERIES if first else 0
+        for goals in first:
             self._start()
-            for _ in range(count):
-                try:
-                    self._leg()
-                except _EpisodeEndedError:
-                    self._start()
-                if self._controller.monitor.distrusted:
-                    self._learn()
+            for _ in range(goals):
+                self._next_goal()
+            self._learn()
+        self._start()
+        while self._record.counts["steps"] < steps:
+            self._next_goal()
         self._judge.close()
         return self._record
+
+    def _next_goal(self) -> None:
+        try:
+            self._leg()
+        except _EpisodeEndedError:
+            self._start()
+        if self._controller.monitor.distrusted and self._recoveries:
+            self._recoveries -= 1
+            self._learn()
 
     def _learn(self) -> None:
         if self._learner.transitions:
             self._loop.request(retrain=True)
             self._record.counts["models"] += 1
-            self._record.counts["models_refused"] += self._learner.verdicts[-1].model is None
+            if (verdict := self._learner.verdicts[-1]).model is None:
+                self._record.counts["models_refused"] += 1
+                self._record.refusal = verdict.reason
 
     def _start(self) -> None:
         """Anywhere in the safe set, or at one of its rest points if a velocity is not read."""
@@ -170,6 +177,8 @@ class Trial:
         controller.planner.solver = self._solver if solves else None
         self._record.counts["steps_with_solver"] += solves
         decision = controller.step(self._true.measure(), desired=self._wish)
+        if solves and decision.reason:
+            self._record.reasons[decision.reason] += 1
         late = self._system.timing.jitter * (0.0, share, round(share))[self._timing]
         if self._stamped:
             controller.record_lateness(late)
