@@ -6,8 +6,9 @@ from typing import Any
 
 from ..core.native.build import has_compiler
 from ..plants.loader import load_plant
-from ..studies.bench import over_ros, speed
+from ..studies.bench import over_ros, peer, speed
 from ..studies.bench.joints import growth_with_joints
+from ..studies.bench.qp import beside_daqp
 from ..studies.bench.rigs import rig_row
 from ..studies.bench.scaling import scaling
 from ..studies.bench.training_time import training_time
@@ -28,6 +29,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--soak",
         action="store_true",
         help="measure the controller's memory over 100,000 steps instead",
+    )
+    only.add_argument(
+        "--peers",
+        action="store_true",
+        help="add acados to the headline, from your own installation",
     )
     only.add_argument(
         "--rigs",
@@ -58,6 +64,8 @@ def _show(title: str, value: Any, indent: str = "") -> None:
 def run(arguments: Namespace) -> Outcome:
     document: dict[str, Any] = {}
     quick = arguments.quick
+    if arguments.peers:
+        peer.require_acados()
 
     def report(title: str, value: Any) -> None:
         document[title] = value
@@ -81,7 +89,9 @@ def run(arguments: Namespace) -> Outcome:
     else:
         plant = load_plant("cartpole")
         problems, simulation = speed.learned_problems(plant, 1 if quick else 4)
-        report("headline", speed.compare(plant, problems, 30 if quick else 7, not quick))
+        peers = peer.beside_acados(plant, problems) if arguments.peers else {}
+        report("headline", speed.compare(plant, problems, 30 if quick else 7, not quick) | peers)
+        report("qp", beside_daqp(problems[:: 5 if quick else 2]))
         plant = load_plant("cartpole", SATURATING)
         problems = speed.learned_problems(plant, 1 if quick else 2)[0]
         report("saturating", speed.compare(plant, problems, 50 if quick else 11))

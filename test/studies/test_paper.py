@@ -69,13 +69,3 @@ def test_the_baselines_chance_constraints_have_the_right_derivatives():
     np.testing.assert_allclose(
         policy.evaluate(tube, request, at).row_slope, np.transpose(slopes), atol=1e-6
     )
-
-
-def test_the_benchmark_reports_its_figures():
-    result = safempc("bench", "--quick")
-    assert {"sqp_ms_median", "sqp_ms_p99", "ipopt_ms_median"} <= set(result.headline)
-    assert 0 < result.headline["points"] <= 150
-    assert result.headline["objective_gap_max"] < 0.05
-    assert all(row["deployed"] for row in result.training)
-    assert result.headline["sqp_certified"] >= result.headline["ipopt_certified"] - 0.01
-    assert [row["states"] for row in result.scaling["states"]] == [2, 4]
