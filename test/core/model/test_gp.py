@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from helpers import compiled
 
 from safempc_ros.core.model.gp import Kernel, Posterior
 from safempc_ros.core.model.information import lemma_beta, mutual_information, select_by_variance
@@ -20,26 +19,24 @@ def random_posterior(count, features, outputs=3):
 @pytest.mark.parametrize(("count", "features"), [(1, 1), (37, 3), (150, 4), (64, 11)])
 def test_the_posterior_agrees_with_gpy(count, features):
     posterior, point = random_posterior(count, features), np.linspace(-1, 0.7, features)
-    for local in (posterior.local(point), posterior.local_numpy(point)):
-        for j in range(3):
-            # GPy adds 1e-8 to the noise variance.
-            noise = np.sqrt(0.2**2 - 1e-8)
-            model = gpy_model(posterior.kernel, j, noise, posterior.points, posterior.targets[:, j])
-            mean, variance = (value.item() for value in model.predict_noiseless(point[None]))
-            slope, variance_slope = (
-                value.ravel() for value in model.predictive_gradients(point[None])
-            )
-            batch = [value[0, j] for value in posterior.predict(point[None])]
-            ours = [
-                local.mean[j],
-                local.variance[j],
-                *batch,
-                *local.jacobian[j],
-                *local.variance_gradient[j],
-            ]
-            np.testing.assert_allclose(
-                ours, [mean, variance, mean, variance, *slope, *variance_slope], 0, 1e-8
-            )
+    local = posterior.local(point)
+    for j in range(3):
+        # GPy adds 1e-8 to the noise variance.
+        noise = np.sqrt(0.2**2 - 1e-8)
+        model = gpy_model(posterior.kernel, j, noise, posterior.points, posterior.targets[:, j])
+        mean, variance = (value.item() for value in model.predict_noiseless(point[None]))
+        slope, variance_slope = (value.ravel() for value in model.predictive_gradients(point[None]))
+        batch = [value[0, j] for value in posterior.predict(point[None])]
+        ours = [
+            local.mean[j],
+            local.variance[j],
+            *batch,
+            *local.jacobian[j],
+            *local.variance_gradient[j],
+        ]
+        np.testing.assert_allclose(
+            ours, [mean, variance, mean, variance, *slope, *variance_slope], 0, 1e-8
+        )
 
 
 def test_the_gradient_covariance_is_that_of_finite_differences():
@@ -51,16 +48,6 @@ def test_the_gradient_covariance_is_that_of_finite_differences():
     difference = np.hstack([np.eye(3), -np.eye(3)]) / (2 * h)
     expected = difference @ covariance @ difference.T
     np.testing.assert_allclose(posterior.local(point).gradient_covariance[0], expected, atol=1e-3)
-
-
-@compiled
-@pytest.mark.parametrize("count", [0, 15, 16, 17, 150])
-@pytest.mark.parametrize("distance", [0, 1, 1e4])
-def test_the_compiled_kernel_agrees_with_numpy(count, distance):
-    posterior = random_posterior(count, 5)
-    point = (posterior.points[0] if count else np.zeros(5)) + distance
-    for fast, plain in zip(posterior.local(point), posterior.local_numpy(point), strict=True):
-        np.testing.assert_allclose(fast, plain, rtol=1e-9, atol=1e-10)
 
 
 def test_nan_is_not_hidden():

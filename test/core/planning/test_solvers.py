@@ -1,157 +1,219 @@
 import ctypes
 import os
+from dataclasses import replace
+from functools import cache
 
 import casadi as ca
 import daqp
 import numpy as np
 import pytest
-from helpers import compiled, safempc, start_at
+from helpers import ROOT, compiled, safempc, start_at
 from hypothesis import given
 from hypothesis import strategies as st
-from safempc_ros.core.planning.symbolic import SymbolicModel
+from loops import closed_loop, plant, trained, with_planner
 from scipy.linalg import sqrtm
+from scipy.optimize import minimize
 
 from safempc_ros import Objective, Simulation, load_plant
-from safempc_ros.core.native.build import kernel
+from safempc_ros.core.native.build import load
 from safempc_ros.core.planning import objectives
 from safempc_ros.core.planning.cost_model import covariances
-from safempc_ros.core.planning.ipopt import IpoptSolver, formulate
+from safempc_ros.core.planning.ipopt import IpoptSolver
 from safempc_ros.core.planning.linearisation import Linearisation
-from safempc_ros.core.planning.problem import Layout, Request, cold_start
+from safempc_ros.core.planning.planner import Planner
+from safempc_ros.core.planning.problem import Layout
 from safempc_ros.core.planning.sqp import Program, SqpSolver
 from safempc_ros.core.safety.bounds import TUBES
-from safempc_ros.studies.bench.problems import record_episode, time_problems
+from safempc_ros.core.safety.certifier import Proposal, certify
+from safempc_ros.core.safety.tube import Tube
 
 CASES = [
-    *(("cartpole", {"planner.tube": tube}) for tube in TUBES),
-    ("cartpole", {"task.objective": "saturating", "planner.shared_inputs": 2}),
-    ("cartpole", {"planner.performance_horizon": 0}),
-    ("pendulum", {"timing.delay": 0.02}),
-    ("pendulum", {"timing.delay": 0.05}),
-    ("arm", {}),
+    *(("cartpole", "quadratic", {"tube": tube}) for tube in TUBES),
+    ("cartpole", "saturating", {"shared_inputs": 2}),
+    ("cartpole", "quadratic", {"performance_horizon": 0}),
+    ("cartpole old", "quadratic", {}),
+    ("pendulum", "exploration", {}),
+    ("rough_link", "quadratic", {}),
+    ("late_link", "quadratic", {}),
+    ("arm", "quadratic", {}),
 ]
 
 
 @pytest.fixture(params=CASES, ids=str, scope="module")
 def case(request):
-    simulation = Simulation(load_plant(*request.param))
-    simulation.run(40)
-    simulation.retrain()
-    system = simulation.system
-    objective = objectives.task_objective(system)
-    program = Program(system, Layout.of(system, 3), objective)
+    name, kind, keys = request.param
+    system = with_planner(plant(name.split()[0]).system, **keys)
+    system = replace(system, task=replace(system.task, objective=kind))
+    tube, layout = Tube(system, trained(name)), Layout.of(system, 3)
+    program = Program(system, layout, objectives.task_objective(system))
     start = start_at(system, np.full(system.prior.outputs, 0.02))
-    problem = Request(start, system.task.goal, system.backup.rest_input, cold_start(system))
-    variables = (
-        0.01 * program.ranges * np.random.default_rng(0).standard_normal(program.layout.size)
-    )
-    return simulation.controller.tube, program, problem, variables, objective
+    variables = 0.01 * program.sub.ranges * np.random.default_rng(0).standard_normal(layout.size)
+    return tube, program, Planner(system, None).request(tube, start, system.backup.home), variables
 
 
 @compiled
 def test_the_compiled_derivatives_agree_with_numpy(case):
-    tube, program, problem, variables, _ = case
-    plain = Linearisation(tube.system, program.layout, True)
+    tube, program, problem, variables = case
+    plain, fast = Linearisation(tube.system, program.layout, True), program.at
     plain.update(tube, problem.start, variables)
-    program.at.update(tube, problem.start, variables)
-    np.testing.assert_allclose(program.at.rows, plain.rows, 1e-9, 1e-9)
-    np.testing.assert_allclose(program.at.row_slope, plain.row_slope, 1e-4, 1e-5)
-    np.testing.assert_allclose(
-        program.at.performance.path_slope, plain.performance.path_slope, 1e-9, 1e-9
-    )
+    fast.update(tube, problem.start, variables)
+    # NumPy's tube has more segments, and a guard against zero adds 1e-10 for each.
+    np.testing.assert_allclose(fast.rows, plain.rows, 1e-9, 4e-9)
+    np.testing.assert_allclose(fast.row_slope, plain.row_slope, 1e-4, 1e-5)
+    for name in ["path", "path_slope", *["variance", "variance_slope"] * fast.with_variance]:
+        found, expected = (getattr(each.performance, name) for each in (fast, plain))
+        np.testing.assert_allclose(found, expected, 1e-7, 1e-9)
 
 
-def test_both_solvers_pose_the_same_problem_and_the_derivatives_are_close(case):
-    tube, program, problem, variables, objective = case
-    model = SymbolicModel(tube.system, 50)
-    function = formulate(tube.system, program.layout, objective, model)
-    parameters = np.concatenate(
-        [*problem.start, problem.goal, problem.desired, model.values(tube)], axis=None
-    )
+def test_the_derivatives_are_close_to_finite_differences(case):
+    tube, program, problem, variables = case
 
     def values(at):
-        return np.concatenate([each.full() for each in function(at, parameters)[:2]], axis=None)
+        point = program.evaluate(tube, problem, at)
+        return np.append(point.cost, point.rows)
 
+    steps = 1e-5 * np.eye(len(variables))
+    slopes = np.transpose([(values(variables + h) - values(variables - h)) / 2e-5 for h in steps])
     point = program.evaluate(tube, problem, variables)
-    np.testing.assert_allclose([point.cost, *point.rows], values(variables), 1e-6, 1e-6)
-    slopes = np.transpose(
-        [
-            (values(variables + h) - values(variables - h)) / 2e-5
-            for h in 1e-5 * np.eye(len(variables))
-        ]
-    )
     # The fast solver leaves out the model's second derivatives, which only steer its steps.
     assert np.linalg.norm(point.gradient - slopes[0]) < 0.05 * np.linalg.norm(slopes[0])
-    assert np.linalg.norm(point.row_slope - slopes[1:]) < 0.1 * np.linalg.norm(slopes[1:])
+    firm, errors = len(point.rows) - program.sub.soft, point.row_slope - slopes[1:]
+    assert np.linalg.norm(errors[:firm]) < 0.1 * np.linalg.norm(slopes[1:][:firm])
+    # The wishes lie far ahead, where it holds the model's slope over several steps as well.
+    assert np.linalg.norm(errors[firm:]) <= 0.2 * np.linalg.norm(slopes[1:][firm:])
 
 
 @compiled
 @given(st.integers(0, 2**31), st.integers(1, 20))
 def test_the_compiled_quadratic_program_agrees_with_daqp(seed, size):
-    rng = np.random.default_rng(seed)
+    rng, core = np.random.default_rng(seed), ROOT / "safempc_ros/core"
     root, gradient = rng.standard_normal((size, size)), 10 * rng.standard_normal(size)
-    hessian, rows = (
-        root @ root.T + 1e-3 * np.eye(size),
-        np.tile(rng.standard_normal((3 * size, size)), (2, 1)),
-    )
+    hessian = root @ root.T + 1e-3 * np.eye(size)
+    rows = np.tile(rng.standard_normal((3 * size, size)), (2, 1))
     limits, found = np.tile(rng.uniform(0, 1, 3 * size), 2), np.zeros(size)
-    arrays = hessian.copy(), gradient, rows, limits, found, np.zeros(2 * size * size)
-    assert kernel().solve_quadratic(
-        size, len(rows), *(each.ctypes.data_as(ctypes.c_void_p) for each in arrays)
+    column = ctypes.POINTER(ctypes.c_double)
+
+    @ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, column, column)
+    def worst_row(_, x, row):
+        excess = rows @ x[:size] - limits
+        np.ctypeslib.as_array(row, (size,))[:] = rows[excess.argmax()]
+        return excess.max()
+
+    names = "native/algebra.c", "planning/fast/active_set.c"
+    source = "\n".join((core / name).read_text() for name in names)
+    spoiled, work = hessian.copy(), np.zeros(2 * size * size)
+    assert load(source, lambda: source).solve_quadratic(
+        size, spoiled.ctypes, gradient.ctypes, worst_row, None, found.ctypes, work.ctypes
     )
     np.testing.assert_allclose(
         found, daqp.solve(hessian, gradient, rows, limits, primal_tol=1e-9)[0], 1e-6, 1e-6
     )
 
 
+class Recorder:
+    def __init__(self, solver):
+        self.solver, self.problems = solver, []
+
+    def solve(self, tube, request):
+        self.problems.append((tube, request))
+        return self.solver.solve(tube, request)
+
+
+@cache
+def problems_of(name, objective=None):
+    """Each tick's problem, on the way to the goal or under commands that push."""
+    loop = closed_loop(plant(name.split()[0]), trained(name), objective, seed=2)
+    planner, backup = loop.controller.planner, loop.controller.system.backup
+    planner.solver = Recorder(planner.solver)
+    for _ in range(36):
+        loop.step(backup.input_bounds[1] if objective else None)
+    return loop.controller.system, planner.solver.problems
+
+
+def is_certified(tube, request, found):
+    return certify(tube, request.start, Proposal(found.inputs, found.position)) is not None
+
+
+@compiled
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        *((name, None) for name in ("cartpole", "cartpole old", "arm", "rough_link", "late_link")),
+        ("hoist", "filter"),
+    ],
+)
+def test_the_compiled_solver_agrees_with_the_readable_one(name, kind):
+    system, problems = problems_of(name, kind)
+    objective, room = objectives.task_objective(system), 1e-4 * system.backup.input_range.min()
+    solvers = [SqpSolver(system, objective, readable) for readable in (False, True)]
+    for tube, request in problems[::3]:
+        fast, plain = (solver.solve(tube, request) for solver in solvers)
+        assert solvers[0].evaluations == solvers[1].evaluations
+        assert (fast.inputs is None) == (plain.inputs is None)
+        if plain.inputs is not None:
+            assert is_certified(tube, request, fast)
+            np.testing.assert_allclose(fast.cost, plain.cost, 1e-5, 1e-7)
+            np.testing.assert_allclose(fast.inputs, plain.inputs, atol=room)
+            np.testing.assert_allclose(fast.warm.flat(), plain.warm.flat(), atol=room)
+
+
+def test_sqp_is_as_good_as_ipopt():
+    """Each solver's first input is priced alike: with the best that SciPy makes of the rest."""
+    system, problems = problems_of("cartpole")
+    objective, costs = objectives.task_objective(system), []
+    solvers = SqpSolver(system, objective), IpoptSolver(system, objective)
+    ahead = Program(system, Layout(0, solvers[0].leading.layout.durations, 0, 1), objective)
+
+    def price(tube, request, first):
+        offset = first - system.backup.gain @ (request.start.state - system.backup.setpoint)
+
+        def at(later):
+            point = ahead.evaluate(tube, request, np.append(offset, later))
+            return point.cost, point.gradient[1:]
+
+        def room(later):
+            return -ahead.evaluate(tube, request, np.append(offset, later)).rows[2:]
+
+        guess, inside = request.warm.ahead[1:].ravel(), {"type": "ineq", "fun": room}
+        return minimize(at, guess, jac=True, method="SLSQP", constraints=inside).fun
+
+    for tube, request in problems[2:32:3]:
+        found = [solver.solve(tube, request) for solver in solvers]
+        assert all(is_certified(tube, request, each) for each in found)
+        costs.append([price(tube, request, each.inputs[0]) for each in found])
+    fast, slow = np.sum(costs, axis=0)
+    assert fast == pytest.approx(slow, rel=0.02)
+
+
+SHORT_RUN = "sim", "cartpole", "--episodes", 1, "--set", "task.steps=15", "--model"
+
+
 @pytest.fixture(scope="module")
-def problems(cartpole, learned):
-    return record_episode(Simulation(cartpole, 2, learned.controller.model))
+def usual_inputs(model_file):
+    return safempc(*SHORT_RUN, model_file).episodes[0]["inputs"]
+
+
+@pytest.mark.parametrize("setting", [{"CC": "/no/compiler"}, {"SAFEMPC_NATIVE": "0"}], ids=str)
+def test_without_a_compiler_the_result_is_the_same(model_file, usual_inputs, setting):
+    plain = safempc(*SHORT_RUN, model_file, env=os.environ | setting)
+    assert ("no compiled kernel" in plain.text) == ("CC" in setting)
+    np.testing.assert_allclose(plain.episodes[0]["inputs"], usual_inputs, atol=1e-3)
+
+
+def test_a_safe_set_is_found_without_a_compiler(tmp_path):
+    settings = {"SAFEMPC_NATIVE": "0", "SAFEMPC_CACHE": str(tmp_path)}
+    path = plant("hoist").path
+    (episode,) = safempc("sim", path, "--episodes", 1, env=os.environ | settings).episodes
+    assert (episode["violations"], set(episode["modes"])) == (0, {"planned"})
+    assert not list(tmp_path.rglob("*.so"))
 
 
 @compiled
-def test_the_compiled_descent_agrees_with_the_python_one(cartpole, problems):
-    fast, plain = (
-        SqpSolver(cartpole.system, objectives.task_objective(cartpole.system)) for _ in range(2)
-    )
-    for program in plain.programs.values():
-        program.compiled = None
-    np.testing.assert_allclose(
-        time_problems(fast, problems).cost, time_problems(plain, problems).cost, 1e-5, 1e-7
-    )
-
-
-def test_sqp_is_as_good_as_ipopt(cartpole, problems):
-    objective = objectives.task_objective(cartpole.system)
-    fast, slow = (
-        time_problems(kind(cartpole.system, objective), problems[2:32:3])
-        for kind in (SqpSolver, IpoptSolver)
-    )
-    assert fast.certified.all()
-    assert slow.certified.all()
-    assert fast.cost.sum() == pytest.approx(slow.cost.sum(), rel=0.02)
-
-
-def test_without_a_compiler_there_is_a_warning_and_the_same_result(tmp_path, model_file):
-    arguments = "sim", "cartpole", "--episodes", 1, "--model", model_file, "--set", "task.steps=15"
-    plain = safempc(
-        *arguments, env=os.environ | {"CC": "/no/compiler", "SAFEMPC_CACHE": str(tmp_path)}
-    )
-    assert "no compiled kernel" in plain.text
-    np.testing.assert_allclose(
-        plain.episodes[0]["inputs"], safempc(*arguments).episodes[0]["inputs"], atol=1e-3
-    )
-
-
-@compiled
-@pytest.mark.parametrize("lanes", [2, 4, 8])
-def test_every_vector_width_gives_the_same_result(model_file, lanes):
-    arguments = "sim", "cartpole", "--episodes", 1, "--model", model_file, "--set", "task.steps=15"
-    other = safempc(*arguments, env=os.environ | {"CC": f"cc -DLANES={lanes}"})
+@pytest.mark.parametrize("lanes", [2, *(pytest.param(k, marks=pytest.mark.slow) for k in (4, 8))])
+def test_every_vector_width_gives_the_same_result(model_file, usual_inputs, lanes):
+    other = safempc(*SHORT_RUN, model_file, env=os.environ | {"CC": f"cc -DLANES={lanes}"})
     assert "no compiled kernel" not in other.text
-    np.testing.assert_allclose(
-        other.episodes[0]["inputs"], safempc(*arguments).episodes[0]["inputs"], atol=1e-6
-    )
+    np.testing.assert_allclose(other.episodes[0]["inputs"], usual_inputs, atol=1e-6)
 
 
 def test_the_saturating_cost_is_the_sampled_expectation():
@@ -181,20 +243,16 @@ def test_the_trace_of_the_root_is_scipys_and_is_smooth_at_zero():
 
 def test_moment_propagation_matches_sampling(cartpole, learned):
     system, tube, rng = cartpole.system, learned.controller.tube, np.random.default_rng(0)
-    at = Linearisation(system, Layout(0, 5, 0, 1), True)
+    at = Linearisation(system, Layout(0, (1,) * 5, 0, 1), True)
     at.update(tube, start_at(system, [0, 0.5, 0.05, 0]), np.zeros(5))
     states = np.tile([0, 0.5, 0.05, 0], (5000, 1))
     for _ in range(5):
-        points = np.hstack([states, system.backup.unsaturated(states)])
+        points = np.hstack([states, states @ system.backup.gain.T])
         mean, variance = tube.model.posterior.predict(system.features(points))
-        states = (
-            system.prior.predict(points)
-            + mean
-            + np.sqrt(variance) * rng.standard_normal(mean.shape)
-        )
-    np.testing.assert_allclose(
-        covariances(at.performance, np.ones(4))[-1].diagonal(), states.var(axis=0), rtol=0.1
-    )
+        errors = mean + tube.model.scale * np.sqrt(variance) * rng.standard_normal(mean.shape)
+        states = tube.dynamics.step(points, tube.bound.parameters) + errors @ tube.effect.T
+    found = covariances(at.performance, tube)[-1].diagonal()
+    np.testing.assert_allclose(found, states.var(axis=0), rtol=0.1)
 
 
 @pytest.mark.parametrize("solver", ["sqp", "ipopt"])

@@ -5,34 +5,50 @@ import pytest
 from helpers import start_at
 
 from safempc_ros import Simulation
-from safempc_ros.core.planning.problem import Proposal
-from safempc_ros.core.safety.certifier import certify, excesses
+from safempc_ros.core.planning.problem import Solution
+from safempc_ros.core.safety.certifier import Proposal, certify, excesses
 from safempc_ros.core.safety.tube import Tube
 
-INPUTS = np.array([[-0.5], [0.7], [0.4]])
+GOOD = Proposal(np.array([[-0.5], [0.7], [0.4]]), np.array([0.1]))
+both = pytest.mark.parametrize("readable", [False, True], ids=["compiled", "readable"])
 
 
-@pytest.mark.parametrize(("kind", "field"), enumerate(["input_constraints", "region", "safe_set"]))
-def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(learned, kind, field):
-    system, model, start = (
-        learned.system,
-        learned.controller.model,
-        start_at(learned.system, [0, 0, 0, 0]),
-    )
-    plan = certify(Tube(system, model), start, INPUTS)
-    gaps, polytope = np.atleast_2d(excesses(system, plan)[kind]).max(axis=0), getattr(system, field)
-    for row, gap in enumerate(gaps):
+def with_limits(system, kind, limits):
+    """The system with other limits on the inputs, the states or the safe set."""
+    if kind == 0:
+        rows = replace(system.input_constraints, limits=limits)
+        changes = {"input_constraints": rows, "backup": replace(system.backup, limits=rows)}
+        vars(changes["backup"]).update(input_bounds=system.backup.input_bounds)
+    elif kind == 1:
+        changes = {"region": replace(system.region, limits=limits)}
+    else:
+        rows = replace(system.terminal.rows, limits=limits)
+        changes = {"terminal": replace(system.terminal, rows=rows)}
+    moved = replace(system, **changes)
+    # The metrics shape the tube, which must stay as it is while one limit moves.
+    vars(moved).update(metric=system.metric, point_metric=system.point_metric)
+    return moved
+
+
+@both
+@pytest.mark.parametrize("kind", range(3), ids=["inputs", "states", "safe set"])
+def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(learned, kind, readable):
+    system, model = learned.system, learned.controller.model
+    start = start_at(system, [0, 0, 0, 0])
+    plan = certify(Tube(system, model), start, GOOD)
+    polytope = (system.input_constraints, system.region, system.terminal.rows)[kind]
+    assert not system.terminal.on_state.all(), "some rows concern only the rest point"
+    for row, gap in enumerate(np.atleast_2d(excesses(system, plan)[kind]).max(axis=0)):
         for beyond in (1e-6, -1e-6):
             limits = polytope.limits.copy()
             limits[row] += gap - beyond
-            moved = replace(system, **{field: replace(polytope, limits=limits)})
-            # The metrics shape the tube, which must stay as it is while one limit moves.
-            vars(moved).update(metric=system.metric, point_metric=system.point_metric)
-            assert (certify(Tube(moved, model), start, INPUTS) is None) == (beyond > 0)
+            tube = Tube(with_limits(system, kind, limits), model)
+            assert (certify(tube, start, GOOD, readable) is None) == (beyond > 0)
 
 
+@both
 @pytest.mark.parametrize(
-    "proposal",
+    "inputs",
     [
         None,
         "text",
@@ -46,16 +62,37 @@ def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(learned
         [[0], [np.nan]],
     ],
 )
-def test_a_malformed_proposal_is_refused(learned, proposal):
-    assert (
-        certify(learned.controller.tube, start_at(learned.system, [0, 0, 0, 0]), proposal) is None
-    )
+def test_malformed_inputs_are_refused(learned, inputs, readable):
+    start, proposal = start_at(learned.system, [0, 0, 0, 0]), GOOD._replace(inputs=inputs)
+    assert certify(learned.controller.tube, start, proposal, readable) is None
 
 
-@pytest.mark.parametrize("index", range(4))
-def test_a_nan_state_certifies_nothing(learned, index):
-    state = np.where(np.arange(4) == index, np.nan, 0)
-    assert certify(learned.controller.tube, start_at(learned.system, state), INPUTS) is None
+@both
+@pytest.mark.parametrize(
+    "position", [None, "text", [], 0.0, [0, 0], [np.nan], [np.inf], [1e300], [3.01], [-9.9]]
+)
+def test_a_malformed_or_distant_rest_point_is_refused(learned, position, readable):
+    start, proposal = start_at(learned.system, [0, 0, 0, 0]), GOOD._replace(position=position)
+    assert certify(learned.controller.tube, start, proposal, readable) is None
+
+
+@both
+@pytest.mark.parametrize("proposal", [None, "text", 1.0, (), GOOD.inputs, (*GOOD, 1)])
+def test_what_is_no_proposal_is_refused(learned, proposal, readable):
+    start = start_at(learned.system, [0, 0, 0, 0])
+    assert certify(learned.controller.tube, start, proposal, readable) is None
+
+
+@both
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_start_that_is_not_finite_certifies_nothing(learned, bad, readable):
+    start, tube = start_at(learned.system, [0, 0, 0, 0]), learned.controller.tube
+    assert certify(tube, start, GOOD, readable)
+    for field in ("state", "noise", "previous_input"):
+        for index in np.ndindex(getattr(start, field).shape):
+            spoiled = getattr(start, field).copy()
+            spoiled[index] = spoiled[index[::-1]] = bad
+            assert certify(tube, start._replace(**{field: spoiled}), GOOD, readable) is None
 
 
 class Saboteur:
@@ -81,11 +118,16 @@ class Saboteur:
 @pytest.mark.parametrize(
     "misdeed",
     [
-        lambda rng, request: Proposal(rng.uniform(-6, 6, (rng.integers(1, 5), 1)), request.warm),
-        lambda rng, request: Proposal(
-            np.full((2, 1), np.nan), request.warm._replace(ahead=request.warm.ahead * np.nan)
+        lambda rng, request: Solution(
+            rng.uniform(-6, 6, (rng.integers(1, 5), 1)), request.warm, 0.0, rng.uniform(-11, 4, 1)
         ),
-        lambda rng, request: Proposal(None, request.warm),
+        lambda rng, request: Solution(
+            np.full((2, 1), np.nan),
+            request.warm._replace(ahead=request.warm.ahead * np.nan),
+            0.0,
+            request.warm.position,
+        ),
+        lambda rng, request: Solution(None, request.warm),
         lambda rng, request: None,
         lambda rng, request: 1 / 0,
     ],
@@ -93,8 +135,10 @@ class Saboteur:
 )
 def test_a_broken_solver_causes_no_violation(cartpole, learned, misdeed):
     simulation = Simulation(cartpole, 1, learned.controller.model)
-    simulation.controller.solver = Saboteur(simulation.controller.solver, misdeed)
+    planner = simulation.controller.planner
+    planner.solver = Saboteur(planner.solver, misdeed)
     summary = simulation.run(200).summary(cartpole.system)
     assert summary["violations"] == 0
     assert set(summary["modes"]) == {"planned", "fallback", "backup"}
     assert np.max(summary["states"], axis=0)[1] > 2
+    assert "planned" in summary["modes"][160:], "the solver recovers"

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from helpers import compiled
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -44,38 +43,22 @@ def test_a_cube_has_the_shape_p_times_b_squared():
 
 
 @given(cases)
-def test_eigenvalues_are_exact_and_the_smooth_bound_lies_just_above(case):
+def test_the_smooth_bound_lies_just_above_the_largest_eigenvalue(case):
     rng, size = np.random.default_rng(case[0]), case[1]
     form, root = random_root(rng, size), random_root(rng, size)[:, : max(size - 1, 1)]
     form, shape = form @ form.T, root @ root.T
     expected = np.linalg.eigvals(form @ shape).real.max()
-    assert sets.largest_eigenvalues(form[None], shape)[0] == pytest.approx(expected, rel=1e-7)
     assert expected * (1 - 1e-7) <= sets.eigenvalue_bounds(form[None], shape)[0] <= expected * 1.06
 
 
-@compiled
-@given(st.integers(0, 2**31), st.integers(1, 16), st.integers(1, 19), st.integers(-30, 30))
-def test_the_compiled_eigenvalues_agree_with_lapack(seed, size, count, exponent):
-    rng = np.random.default_rng(seed)
-    roots = [random_root(rng, size)[:, : rng.integers(size + 1)] for _ in range(count + 1)]
-    shape, *forms = (root @ root.T for root in roots)
-    forms, shape = np.array([*forms, np.eye(size), -np.eye(size)]), shape * 10.0**exponent
-    np.testing.assert_allclose(
-        sets.largest_eigenvalues(forms, shape),
-        sets.largest_eigenvalues_lapack(forms, shape),
-        rtol=1e-11,
-        atol=1e-13 * np.abs(forms).max() * np.abs(shape).max(),
-    )
-
-
-@compiled
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("entry", [(0, 0), (2, 2), (0, 2), (2, 0)])
-def test_the_compiled_eigenvalues_hide_nothing_that_is_not_finite(bad, entry):
+def test_the_eigenvalue_bounds_hide_nothing_that_is_not_finite(bad, entry):
     good, spoiled = np.eye(3) + 0.1, np.eye(3) + 0.1
     spoiled[entry] = bad
-    assert not np.isfinite(sets.largest_eigenvalues(good[None], spoiled)).any()
-    found = sets.largest_eigenvalues(np.array([spoiled, good]), good)
+    with np.errstate(all="ignore"):
+        assert not np.isfinite(sets.eigenvalue_bounds(good[None], spoiled)).any()
+        found = sets.eigenvalue_bounds(np.array([spoiled, good]), good)
     assert not np.isfinite(found[0])
     assert found[1] == pytest.approx(1.3**2)
 
