@@ -1,5 +1,6 @@
 """Real nodes in their own processes, and a node in this one that listens and interferes."""
 
+import contextlib
 import itertools
 import os
 import signal
@@ -23,6 +24,7 @@ from safempc_ros.bringup.interfaces import TOPICS
 from safempc_ros.bringup.supervisor import command_line, start, stop
 from safempc_ros.nodes.common.endpoints import interface, message, nanoseconds, qos
 from safempc_ros.plants.loader import parse_overrides
+from safempc_ros.processes import hurry_receivers, make_real_time
 
 _numbers = itertools.count()
 HEARD = "status", "commands", "true_states", "transitions", "learner_status", "/diagnostics"
@@ -52,6 +54,9 @@ class Graph:
         self._thread.start()
 
     def _spin(self):
+        with contextlib.suppress(OSError):  # As a relay, it is part of the rig.
+            make_real_time(0, 30, set())
+            hurry_receivers(30)
         while self._running:
             self._executor.spin_once(0.05)
 

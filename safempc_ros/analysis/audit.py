@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.model.learned import Model
 from ..core.planning.planner import Controller
+from ..core.planning.problem import Request, Solution
 from ..core.planning.solvers import make_solver
 from ..core.planning.sqp import SqpSolver
 from ..core.safety import controller
@@ -40,6 +41,26 @@ class _RecordedPlanner:
 
     def reset(self) -> None:
         pass
+
+
+class _RepeatingSolver:
+    """Cuts a solve short where its deadline did, which the count of evaluations tells."""
+
+    def __init__(self, system: System) -> None:
+        self._solver = make_solver(system)
+        self.evaluations = np.inf
+
+    def solve(self, tube: Tube, request: Request) -> Solution:
+        solver = self._solver
+        if not isinstance(solver, SqpSolver):
+            return solver.solve(tube, request)
+        solver.allowance = self.evaluations
+        solution = solver.solve(tube, request)
+        if solver.evaluations > self.evaluations:
+            # The last one came after the deadline, since a plan needs one of the tube.
+            solver.allowance = self.evaluations - 1
+            solution = solver.solve(tube, request)
+        return solution
 
 
 @dataclass(frozen=True)
@@ -105,7 +126,8 @@ class Auditor:
         self.what_if, self._recorded = bool(other or other_model), _RecordedPlanner()
         self._checker = controller.Controller(system, self._recorded)
         self._readable = controller.Controller(system, self._recorded, readable=True)
-        self._solver = Controller(other or system, make_solver(other or system))
+        self._repeating = _RepeatingSolver(other or system)
+        self._solver = Controller(other or system, self._repeating)
         self._previous: Any = None
         # Steps so far, and steps for which the inputs from before a restart are still guessed.
         self._steps = self._guessed = 0
@@ -194,11 +216,10 @@ class Auditor:
         return Finding(problem, checked, solved, True, tube, readable)
 
     def _solve(self, status: Any, arguments: tuple[Any, ...]) -> Decision:
-        loop, solver = self._solver, self._solver.planner.solver
+        loop = self._solver
         loop.goal = np.array(status.goal)
         loop.planner.restore(np.array(status.warm))
-        if isinstance(solver, SqpSolver) and not self.what_if:
-            solver.allowance = status.evaluations
+        self._repeating.evaluations = np.inf if self.what_if else status.evaluations
         # Reasons to wait that come from a longer past than one step has.
         waits = status.reason.startswith((controller.DISTRUSTED, "waiting"))
         measured, age, desired = arguments

@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     only.add_argument(
         "--soak",
         action="store_true",
-        help="measure the controller's memory over 100,000 steps instead",
+        help="measure memory and step time over a simulated hour instead",
     )
     only.add_argument(
         "--peers",

@@ -32,7 +32,7 @@ def plan_of(decision, tick):
 @pytest.fixture
 def moving():
     """A simulator one period after the last of some decisions, the last two being plans."""
-    plant = load_plant(shared_rig("rough/wide_arm"), {"timing.lead": 0.003})
+    plant = load_plant(shared_rig("rough/wide_arm"))
     simulator, decisions = Simulator(plant), []
     controller = Controller(plant.system, make_solver(plant.system))
     while len(decisions) < 20 or {each.mode for each in decisions[-2:]} != {"planned"}:

@@ -32,7 +32,7 @@ def dead_drive(command, first):
     ("topic", "lie", "cause"),
     [
         ("joint_states", frozen, "it is frozen"),
-        ("joint_states", reversed_velocity, "the velocity is reversed"),
+        ("joint_states", reversed_velocity, "v has the opposite sign"),
         ("commands", dead_drive, "does not act on the commands"),
     ],
     ids=["frozen", "reversed velocity", "dead drive"],
@@ -46,6 +46,7 @@ def test_it_is_stopped_and_named_and_nothing_is_learned_from_it(graph, tmp_path,
         return lie(received, lied[1]) if lied else received
 
     run.relay(topic, change).start("plant")
+    run.run_for(1)  # The plant has found the relay.
     command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--sim=none"]
     command += [f"--store={store}", f"--namespace={run.namespace}", f"--record={tmp_path / 'bag'}"]
     command += [f"--set=stop_command=[{STOP}]", "--priority=40"]

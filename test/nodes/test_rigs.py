@@ -1,5 +1,6 @@
 """Rigs that labs own, at 100 Hz over real DDS. The plant's true state is the judge."""
 
+import itertools
 import json
 
 import numpy as np
@@ -12,8 +13,8 @@ ROUGH = "rough/wide_arm"
 
 
 def rig_graph(graph, rig, overrides="", **options):
-    # Its 1 ms of jitter alone leaves no time to plan in.
-    overrides += ";timing.lead=0.003" * (rig == ROUGH)
+    if rig == ROUGH:  # It declares 1 ms of jitter, which a busy machine keeps only in slow motion.
+        options.setdefault("speed", 0.25)
     return graph(plant=str(shared_rig(rig)), overrides=overrides, **options)
 
 
@@ -39,7 +40,7 @@ def test_a_rough_rig_runs_on_positions_only_and_replays_exactly(graph, tmp_path)
         record=str(tmp_path / "bag"),
     )
     run.listen("joint_states")
-    run.start().status(phase="holding")
+    run.start().status(120, phase="holding")
     system, state = run.plant.system, run.heard["joint_states"][-1]
     counts = np.array(state.position) / system.noise.resolution[::2]
     assert np.isnan(state.velocity).all()
@@ -80,19 +81,17 @@ def test_the_guard_brings_a_rig_without_velocities_to_rest_nearby(graph):
     assert killed_in_mid_move(run, 1.0) == pytest.approx(run.heard["status"][-1].rest[0], abs=0.3)
 
 
-def test_a_controller_that_takes_a_moving_plant_back_knows_its_velocity(graph, tmp_path):
-    run = rig_graph(graph, ROUGH, record=str(tmp_path / "bag"))
-    run.start("plant", "guard", "recorder", "controller")
-    in_mid_move(run, 1.0)
+def test_a_controller_that_takes_the_plant_back_goes_on_with_the_guards_observer(graph, tmp_path):
+    run = rig_graph(graph, ROUGH, drive_back=True, record=str(tmp_path / "bag"))
+    in_mid_move(run.start("plant", "guard", "recorder", "controller"), 1.0)
     assert run.transition("deactivate")
-    before = run.heard["status"][-1].run
     wait_for(lambda: run.transition("activate"))
-    run.run_for(2)
-    first = next(each for each in run.heard["status"] if each.run != before and each.mode)
+    run.run_for(1)
+    steps = [each for each in run.heard["status"] if each.mode]
+    before, first = next(pair for pair in itertools.pairwise(steps) if pair[0].run != pair[1].run)
     stamps = [nanoseconds(each.header.stamp) for each in run.heard["true_states"][:]]
     true = np.interp(nanoseconds(first.header.stamp), stamps, run.truth()[: len(stamps), 1])
-    print("velocity", true, first.estimate[1])
-    assert len(first.inherited) > 0
+    assert first.inherited[-len(before.rest) :] == before.rest
     assert first.estimate[1] == pytest.approx(true, abs=0.15)
     assert run.violations() == 0
     run.end()
@@ -101,12 +100,11 @@ def test_a_controller_that_takes_a_moving_plant_back_knows_its_velocity(graph, t
 
 
 def test_control_does_not_begin_while_a_joint_without_a_velocity_moves(graph):
-    run, speed = rig_graph(graph, ROUGH), [0.5]
+    run, speed = rig_graph(graph, ROUGH), [2.0]
 
     def moved_by_hand(state):
-        state.position[1] += (
-            speed[0] * np.sin(nanoseconds(state.header.stamp) % 10**12 / 1e9 * 9) / 9
-        )
+        seconds = nanoseconds(state.header.stamp) % 10**9 / 1e9
+        state.position[1] += speed[0] * abs(seconds - 0.5)
         return state
 
     run.relay("joint_states", moved_by_hand).start("plant", "controller")

@@ -17,19 +17,23 @@ from ...errors import SafeMpcError
 from ...nodes.common.messages import require_messages
 from ...processes import make_real_time
 
-RATES = (100, 200, 250, 400, 500)
+RATES = (100, 200, 500, 1000)
 # Where real-time scheduling is not allowed, the nodes warn and go on without it.
 PRIORITY = 50
 FRESH_SHARE = 0.99
 _START_TIMEOUT = 60.0
+_SOAK_RATE, _SOAK_SECONDS = 50, 3600
 
 
 def _pendulum(rate: int, scratch: str, lockstep: bool = False) -> list[Process]:
-    """It swings between two goals, and the learner retrains after every two seconds."""
+    """It swings between two goals, and the learner retrains after every two seconds.
+
+    In lockstep, where the plant waits for it, that is every minute.
+    """
     overrides = (
         f"period={1 / rate};learning.update_every=0;task.objective=quadratic;task.goal=[0.15, 0];"
-        "task.weights=[1, "
-        f"0.1];task.input_weights=[0.01];task.steps={2 * rate};task.episodes=100000;"
+        "task.weights=[1, 0.1];task.input_weights=[0.01];task.episodes=100000;"
+        f"task.steps={(60 if lockstep else 2) * rate};"
         "task.backup_steps=0;planner.safety_horizon=2"
     )
     options = Options(
@@ -60,8 +64,13 @@ def _percentiles(name: str, values: Any) -> dict[str, float]:
     }
 
 
-def _megabytes(process: int) -> float:
-    return int(Path(f"/proc/{process}/statm").read_text().split()[1]) * 4096 / 1e6
+def _megabytes(graph: Supervisor) -> float:
+    """The memory of the controller and its solver's process."""
+    own = graph.process_id("controller")
+    family = own, *Path(f"/proc/{own}/task/{own}/children").read_text().split()
+    return (
+        sum(int(Path(f"/proc/{each}/statm").read_text().split()[1]) for each in family) * 4096 / 1e6
+    )
 
 
 def _processor_times() -> Any:
@@ -98,12 +107,12 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
         _spin(probe, graph, lambda: bool(rows), _START_TIMEOUT)
         _spin(probe, graph, lambda: len(rows) > ticks // 10, _START_TIMEOUT + ticks / 100)
         before = _processor_times()
-        early = _megabytes(graph.process_id("controller"))
+        early = _megabytes(graph)
         _spin(
             probe, graph, lambda: len(rows) >= ticks or bool(stopped), _START_TIMEOUT + ticks / 20
         )
         spent = _processor_times() - before
-        late = _megabytes(graph.process_id("controller"))
+        late = _megabytes(graph)
     if not rows:
         raise SafeMpcError(f"the controller did not start at {rate} Hz")
     planned, delay, latency, solve, version = np.array(rows).T
@@ -117,6 +126,8 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
         **_percentiles("jitter", delay),
         **_percentiles("latency", latency[np.isfinite(latency)]),
         **_percentiles("solve", solve),
+        "solve_ms_early": float(np.median(np.array_split(solve, 10)[1])),
+        "solve_ms_late": float(np.median(np.array_split(solve, 10)[-1])),
         "megabytes_early": early,
         "megabytes_late": late,
     }
@@ -141,15 +152,15 @@ def empty_node_at(rate: int, ticks: int) -> dict[str, Any]:
 
 
 def over_ros(quick: bool) -> dict[str, Any]:
-    """200 Hz for a minute, and the other rates for a quarter of that."""
+    """500 Hz for a minute, and the other rates for a quarter of that."""
     isolate()
     require_messages()
     from ...nodes.probe import configure_seconds
 
     seconds = 4 if quick else 60
     runs = [
-        controller_at(rate, rate * (seconds if rate == 200 else seconds // 4))
-        for rate in ((200,) if quick else RATES)
+        controller_at(rate, rate * (seconds if rate == 500 else seconds // 4))
+        for rate in ((500,) if quick else RATES)
     ]
     return {
         "controller": runs,
@@ -162,8 +173,9 @@ def over_ros(quick: bool) -> dict[str, Any]:
 
 
 def soak() -> dict[str, Any]:
-    """The controller's memory after 10,000 and 100,000 steps, in lockstep."""
+    """The controller's memory and step time early and late in a simulated hour, in lockstep."""
     isolate()
     require_messages()
-    result = controller_at(200, 100_000, lockstep=True)
-    return {key: result[key] for key in ("ticks", "models", "megabytes_early", "megabytes_late")}
+    result = controller_at(_SOAK_RATE, _SOAK_RATE * _SOAK_SECONDS, lockstep=True)
+    kept = "ticks", "models", "solve_ms_early", "solve_ms_late", "megabytes_early", "megabytes_late"
+    return {key: result[key] for key in kept}
