@@ -144,7 +144,13 @@ def advance(
 
     if measured is not None:
         select, gain = np.eye(s)[noise.seen], system.observer.gain
+        # A position without a velocity is compared at its own time, and the correction is carried
+        # on to the tick. Otherwise its age would move the poles, even out of the unit circle.
+        carry = np.zeros((s, s))
+        carry[range(0, n, 2), range(1, n, 2)] = age * ~noise.direct[1::2]
+        back, forth = np.eye(s) - carry, np.eye(s) + carry
         values, doubt = _at_the_tick(tube, point, state, measured, age, error)
+        gaussian, bounded = image(back, gaussian), image(back, bounded)
         own = select @ metric @ select.T
         random, rounded = (
             np.diag(noise.gaussian),
@@ -152,20 +158,16 @@ def advance(
         )
         expected = image(select, minkowski_sum(gaussian, bounded, metric))
         norm = sum_norm(values - select @ state, expected, minkowski_sum(random, rounded, own))
-        # Where a velocity is not read, correct at the reading's own time and carry that on to the
-        # tick. Otherwise an old reading moves the observer's poles, even out of the unit circle.
-        carry = np.zeros((s, s))
-        carry[range(0, n, 2), range(1, n, 2)] = age * ~noise.direct[1::2]
-        change = gain @ (values + select @ (carry @ (observed - state) - observed))
-        observed = observed + change + carry @ change
+        observed = observed + forth @ gain @ (values - select @ (back @ observed + carry @ state))
         aged = image(gain, zonotope_shape(np.diag(doubt), own))
-        observed_noise = minkowski_sum(observed_noise, aged, metric)
+        observed_noise = image(forth, minkowski_sum(observed_noise, aged, metric))
         reading = observed[:n].copy()
         reading[noise.reported] = values
         lost = size_of(last.noise, metric) > LOST * size_of(observed_noise, metric)
         if trusted and norm <= 1 and system.learning.physics and not lost:
             gain, gaussian, bounded = _fuse(metric, select, gaussian, bounded, random, rounded)
-            state = state + gain @ (values - select @ state)
+            state = state + forth @ gain @ (values - select @ state)
+            gaussian, bounded = image(forth, gaussian), image(forth, bounded)
         elif noise.direct.all():
             state, gaussian, bounded = observed, image(gain, random), image(gain, rounded)
             bounded[n:, n:] += system.noise_shape[n:, n:]
@@ -197,6 +199,9 @@ def _at_the_tick(
     learned = np.abs(predicted - dynamics.step(point, tube.bound.parameters))[:c]
     doubt = (2 * half_widths(error)[:c] + learned) / dynamics.period + np.abs(bend)
     doubt += np.abs(slope[:, :c]) @ half_widths(tube.system.noise_shape)[:c]
+    # These move on with the velocity at the tick, whose error the caller accounts for.
+    alone = 2 * np.flatnonzero(~noise.direct[1::2])
+    bend[alone], doubt[alone] = -bend[alone], abs(age) / 2 * doubt[alone + 1]
     return values + age * (rate + bend)[noise.seen], abs(age) * doubt[noise.seen]
 
 

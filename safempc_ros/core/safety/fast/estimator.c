@@ -48,7 +48,7 @@ static double sum_norm(const double *offset, const double *first, const double *
 }
 
 static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *seen, const double *z,
-                        const Stage *at, const double *error, double age, double *values, double *doubt) {
+                        const Stage *at, const double *error, const double *carry, double age, double *values, double *doubt) {
   const double *pieces = tube->system->backup->pieces;
   double given[ARGUMENTS], rate[CONTINUOUS], slope[CONTINUOUS * ARGUMENTS];
   COPY(given, at->following, CONTINUOUS), COPY(given + PAIR, tube->parameters, PARAMETERS);
@@ -56,13 +56,30 @@ static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *see
   FOR(i, SENSED) given[seen[i]] = values[i];
   ((Rate)tube->rate)(given, rate, slope);
   FOR(i, SENSED) {
-    const double *row = slope + seen[i] * ARGUMENTS, bend = age * dot(row, rate, CONTINUOUS) / 2;
+    const int alone = carry[seen[i]] != 0.0, j = seen[i] + alone;
+    const double *row = slope + j * ARGUMENTS, bend = age * dot(slope + seen[i] * ARGUMENTS, rate, CONTINUOUS) / 2;
     double learned = 0.0;
-    FOR(j, tube->posterior->outputs) learned += tube->effect[j * STATES + seen[i]] * at->local[j].mean;
-    doubt[i] = (2 * sqrt(fabs(error[seen[i] * (STATES + 1)])) + fabs(learned)) / (pieces[0] + pieces[2]) + fabs(bend);
+    FOR(k, tube->posterior->outputs) learned += tube->effect[k * STATES + j] * at->local[k].mean;
+    doubt[i] = (2 * sqrt(fabs(error[j * (STATES + 1)])) + fabs(learned)) / (pieces[0] + pieces[2]);
+    doubt[i] += fabs(age * dot(row, rate, CONTINUOUS) / 2);
     FOR(k, CONTINUOUS) doubt[i] += fabs(row[k]) * sqrt(fabs(sensors->error[k * (STATES + 1)]));
-    doubt[i] *= fabs(age), values[i] += age * (rate[seen[i]] + bend);
+    doubt[i] *= alone ? age * age / 2 : fabs(age), values[i] += age * (rate[seen[i]] + (alone ? -bend : bend));
   }
+}
+
+/* The image of a shape when each coordinate gains a multiple of the next. */
+static void shear(double *shape, const double *carry, double sign) {
+  FOR(i, STATES - 1) if (carry[i] != 0.0) {
+    FOR(k, STATES) shape[i * STATES + k] += sign * carry[i] * shape[(i + 1) * STATES + k];
+    FOR(k, STATES) shape[k * STATES + i] += sign * carry[i] * shape[k * STATES + i + 1];
+  }
+}
+
+/* Adds a correction that was found at the reading's own time. */
+static void correct(double *state, const double *gain, const double *missed, const double *carry) {
+  double change[STATES];
+  FOR(i, STATES) state[i] += change[i] = dot(gain + i * SENSED, missed, SENSED);
+  FOR(i, STATES - 1) state[i] += carry[i] * change[i + 1];
 }
 
 static int fuse(const double *metric, const int *seen, const double *random, const double *rounded,
@@ -106,10 +123,11 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
     seen[i] = sensors->seen[i], own[i] = metric[seen[i] * (STATES + 1)];
     values[i] = tick->measured[(int)sensors->reported[i]];
   }
-  if (tick->age != 0.0) at_the_tick(tube, sensors, seen, z, at, error, tick->age, values, doubt);
-  double carry[STATES], change[STATES];
+  double carry[STATES];
   FOR(i, STATES) carry[i] = i < OUTPUTS && i % 2 == 0 ? tick->age : 0.0;
   FOR(i, SENSED) if (seen[i] < OUTPUTS && seen[i] % 2) carry[seen[i] - 1] = 0.0;
+  if (tick->age != 0.0) at_the_tick(tube, sensors, seen, z, at, error, carry, tick->age, values, doubt);
+  shear(now->gaussian, carry, -1.0), shear(now->bounded, carry, -1.0);
   FOR(i, SENSED) width[i] = sensors->bounded[i] + doubt[i];
   box_shape(width, own, rounded);
   const double a = sqrt(dot(own, random, SENSED) + TINY), b = sqrt(dot(own, rounded, SENSED) + TINY);
@@ -121,16 +139,16 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
     if (carry[seen[i]] != 0.0) missed[i] += tick->age * (now->observed[seen[i] + 1] - now->start.state[seen[i] + 1]);
   }
   const double norm = sum_norm(offset, expected, both);
-  FOR(i, STATES) now->observed[i] += change[i] = dot(sensors->gain + i * SENSED, missed, SENSED);
-  FOR(i, STATES - 1) now->observed[i] += carry[i] * change[i + 1];
+  correct(now->observed, sensors->gain, missed, carry);
   box_shape(doubt, own, width), through_gain(sensors->gain, width, whole);
-  minkowski_add(now->start.observed_noise, whole, metric, STATES);
+  minkowski_add(now->start.observed_noise, whole, metric, STATES), shear(now->start.observed_noise, carry, 1.0);
   COPY(now->reading, now->observed, OUTPUTS);
   FOR(i, SENSED) now->reading[(int)sensors->reported[i]] = values[i];
   const int lost = size_of(tick->last.start.noise, metric, STATES) > LOST * size_of(now->start.observed_noise, metric, STATES);
   if (tick->trusted && norm <= 1 && sensors->filtering && !lost &&
       fuse(metric, seen, random, rounded, now->gaussian, now->bounded, gain)) {
-    FOR(i, STATES) now->start.state[i] += dot(gain + i * SENSED, offset, SENSED);
+    correct(now->start.state, gain, offset, carry);
+    shear(now->gaussian, carry, 1.0), shear(now->bounded, carry, 1.0);
     return norm;
   }
   COPY(now->start.state, now->observed, STATES);
