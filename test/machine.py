@@ -97,7 +97,7 @@ def _period(plant, fine):
 
 
 class Machine:
-    """The true plant. It counts every moment at which a constraint is broken.
+    """The true plant. It counts `violations` at any moment, and `at_ticks` those at a tick.
 
     Args:
         parameters: By default the file's true ones. They may be changed at any tick.
@@ -128,7 +128,7 @@ class Machine:
         self._filtered = np.array([bool(joint["velocity_filter"]) for joint in joints])
         self._noise, self._delay = np.array(document["noise"]), document["timing"]["delay"]
         self.jitter, self.late, self.age = document["timing"]["jitter"] or 0, late, age
-        self.rng, self.violations = np.random.default_rng(seed), 0
+        self.rng, self.violations, self.at_ticks = np.random.default_rng(seed), 0, 0
         self.reset(self.system.task.start)
 
     def reset(self, state, held=None):
@@ -183,6 +183,8 @@ class Machine:
         self._whole, n = path[-1], len(self.state)
         self._seen = path[np.abs(ends[1:] - self.period + self.age).argmin()]
         self.state, limits = self._whole[:n], self.system.state_constraints
-        self.violations += int((~(path[:, :n] @ limits.normals.T <= limits.limits)).sum())
+        outside = ~(path[:, :n] @ limits.normals.T <= limits.limits).all(axis=1)
         limits = self.system.input_constraints
-        self.violations += int((~(limits.normals @ sent[-1][1] <= limits.limits)).sum())
+        refused = not (limits.normals @ sent[-1][1] <= limits.limits).all()
+        self.violations += int(outside.sum()) + refused
+        self.at_ticks += int(outside[-1]) + refused

@@ -22,12 +22,14 @@ def test_the_cartpole_learns_safely(cartpole):
     runs = [run(cartpole, seed)[1] for seed in range(6)]
     episodes = [episode for each in runs for episode in each]
     assert total(episodes, "violations") == 0
-    assert breach_rate(episodes) <= 0.01
+    assert breach_rate(episodes) <= 0.001
     assert np.mean([each[2]["cost"] for each in runs]) <= 1.5 * OPTIMUM
-    assert np.mean([each[7]["cost"] for each in runs]) <= 1.2 * OPTIMUM
+    assert np.mean([each[7]["cost"] for each in runs]) <= 1.1 * OPTIMUM
 
 
-@pytest.mark.parametrize("share", [0, 0.2, 1])
+@pytest.mark.parametrize(
+    "share", [0.2, *(pytest.param(each, marks=pytest.mark.slow) for each in (0, 1))]
+)
 def test_the_cartpole_learns_with_delay(share):
     plant = load_plant(
         "cartpole",

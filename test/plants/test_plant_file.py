@@ -1,12 +1,14 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import ROOT, safempc
+from loops import backup_loop
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 from safempc_ros import InputError, Simulator, load_plant
-from safempc_ros.plants.design import backup_loop
 from safempc_ros.plants.settings import Settings
 
 TEXT = (ROOT / "config/pendulum.yaml").read_text()
@@ -76,7 +78,7 @@ def test_a_file_means_the_same_however_it_was_saved(tmp_path, data):
             "halfspaces: [{coefficients: {theta: 1}, limit: -2}]}\nnoise:",
             "safe_set: empty",
         ),
-        ("noise:", "timing: {delay: 0.06}\nnoise:", "timing.delay"),
+        ("noise:", "timing: {delay: 0.26}\nnoise:", "timing.delay: 0.26 s is more than 5 times"),
         ("noise:", "stop_command: [9]\nnoise:", "stop_command"),
         ("update_every: 1", "max_points: 1000000", "learning.max_points"),
         ("performance_horizon: 5", "solver: cautious", "planner.solver"),
@@ -131,25 +133,25 @@ def test_a_given_safe_set_is_verified_and_a_failing_start_is_shown():
 
 @pytest.mark.parametrize("name", ["cartpole", "pendulum", "arm"])
 def test_a_computed_safe_set_holds_for_other_samples(name):
-    plant = load_plant(name)
-    runs, failures = backup_loop(plant.settings.document, plant.family).verify(
-        plant.system.safe_set, seed=1
-    )
-    assert runs > 1000
-    assert failures == []
+    system = load_plant(name).system
+    loop = replace(backup_loop(system), constraints=system.state_constraints)
+    failed = loop.verify(system.terminal, seed=1)[2]
+    assert len(failed) > 1000
+    assert not failed.any()
 
 
 def test_matrices_give_the_same_prior_in_continuous_and_discrete_time():
-    shipped = load_plant("pendulum").system.prior.matrix
-    common = {"simulation.parameters": {}}
-    continuous = {"a": [[0, 1], [19.62, 0]], "b": [[0], [40]]}
-    discrete = {"a": shipped[:, :2].tolist(), "b": shipped[:, 2:].tolist(), "discrete": True}
-    for dynamics in (continuous, discrete):
-        np.testing.assert_allclose(
-            load_plant("pendulum", common | {"dynamics": dynamics}).system.prior.matrix,
-            shipped,
-            1e-9,
-        )
+    a, b = [[0, 1], [19.62, 0]], [[0], [40]]
+    exact = expm(0.05 * np.vstack([np.hstack([a, b]), np.zeros(3)]))[:2]
+    discrete = {"a": exact[:, :2].tolist(), "b": exact[:, 2:].tolist(), "discrete": True}
+    changes = [
+        {"simulation.parameters": {}, "dynamics": each} for each in ({"a": a, "b": b}, discrete)
+    ]
+    shipped, *others = (
+        load_plant("pendulum", each).system.prior(np.zeros(3))[1] for each in [{}, *changes]
+    )
+    np.testing.assert_allclose(others, [shipped, shipped], 1e-9)
+    np.testing.assert_allclose(shipped, exact, 1e-5)
 
 
 def test_the_backup_gain_is_the_reference_one_for_the_reference_plant():

@@ -1,0 +1,122 @@
+"""Within what a plant file declares, nothing is violated. The judge is `Machine`."""
+
+import numpy as np
+import pytest
+from loops import Loop, closed_loop, plant
+from machine import Machine, corners
+
+from safempc_ros import load_plant
+from safempc_ros.core.planning.planner import Controller
+from safempc_ros.core.safety.controller import Decision
+from safempc_ros.core.safety.estimator import known_from
+
+
+def lengths(short, long):
+    return [short, pytest.param(long, marks=pytest.mark.slow)]
+
+
+def hostile(system, rng):
+    """Full inputs, each held for a random time."""
+    while True:
+        wish = np.where(rng.random(system.prior.inputs) < 0.5, *system.backup.input_bounds)
+        yield from [wish] * rng.integers(1, 30)
+
+
+def violations_from_the_edge(shipped, count, stretch=1.0):
+    """Of the backup policy alone, on corner plants whose every command is as late as declared."""
+    system, rng, plants = shipped.system, np.random.default_rng(5), corners(shipped)
+    backup, n, (starts, rests) = (
+        system.backup,
+        system.prior.outputs,
+        system.terminal.sample(rng, 600),
+    )
+    failed = 0
+    for seed, k in enumerate(rng.choice(len(starts), count, replace=False)):
+        start = backup.state_at(rests[k]) + stretch * (starts[k] - backup.state_at(rests[k]))
+        machine = Machine(shipped, plants[rng.integers(len(plants))], seed, rng.integers(2), late=1)
+        machine.jitter = system.timing.jitter
+        machine.take(start - np.pad(machine.bias, (0, len(start) - n)), rests[k, n:])
+        # As after a plan: the observer has followed the state, and the rest point is chosen.
+        controller = Controller(system, None)
+        first = backup(start, rests[k])
+        controller.reset(Decision(first, "backup", "", known_from(system, start, first), rests[k]))
+        machine.step(first)
+        Loop(controller, machine).run(50)
+        failed += machine.violations > 0 or controller.last.mode == "stop"
+    return failed
+
+
+@pytest.mark.parametrize("count", lengths(40, 600))
+@pytest.mark.parametrize("name", ["late cartpole", "rough_link", "late_link", "hoist"])
+def test_the_safe_set_holds_with_jitter_and_estimated_velocities(name, count):
+    late = name == "late cartpole"
+    shipped = load_plant("cartpole", {"timing.jitter": 0.02}) if late else plant(name)
+    assert violations_from_the_edge(shipped, count) == 0
+    assert violations_from_the_edge(shipped, 20, stretch=1.6) > 0
+
+
+@pytest.mark.parametrize("name", ["rough_link", "late_link", "rotary_pendulum"])
+@pytest.mark.parametrize("share", [0.6, 0.99])
+def test_the_backup_policy_stays_calm_on_readings_as_old_as_declared(name, share):
+    system = plant(name).system
+    machine = Machine(plant(name), age=share * system.timing.max_age)
+    loop, speeds = Loop(Controller(system, None), machine), []
+    for _ in range(200):
+        loop.step()
+        speeds.append(np.abs(machine.state / system.terminal.extent[1, : len(machine.state)])[1::2])
+    assert (machine.violations, set(loop.modes)) == (0, {"backup"})
+    assert np.max(speeds[100:]) < 0.1
+
+
+@pytest.mark.parametrize("steps", lengths(1500, 30_000))
+@pytest.mark.parametrize("learned_at", [0.0, 0.8])
+def test_a_payload_that_varies_may_jump_at_any_tick(learned_at, steps):
+    hoist, rng = plant("hoist"), np.random.default_rng(0)
+    model = closed_loop(hoist, parameters={"payload": learned_at}).learn(2).controller.model
+    loop = closed_loop(hoist, model, "filter", parameters={"payload": learned_at})
+    heights, parameters = [], loop.machine.parameters
+    for _, wish in zip(range(steps), hostile(hoist.system, rng), strict=False):
+        if rng.random() < 0.1:
+            parameters["payload"] = 0.8 - parameters["payload"]
+        heights.append(loop.step(wish).start.state[0])
+    assert model.version > 0
+    assert loop.machine.violations == 0
+    assert loop.breaches <= 1e-3 * steps
+    assert loop.planned > 0.5
+    assert np.ptp(heights) > 0.8
+
+
+@pytest.mark.parametrize("steps", lengths(2000, 40_000))
+@pytest.mark.parametrize("name", ["arm", "cartpole", "rough_link", "late_link"])
+def test_at_the_corners_at_most_one_step_in_a_thousand_breaches(name, steps):
+    shipped, rng, tubes, estimates = plant(name), np.random.default_rng(1), [], []
+    plants = corners(shipped)
+    plants = plants[:: 5 if len(plants) > 4 else 1]
+    for seed, parameters in enumerate(plants):
+        options = {"parameters": parameters, "seed": seed, "share": seed % 2}
+        age = shipped.system.timing.max_age * (seed >= 2) / 2
+        loop = closed_loop(shipped, objective="filter", age=age, **options)
+        loop.machine.jitter = shipped.system.timing.jitter
+        for step, wish in zip(
+            range(steps // len(plants)), hostile(shipped.system, rng), strict=False
+        ):
+            loop.step(wish)
+            if step in (200, 1000, 3000):
+                loop.learner.request(retrain=True)
+        # Tubes are certified at ticks. Between two, the arm's speed can pass its limit.
+        assert (loop.machine.at_ticks, loop.modes.count("stop")) == (0, 0)
+        assert loop.controller.model.version > 0
+        tubes += loop.tube_norms
+        estimates += loop.estimate_norms
+    assert len(tubes) > steps / 2
+    assert np.mean(np.array(tubes) <= 1) >= 0.999
+    assert np.mean(np.array(estimates) <= 1) >= 0.999
+
+
+def test_stiff_friction_gets_a_safe_set_and_reaches_its_goal():
+    wheel = plant("sticky_wheel")
+    loop = closed_loop(wheel, parameters={"inertia": 0.027}, fine=3)
+    loop.run(100)
+    assert wheel.system.refusal(np.array([2.0, 0.0])) == ""
+    assert (loop.machine.violations, loop.breaches) == (0, 0)
+    assert loop.machine.state[0] == pytest.approx(0.8, abs=0.02)
