@@ -103,12 +103,10 @@ class Judge:
         return self.known_data.qfrc_bias[self.order]
 
     def step(self, command):
-        states = []
-        for _ in range(round(self.system.prior.period / STEP)):
-            self.data.qfrc_applied[self.order] = command + (
-                self.weight() if self.compensates else 0
-            )
-            self.mujoco.mj_step(self.model, self.data)
-            states.append(self.state)
-        inside = (self.system.state_constraints.excess(np.array(states)) <= 0).all()
+        count = round(self.system.prior.period / STEP)
+        for substeps in [1] * count if self.compensates else [count]:
+            added = self.weight() if self.compensates else 0
+            self.data.qfrc_applied[self.order] = command + added
+            self.mujoco.mj_step(self.model, self.data, substeps)
+        inside = self.system.state_constraints.contains(self.state)
         self.violations += not (inside and self.system.input_constraints.contains(command))

@@ -12,6 +12,7 @@ from ..core.design.rows import Rows
 from ..core.design.search import Search
 from ..core.model.gp import Kernel
 from ..core.model.prior import Prior
+from ..core.planning.reserves import BRAKING
 from ..core.safety.remainder import Remainder
 from ..core.safety.safe_set import SafeSet
 from ..core.safety.sensors import Observer
@@ -33,7 +34,7 @@ _UNLIMITED, _WRAPPED = 4 * np.pi, 0.85 * np.pi
 # Beyond this many joints, each one's residual is learned from its own state and input only.
 _COUPLED_JOINTS = 3
 # Decoupled joints are asked for at most this share of their speed limit per time constant.
-_BRAKING = 0.45
+_GENTLE = 0.45
 
 
 class NoSafeSetError(SafeMpcError):
@@ -184,11 +185,9 @@ class Design:
         """A joint that stops gently hardly disturbs the others. Its rest point is then further."""
         backup, changes = self.loop.backup, accelerations(self._family, self._anchor)
         stiffness = changes @ np.vstack([np.eye(len(backup.setpoint)), backup.gain])
-        most = _BRAKING * speeds * np.sqrt(np.abs(stiffness[:, ::2].diagonal()))
+        most = _GENTLE * speeds * np.sqrt(np.abs(stiffness[:, ::2].diagonal()))
         owners = [
-            rows.add_limit(
-                side * changes[k] / most[k], f"the braking of {self._names.states[2 * k]}"
-            )
+            rows.add_limit(side * changes[k] / most[k], f"{BRAKING} {self._names.states[2 * k]}")
             for k in np.flatnonzero(np.isfinite(most))
             for side in (1, -1)
         ]

@@ -32,7 +32,7 @@ MASS_DOUBT = 0.05
 # its motor could not brake from its speed limit at this share of that rate.
 _BANDWIDTHS, _BRAKING = (9.0, 14.0), 0.5
 # Moves to a goal gain this multiple of the speed limit per second, and are followed this stiffly.
-_PACE, _TRACKING = 2.5, 25.0
+_PACE, _TRACKING = 2.5, 35.0
 # The goal is this far from the start in each driven joint, or this share of its travel.
 _REACH, _REACH_SHARE = 0.6, 0.3
 # The start leaves this share of each effort limit unused, if any pose does.

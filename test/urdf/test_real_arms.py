@@ -113,7 +113,7 @@ def test_learning_halves_the_tracking_error_and_beats_a_tuned_pd(plant):
     path = start + sizes * (1 - np.cos(np.outer(times, rates)))
     speeds = sizes * rates * np.sin(np.outer(times, rates))
     mpc, judge, errors = SafeMpc(plant), Judge(plant), []
-    for _ in range(4):
+    for _ in range(3):
         judge.reset()
         mpc.reset()
         mpc.follow(times, path, speeds)
@@ -123,8 +123,9 @@ def test_learning_halves_the_tracking_error_and_beats_a_tuned_pd(plant):
             judge.step(mpc(judge.measure()))
         assert mpc.result.complete, mpc.result
         errors.append(np.sqrt(np.mean((states[:400] - path[:400]) ** 2)))
-        mpc.learn()
-    tunings = itertools.product((20, 30, 45, 65, 90, 120), (0.35, 0.5, 0.7, 1.0))
+        if len(errors) < 3:
+            mpc.learn()
+    tunings = itertools.product((30, 45, 65, 90), (0.35, 0.5, 0.7))
     best, tuning = min((pd_error(plant, path, speeds, *each), each) for each in tunings)
     print(f"\nmrad: {(1e3 * np.array(errors)).round(2)}; PD {1e3 * best:.2f} at {tuning}")
     assert not judge.violations

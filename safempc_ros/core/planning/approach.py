@@ -1,8 +1,12 @@
-"""A gentle way to a goal, for plants that could leap at it faster than any tube allows."""
+"""Targets for plants with every joint driven: a gentle way to a goal, and a lead over friction."""
+
+from functools import lru_cache
 
 import numpy as np
 
 from ..arrays import TINY, Array
+from ..design.defaults import regulator
+from ..model.learned import Model
 from ..safety.system import System
 
 #: A reference may ask for this share of the safe set's speeds. Tubes need the rest.
@@ -11,6 +15,8 @@ USABLE_SPEED = 0.88
 _BRAKING, _CLOSING = 0.6, 8.0
 # Within what the acceleration covers in these seconds, the goal itself takes over as the target.
 _NEAR = 0.1
+# Friction is taken to oppose a target's speed from about this size, or else an error of this one.
+_CREEP, _STUCK = 0.03, 0.01
 
 
 def approach(system: System, state: Array, targets: Array, steps: tuple[int, ...]) -> Array:
@@ -35,4 +41,32 @@ def approach(system: System, state: Array, targets: Array, steps: tuple[int, ...
         row[:n:2] -= far * left
         row[1:n:2] = far * speed
     targets[-1, :n] = targets[len(steps) - 1, :n]
+    return targets
+
+
+@lru_cache(maxsize=8)
+def _compliance(system: System) -> Array:
+    """How far the planner lets the positions trail, per unit of a force that it does not know."""
+    task, n, size = system.task, system.prior.outputs, system.prior.states
+    jacobian = system.family.dynamics.linearise(system.origin, system.family.middle).jacobian
+    least = 1e-9 * system.backup.input_range**-2.0
+    gain = regulator(
+        jacobian, task.weights + 1e-9, task.input_weights, task.change_weights + least
+    )[0]
+    on_inputs = gain[:, system.family.dynamics.continuous : size + len(least)]
+    held = on_inputs.reshape(len(least), -1, len(least)).sum(axis=1)
+    return np.asarray(np.linalg.pinv(gain[:, :n:2]) @ held)
+
+
+def against_friction(system: System, model: Model, state: Array, targets: Array) -> Array:
+    """`targets`, each so far ahead that the pull towards it overcomes the learned dry friction.
+
+    Plans do not model that friction, since tubes only bound it.
+    """
+    n = system.prior.outputs
+    if model.physics is None or not system.family.friction.any():
+        return targets
+    ways = np.tanh(targets[:, 1:n:2] / _CREEP + (targets[0, :n:2] - state[:n:2]) / _STUCK)
+    targets = targets.copy()
+    targets[:, :n:2] += (ways * model.physics.mean[system.family.forces]) @ _compliance(system).T
     return targets

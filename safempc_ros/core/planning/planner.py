@@ -11,7 +11,7 @@ from ..safety.certifier import Proposal
 from ..safety.controller import INFEASIBLE, Decision, SolverUnavailableError
 from ..safety.system import System
 from ..safety.tube import Start, Tube
-from .approach import approach
+from .approach import against_friction, approach
 from .explain import explain
 from .goals import aim
 from .problem import Request, Solver, Warm, cold_start, durations
@@ -73,8 +73,14 @@ class Planner:
         if self.preview is None:
             self.aim(tube)
         targets = self.preview(tube) if self.preview else self._targets
-        if not (self.preview or desired is not None or self._system.task.acceleration is None):
-            targets = approach(self._system, start.state, targets, self._steps)
+        system, gentle = (
+            self._system,
+            desired is None and self._system.task.acceleration is not None,
+        )
+        if gentle and not self.preview:
+            targets = approach(system, start.state, targets, self._steps)
+        if gentle or (self.preview and backup.drives_every_joint):
+            targets = against_friction(system, tube.model, start.state, targets)
         if desired is not None:
             targets, warm = targets.copy(), warm._replace(ahead=warm.ahead.copy())
             targets[:, len(start.state) :] = desired

@@ -16,6 +16,8 @@ from ..safety.tube import Tube
 from .problem import MARGIN, state_wishes
 
 _SETTLING_STEPS = 30
+#: How the labels of the limits on the backup policy's accelerations begin.
+BRAKING = "the braking of"
 # The share of a one-step tube that is kept for the estimate to move by, and the most that is kept.
 _SPARE, _MOST = 0.35, 0.4
 
@@ -53,6 +55,8 @@ def reserves(tube: Tube) -> Reserves:
     now = dict(zip(terminal.labels, spread, strict=True))
     fresh = np.array([now.get(limit, own) for limit, own in zip(limits, spread, strict=True)])
     later = np.minimum(np.maximum(fresh - spread, 0.0) + _SPARE * fresh, _MOST)
+    # The next tick meets these by choosing its rest point anew.
+    later[[limit.startswith(BRAKING) for limit in limits]] = 0.0
     return Reserves(
         np.minimum(_SPARE * states.spread(shape), _MOST),
         later,
