@@ -52,6 +52,8 @@ def minimise_quadratic(
         if feasible := bool((point.rows[hard] <= 0).all()):
             near = is_near(point.rows + sub.reserves, sub.margins)
             best = Result(variables, point.answer, point.cost + price, True, near)
+        else:
+            best = best._replace(near=True)  # A limit is what keeps it from this point.
         if (hard.any() and feasible and violation <= promised + AS_PROMISED) or (
             hard.any() and not left
         ):

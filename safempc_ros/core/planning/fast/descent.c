@@ -189,6 +189,7 @@ static Result minimise(const Program *o, Task *task, double to_beat, double astr
       FOR(a, v) step[a] /= 2.0, x[a] -= step[a];
       continue;
     }
+    best.near |= !feasible;
     if (feasible) {
       best = (Result){cost + price, 1, near}, COPY(o->variables, x, v);
       if (p->safety) COPY(o->answer, x + p->position, FREE);
