@@ -89,7 +89,7 @@ def run(arguments: Namespace) -> Outcome:
     # All files are checked first, and no worker has to find a safe set.
     plants = [load_plant(name, overrides) for name in names]
     seeds = range(arguments.seed, arguments.seed + math.ceil(arguments.steps / TRIAL_STEPS))
-    done, results, finished = [], [], False
+    done, results, finished = [], list[dict[str, Any]](), False
     with contextlib.suppress(KeyboardInterrupt):
         for name, plant in zip(names, plants, strict=True):
             records = list[Record]()

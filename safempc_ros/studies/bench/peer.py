@@ -135,7 +135,8 @@ def _closed_loop(plant: Plant, peer: Acados) -> dict[str, Any]:
 
 def _beside(plant: Plant, peer: Acados, problems: list[Problem]) -> dict[str, Any]:
     """They take turns by the episode, so that each runs from a warm cache under the same load."""
-    solver, count, ours, theirs = make_solver(plant.system), plant.system.task.steps, [], []
+    solver, count = make_solver(plant.system), plant.system.task.steps
+    ours, theirs = list[float](), list[tuple[float, float, bool]]()
     for first in list(range(0, len(problems), count)) * _ROUNDS:
         ours += [taken for taken, _ in timed_steps(solver, problems[first : first + count])]
         theirs += peer.timed_steps(problems[first : first + count])

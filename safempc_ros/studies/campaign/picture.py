@@ -44,7 +44,7 @@ def write_picture(results: list[tuple[System, list[Record]]], path: Path) -> Non
         _histogram(tubes, [each.norms for each in records], "share of the way to the tube's edge")
         _trace(nearest, max(records, key=lambda each: each.nearest), system.prior.period)
         findings = sum(len(each.findings) for each in records)
-        title = f"{system.name}: {len(records)} plants, {findings} findings"
+        title = f"{system.name}: trials {len(records)}, findings {findings}"
         limits.set_title(title, loc="left", color=_OUTSIDE if findings else "black")
         limits.set_ylabel("steps")
     with atomic_path(path) as partial:
