@@ -2,6 +2,7 @@ import xml.etree.ElementTree as xml
 
 import numpy as np
 import pytest
+from helpers import wait_for
 
 from safempc_ros import InputError, load_plant
 from safempc_ros.simulators.models import plant_model, tip_position, to_urdf
@@ -36,18 +37,22 @@ def test_commands_can_be_one_scalar_per_joint(graph):
             lambda command, values=values: values.append(command.data),
             f"commands/{joint}",
         )
-    status = run.start("plant", "controller").status(phase="episode", step=3)
-    run.status(step=6)
+    # This plant does not listen to scalars, so it is soon stopped as a dead drive.
+    run.start("plant", "controller").status(mode="stop")
+    status = [each for each in run.heard["status"] if each.mode not in ("", "stop")][-1]
     assert status.input[0] in heard["shoulder"]
     assert status.input[1] in heard["elbow"]
+    assert status.input[0] != status.input[1]
 
 
 def test_the_plan_and_its_tube_are_published_as_markers(graph):
     run = graph(markers=True)
     run.listen("markers")
+    run.listen("plan")
+    plans = run.heard["plan"]
     _, path, *tube, rest = run.start("plant", "controller", "markers").next("markers").markers
     assert len(path.points) == len(tube) >= 2
     assert tube[0].pose.position.z == pytest.approx(1.3, abs=0.03)
     assert (rest.ns, rest.pose.position.z) == ("rest", pytest.approx(1.3))
-    assert rest.pose.position.x == pytest.approx(-2, abs=1.5)
+    wait_for(lambda: any(abs(each.rest[0] - rest.pose.position.x) < 1e-6 for each in plans[:]), 5)
     assert tube[-1].scale.z > tube[0].scale.z

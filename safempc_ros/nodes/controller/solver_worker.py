@@ -9,6 +9,7 @@ import socket
 import sys
 import threading
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -90,7 +91,8 @@ def main() -> None:
     gc.disable()
     channel.send(np.zeros(1).tobytes())
     while data := channel.recv(LARGEST_MESSAGE):
-        (number, caution, deadline), *start, targets, warm = np.frombuffer(data, layout).item()
+        fields: Any = np.frombuffer(data, layout).item()
+        (number, caution, deadline), *start, targets, warm = fields
         if isinstance(solver, SqpSolver):
             solver.deadline = deadline
         inputs, following, cost, position = solver.solve(
