@@ -114,8 +114,10 @@ def plant_text(
         for note in guessed(robot, guesses, section)
     )
     given = {key: value for key, value in section.items() if value or value is False}
-    moves = {"input_change_weights": _rough(guesses.change_weights())}
-    moves |= {"acceleration": _rough(guesses.acceleration)} if guesses.driven.all() else {}
+    task = {"episodes": _EPISODES, "steps": _STEPS}
+    if guesses.driven.all():
+        task["input_change_weights"] = _rough(guesses.change_weights())
+        task["acceleration"] = _rough(guesses.acceleration)
     # Where every joint is driven, the rest point does what a longer horizon would.
     planner = "\nplanner: {safety_horizon: 2}\n" * bool(guesses.driven.all())
     newline = "\n"
@@ -153,9 +155,7 @@ noise: {flow(_NOISE * len(names))}
 task:
   goal: {state(guesses.goal)}
   weights: {flow((1, _DAMPING) * len(names))}
-{block(moves, 1)}
-  episodes: {_EPISODES}
-  steps: {_STEPS}
+{block(task, 1)}
 
 # The truth, for simulators. The controller does not see it.
 simulation:

@@ -125,7 +125,7 @@ def test_learning_halves_the_tracking_error_and_beats_a_tuned_pd(plant):
         errors.append(np.sqrt(np.mean((states[:400] - path[:400]) ** 2)))
         if len(errors) < 3:
             mpc.learn()
-    tunings = itertools.product((30, 45, 65, 90), (0.35, 0.5, 0.7))
+    tunings = itertools.product((30, 45, 65, 90, 120, 150), (0.25, 0.35, 0.5, 0.7))
     best, tuning = min((pd_error(plant, path, speeds, *each), each) for each in tunings)
     print(f"\nmrad: {(1e3 * np.array(errors)).round(2)}; PD {1e3 * best:.2f} at {tuning}")
     assert not judge.violations

@@ -44,7 +44,7 @@ class Trajectories:
         self._done, self._since_feedback = Future(), 0.0
         self._results = endpoints.publisher("trajectory_result")
         endpoints.subscribe("joint_trajectory", self._on_topic)
-        if find_spec("control_msgs"):
+        if find_spec("control_msgs") and find_spec("control_msgs.action"):
             self._action = interface("control_msgs/action/FollowJointTrajectory")
             server = ActionServer(
                 endpoints.node,
