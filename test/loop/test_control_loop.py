@@ -57,7 +57,8 @@ def test_the_arm_learns_its_payload():
 def test_the_pendulum_explores_with_online_updates():
     simulation, episodes = run(load_plant("pendulum"), episodes=2)
     assert total(episodes, "violations") == 0
-    assert simulation.controller.model.version > 100
+    # One update for each of 125 steps, but for the last half second of each of the three runs.
+    assert simulation.controller.model.version >= 125 - 3 * 10
     assert np.abs(episodes[-1]["states"])[:, 0].max() > 0.15
 
 
@@ -95,7 +96,8 @@ def test_it_drives_back_under_the_same_guarantee(cartpole):
 
 
 def test_it_says_what_holds_it_on_the_backup_policy():
-    episode = Simulation(load_plant("cartpole", {"planner.adaptive_horizon": False})).run(3)
+    changes = {"planner.adaptive_horizon": False, "planner.safety_horizon": 8}
+    episode = Simulation(load_plant("cartpole", changes)).run(3)
     assert set(episode.modes) == {"backup"}
     assert "force" in episode.reasons[0]
     assert "its widest part is" in episode.reasons[0]
@@ -149,8 +151,11 @@ def test_a_stop_ends_the_simulation_with_its_reason_and_status_1(monkeypatch, ca
 
 
 def test_a_transition_needs_two_consecutive_fresh_states_and_has_the_applied_input(cartpole):
-    controller, state = Controller(cartpole.system, None), np.array([0.0, 0.0, 0.4, 0.0])
-    decisions = [controller.step(each) for each in (state, state, None, state, state)]
+    controller, simulator, decisions = Controller(cartpole.system, None), Simulator(cartpole), []
+    simulator.reset(np.array([0.0, 0.0, 0.4, 0.0]))
+    for fresh in (True, True, False, True, True):
+        decisions.append(controller.step(simulator.measure() if fresh else None))
+        simulator.step(decisions[-1].input)
     assert [each.transition is not None for each in decisions] == [False, True, False, False, True]
     assert decisions[1].transition.point[-1] == decisions[0].input[0] == -5
 
