@@ -15,7 +15,8 @@ from .variables import Document
 
 # The shares of a declaration that are tried, largest first.
 _SHARES = (0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
-_MOST_SEARCHES = 4
+# A value that barely passes would take many rounds. The next smaller one is quicker to find.
+_MOST_SEARCHES, _ROUNDS = 8, 15
 
 
 class _Change(NamedTuple):
@@ -84,7 +85,7 @@ def diagnose(document: Document, equations: Equations, progress: Callable[[str],
                 search = Design(change.document, change.equations).search()
                 held.append(change.key)
                 if suspects is not None and (searches := searches + 1) <= _MOST_SEARCHES:
-                    search.run(progress)
+                    search.run(progress, _ROUNDS)
                     return f"The cause is {change.key}: with {change.value} there is a safe set"
             except SafeMpcError:
                 continue

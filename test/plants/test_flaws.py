@@ -118,21 +118,16 @@ def test_the_estimate_is_of_the_true_velocity_and_not_of_the_filtered_one():
 
 
 @pytest.mark.parametrize(
-    ("name", "changes", "cause", "key"),
+    ("key", "value", "backup"),
     [
-        (
-            "pendulum",
-            {"timing.jitter": 0.05, "backup.input_weights": [0.01]},
-            "timing.jitter",
-            "timing.jitter",
-        ),
-        ("hoist", {"noise": [0.2, 0.5]}, "noise", "noise"),
+        ("timing.jitter", 0.04, {"state_weights": [6000, 30], "input_weights": [1e-4]}),
+        ("noise", [0.2, 0.5], {"state_weights": [600, 30], "input_weights": [0.05]}),
     ],
     ids=["jitter", "noise"],
 )
-def test_without_a_safe_set_the_cause_is_named_with_a_value_that_passes(name, changes, cause, key):
-    with pytest.raises(InputError, match=f"The cause is {cause}: with ") as refusal:
-        load_plant(plant(name).path, changes)
-    value = json.loads(re.search("with (.*) there is a safe set", str(refusal.value))[1])
-    system = load_plant(plant(name).path, changes | {key: value}).system
+def test_without_a_safe_set_the_cause_is_named_with_a_value_that_passes(key, value, backup):
+    with pytest.raises(InputError, match=f"The cause is {key}: with ") as refusal:
+        load_plant(FILES / "hoist.yaml", {"backup": backup, key: value})
+    milder = json.loads(re.search("with (.*) there is a safe set", str(refusal.value))[1])
+    system = load_plant(FILES / "hoist.yaml", {"backup": backup, key: milder}).system
     assert system.safe_set.contains(system.backup.setpoint)

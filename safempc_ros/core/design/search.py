@@ -11,6 +11,8 @@ from ..safety.verification import BackupLoop, Outcomes, Runs
 from .rows import Rows
 
 _ROUNDS = 60
+# The search gives up once most runs fail, and hardly fewer than this many rounds before.
+_PATIENCE, _MOST, _HARDLY = 10, 0.5, 0.9
 _RUNS_PER_REST, _RAMP_TIMES = 12, 8
 # Runs that measure the wandering begin this share of the way to the set's boundary.
 _NUDGE = 0.02
@@ -95,10 +97,11 @@ class Search:
         facets = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
         return np.asarray(rays / np.abs(rays @ facets.T).max(axis=1, keepdims=True))
 
-    def run(self, progress: Callable[[str], object]) -> SafeSet:
+    def run(self, progress: Callable[[str], object], rounds: int = _ROUNDS) -> SafeSet:
         """Repair by small rounds of runs, until a whole verification passes."""
         loop, rows = self._loop, self._rows
-        for number in range(_ROUNDS):
+        shares: list[float] = []
+        for number in range(rounds):
             safe_set = rows.safe_set()
             runs = loop.runs(*safe_set.sample(self._rng, loop.run_count // 4), self._rng)
             outcomes = loop.simulate(runs)
@@ -109,6 +112,9 @@ class Search:
             progress(f"round {number + 1}: {failed.sum()} of {len(failed)} runs fail")
             if not failed.any():
                 return safe_set
+            shares.append(failed.mean())
+            if number >= _PATIENCE and shares[-1] > max(_MOST, _HARDLY * shares[-1 - _PATIENCE]):
+                raise SafeMpcError("the backup policy fails in most runs, however small the set")
             lost = loop.lost(outcomes, safe_set.extent)
             if self._decoupled:
                 self._retreat(runs, outcomes, failed, lost)
@@ -119,7 +125,7 @@ class Search:
             self._cut(safe_set, runs, outcomes, ~lost)
             if number >= 2 * _PRECISE_ROUNDS:
                 rows.shares *= _BLUNT
-        raise SafeMpcError(f"no set passed in {_ROUNDS} rounds")
+        raise SafeMpcError(f"no set passed in {rounds} rounds")
 
     def _retreat(self, runs: Runs, outcomes: Outcomes, failed: Array, lost: Array) -> None:
         """Spare the inputs that runs which failed had saturated. For the others, move limits in."""
