@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, PPoly
 
 from ..core.arrays import Array
-from ..core.planning.approach import USABLE_SPEED
+from ..core.planning.approach import CLOSING, USABLE_SPEED, approach
 from ..core.planning.planner import Controller
 from ..core.planning.problem import durations
 from ..core.safety.controller import STOP, Decision
@@ -21,6 +21,8 @@ from ..plants.joints import JointMap
 PATH_TOLERANCE, GOAL_TOLERANCE = 0.2, 0.02
 #: Seconds after the end within which the plant must arrive.
 SETTLING = 2.0
+# Beyond this distance from the path, the way back to it is as gentle as that to a goal.
+_NEAR = 0.02
 _LONGEST, _MOST_CHECKS = 3600.0, 4000
 
 
@@ -138,7 +140,10 @@ class Following:
         self._controller, self._spline = controller, trajectory.spline(state, joints)
         self._duration = float(self._spline.x[-1])
         self._end, self._pace, self._remarks = _safe_part(system, self._spline)
-        steps = np.array(durations(system) or (1,) * system.planner.safety_horizon)
+        self._steps = durations(system) or (1,) * system.planner.safety_horizon
+        steps = np.array(self._steps)
+        #: The last state, if it was too far from the path to be pulled back stiffly.
+        self._astray: Array | None = None
         self._ahead = system.prior.period * np.append(0, steps.cumsum())
         self.time, self._squares, self._count = -wait, 0.0, 0
         self.path_tolerance = np.full(len(joints.names), PATH_TOLERANCE)
@@ -173,12 +178,19 @@ class Following:
             self._inputs + np.nan_to_num(step), *self._system.backup.input_bounds
         )
         rows = np.hstack([ends, self._inputs])[:, family.held]
-        return np.vstack([rows, rows[-1:]])
+        rows = np.vstack([rows, rows[-1:]])
+        if self._astray is None or self._system.task.acceleration is None:
+            return rows
+        # A leap back to the path would fit no tube, so make for a point ahead on it.
+        rows[:, :n] = self.states(np.array([self.time + 1 / CLOSING]))
+        return approach(self._system, self._astray, rows, self._steps)
 
     def advance(self, decision: Decision) -> None:
         """Judge the step that was just taken, and move on by one period."""
         state, names = decision.start.state[: len(self.goal)], self._system.state_names[::2]
         errors = np.abs(state - self.states(np.array([self.time]))[0])[::2]
+        near = _NEAR if self._astray is None else _NEAR / 2
+        self._astray = state if errors.max() > near else None
         overtime = self.time - self._end / self._pace
         if self.time >= 0 >= overtime:
             self._squares, self._count = (

@@ -109,7 +109,9 @@ def pd_error(plant, path, speeds, bandwidth, damping):
 def test_learning_halves_the_tracking_error_and_beats_a_tuned_pd(plant):
     start, times = plant.system.task.start[::2], np.arange(401) * plant.system.prior.period
     rates = np.pi / 2 * np.resize([2, 1, 2, 3], len(start))
-    sizes = 1.0 / rates * np.sign(plant.system.task.goal[::2] - start)
+    # Stretched out further, the Panda's shoulder has too little torque to spare for this speed.
+    reach = 0.35 if "panda_joint2" in plant.system.state_names else np.inf
+    sizes = np.minimum(1 / rates, reach) * np.sign(plant.system.task.goal[::2] - start)
     path = start + sizes * (1 - np.cos(np.outer(times, rates)))
     speeds = sizes * rates * np.sin(np.outer(times, rates))
     mpc, judge, errors = SafeMpc(plant), Judge(plant), []

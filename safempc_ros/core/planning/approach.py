@@ -12,7 +12,7 @@ from ..safety.system import System
 #: A reference may ask for this share of the safe set's speeds. Tubes need the rest.
 USABLE_SPEED = 0.88
 # It brakes with this share of the acceleration, and at last closes in at this rate per second.
-_BRAKING, _CLOSING = 0.6, 8.0
+_BRAKING, CLOSING = 0.6, 8.0
 # Within what the acceleration covers in these seconds, the goal itself takes over as the target.
 _NEAR = 0.1
 # Friction is taken to oppose a target's speed from about this size, or else an error of this one.
@@ -35,7 +35,7 @@ def approach(system: System, state: Array, targets: Array, steps: tuple[int, ...
             count * system.prior.period,
             (limits * np.abs(left)).max(axis=1),
         )
-        change = left / max(cruising, braking**0.5, 1 / _CLOSING) - speed
+        change = left / max(cruising, braking**0.5, 1 / CLOSING) - speed
         change *= min(seconds / (np.abs(change / most).max() + TINY), 1.0)
         left, speed = left - seconds * (speed + change / 2), speed + change
         row[:n:2] -= far * left
