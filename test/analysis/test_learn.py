@@ -73,7 +73,7 @@ def check(path, plant):
     assert delay == plant.system.prior.delay
     family, parameters = plant.system.family, plant.system.family.values.copy()
     parameters[: len(plant.truth)] = plant.truth
-    truth = family.dynamics.step(transitions.point, parameters)
+    truth = family.dynamics.step(transitions.point, parameters)[:, : family.dynamics.outputs]
     np.testing.assert_allclose(transitions.following, truth, atol=1e-4)
     return len(transitions), notes
 
