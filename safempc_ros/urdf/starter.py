@@ -18,6 +18,8 @@ _NOISE = 0.0001, 0.005
 _DAMPING = 0.003
 _EPISODES, _STEPS = 3, 200
 _CONTROL_RATE = 1000
+# Seconds before each tick at which work begins. A first plan for many joints needs them.
+_LEAD = 0.004
 # A link gets a parameter for its mass if it has this share of all that moves.
 _HEAVY = 0.1
 
@@ -150,6 +152,7 @@ backup:
   {"acceleration" if guesses.driven.all() else "input"}_weights: {flow(_rough(weights[1]))}
 {planner}
 noise: {flow(_NOISE * len(names))}
+timing: {flow({"lead": _LEAD})}
 
 # Episodes start at the backup setpoint.
 task:

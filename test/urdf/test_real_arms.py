@@ -31,7 +31,7 @@ def random_goal(system, rng):
 
 def test_random_goals_are_reached(plant):
     mpc, judge, rng = SafeMpc(plant), Judge(plant), np.random.default_rng(0)
-    modes, seconds, missed, fastest = [], [], [], 0
+    modes, seconds, missed = [], [], []
     for number in range(GOALS):
         mpc.goal = goal = random_goal(plant.system, rng)
         for _ in range(PATIENCE):
@@ -40,7 +40,6 @@ def test_random_goals_are_reached(plant):
             seconds.append(time.process_time() - began)
             judge.step(command)
             modes.append(mpc.mode)
-            fastest = np.maximum(fastest, np.abs(judge.state[1::2]))
             if np.abs(judge.state - goal).max() < REACHED:
                 break
         else:
@@ -48,15 +47,29 @@ def test_random_goals_are_reached(plant):
         if number < 2:
             mpc.learn()
     planned = modes.count("planned") / len(modes)
-    speeds = fastest / plant.system.state_constraints.bounds()[1][1::2]
     print(
         f"\n{GOALS - len(missed)} goals, {judge.violations} violations, {planned:.1%} of "
-        f"{len(modes)} steps planned, {1e3 * np.median(seconds):.2f} ms, speeds {speeds.round(2)}"
+        f"{len(modes)} steps planned, {1e3 * np.median(seconds):.2f} ms"
     )
     assert not judge.violations
     assert not missed
     assert planned >= 0.95
-    assert speeds.min() >= 0.5
+
+
+def test_each_joint_alone_reaches_half_of_its_speed_limit(plant):
+    mpc, judge, start = SafeMpc(plant), Judge(plant), plant.system.task.start
+    limits, shares = plant.system.state_constraints.bounds()[1][1::2], []
+    for k, limit in enumerate(limits):
+        judge.reset()
+        mpc.reset()
+        mpc.goal, speeds = start + 1.2 * np.eye(len(start))[2 * k], []
+        for _ in range(60):
+            judge.step(mpc(judge.measure()))
+            speeds.append(judge.state[2 * k + 1])
+        shares.append(max(speeds) / limit)
+    print(f"\nshares of the speed limits: {np.round(shares, 2)}")
+    assert not judge.violations
+    assert min(shares) >= 0.5
 
 
 def test_a_solver_may_be_cut_off_at_speed(plant):
