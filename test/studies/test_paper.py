@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 from helpers import safempc
 
@@ -25,6 +27,8 @@ def test_the_quick_paper_run_writes_everything_and_resumes(tmp_path):
         "information.png",
         "costs.png",
     }
+    explored = [json.loads(path.read_text()) for path in tmp_path.glob("data/dynamic/*.json")]
+    assert min(run["planned"] / run["steps"] for run in explored) > 0.8
     lost, *kept = sorted(tmp_path.glob("data/ours/*.json"))
     lost.write_text('{"torn')
     times = [path.stat().st_mtime_ns for path in kept]

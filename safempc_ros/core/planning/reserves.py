@@ -57,9 +57,11 @@ def reserves(tube: Tube) -> Reserves:
     later = np.minimum(np.maximum(fresh - spread, 0.0) + _SPARE * fresh, _MOST)
     # The next tick meets these by choosing its rest point anew.
     later[[limit.startswith(BRAKING) for limit in limits]] = 0.0
+    wishes = state_wishes(system)
+    wished = wishes.spread(shape) if len(wishes.limits) else np.zeros(0)
     return Reserves(
         np.minimum(_SPARE * states.spread(shape), _MOST),
         later,
         np.minimum(spread + later + 2 * MARGIN, 0.8),
-        np.minimum((1 + 2 * _SPARE) * state_wishes(system).spread(shape) + 2 * MARGIN, _MOST),
+        np.minimum((1 + 2 * _SPARE) * wished + 2 * MARGIN, _MOST),
     )
