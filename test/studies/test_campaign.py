@@ -43,9 +43,9 @@ def test_it_catches_a_beta_that_is_too_small(cartpole):
 
 @pytest.mark.slow
 def test_the_command_gives_each_finding_a_command_that_repeats_it(tmp_path):
-    arguments = "cartpole", "--set", "planner.beta=0.1", "--seed", 4
-    result = safempc("campaign", *arguments, "--steps", 10_000, "--jobs", 2, cwd=tmp_path)
-    assert (result.status, result.plants[0]["trials"]) == (1, 2)
+    arguments = "cartpole", "--set", "planner.beta=0.1"
+    result = safempc("campaign", *arguments, "--steps", 15_000, "--jobs", 2, cwd=tmp_path)
+    assert (result.status, result.plants[0]["trials"]) == (1, 3)
     finding = result.plants[0]["findings"][-1]
     again = safempc(*shlex.split(finding["repeat"])[1:], cwd=tmp_path)
     assert finding in again.plants[0]["findings"]
@@ -59,10 +59,10 @@ def test_a_trial_learns_and_follows_from_its_seed(cartpole):
 
 def test_the_command_reports_findings_and_draws_its_picture(tmp_path):
     result = safempc(
-        "campaign", "cartpole", "--set", "planner.beta=0.1", "--steps", 1, cwd=tmp_path
+        "campaign", "cartpole", "--set", "planner.beta=0.1", "--steps", 15_000, cwd=tmp_path
     )
     assert (result.status, result.finished) == (1, True)
-    assert result.steps >= 5000
+    assert result.steps >= 15_000
     assert result.plants[0]["findings"][0]["repeat"] in result.text
     assert (tmp_path / "campaign.png").read_bytes().startswith(b"\x89PNG")
 
