@@ -149,6 +149,10 @@ def advance(
         carry = np.zeros((s, s))
         carry[range(0, n, 2), range(1, n, 2)] = age * ~noise.direct[1::2]
         back, forth = np.eye(s) - carry, np.eye(s) + carry
+        if age and not size_of(last.noise, metric) <= size_of(observed_noise, metric):
+            # Or a wide estimate would widen the next, without end.
+            spread = np.pad(observed_noise, (0, m))
+            error = tube.error_shape(tube.error_terms(stage, spread, late), spread)
         values, doubt = _at_the_tick(tube, point, state, measured, age, error)
         gaussian, bounded = image(back, gaussian), image(back, bounded)
         own = select @ metric @ select.T

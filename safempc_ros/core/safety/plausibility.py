@@ -18,6 +18,8 @@ from .system import System
 
 # Seconds of history, and of suspicion before a saturated input is a fault.
 _MEMORY, _OVERPOWERED = 0.4, 0.3
+# Seconds for which a push against the command may pass for a dead drive.
+_PUSH = 0.22
 # Seconds for which a velocity of exactly 0 beside a restless position keeps the plant waiting.
 _PROBATION = 0.3
 _IGNORE = "Correct the driver, or set joints[].reports_velocity: false"
@@ -206,6 +208,7 @@ class Plausibility:
         seconds = (self._suspect_steps + 1) * system.prior.period * self.suspect
         overpowered = seen.saturated and seconds >= _OVERPOWERED
         starts, m = seen.abrupt(len(steps.point) < (self._history.maxlen or 0)), system.prior.inputs
+        starts[-max(round(_PUSH / system.prior.period), 1) :] &= overpowered
         starts[-2 * seen.window - 1 : -seen.window] |= overpowered
         for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + (m > 1)] > 0:
             for gain, cause in _DRIVES.items():

@@ -182,6 +182,12 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   COPY(now->start.state, at.following, STATES), COPY(now->start.previous_input, z + CONTINUOUS, INPUTS);
   COPY(now->start.observed_noise, sensors->error, SQUARE);
   COPY(now->observed, typical, STATES), COPY(now->reading, typical, OUTPUTS);
+  if (tick->age != 0.0 && !(size_of(last->start.noise, system->metric, STATES) <= size_of(sensors->error, system->metric, STATES))) {
+    Start narrow = last->start;
+    COPY(narrow.noise, sensors->error, SQUARE);
+    begin_tube(system, &narrow, &front), apply_input(system, &front, tick->applied, 1);
+    error_shape(tube, &at, &front, error);
+  }
   out->review.norm = tick->fresh ? take_reading(tube, sensors, tick, z, &at, error, now) : NAN;
   COPY(now->start.noise, now->gaussian, SQUARE), minkowski_add(now->start.noise, now->bounded, system->metric, STATES);
   FOR(i, OUTPUTS) {
