@@ -114,10 +114,10 @@ def _code_version() -> str:
 
 
 def _derived(document: Document, equations: Equations) -> dict[str, Any]:
-    keys = ("period", "joints", "dynamics", "constraints", "backup", "safe_set", "noise", "timing")
-    inputs = [document[key] for key in keys] + [
-        document["learning"][key] for key in ("ignore", "physics")
-    ]
+    keys = ("period", "joints", "dynamics", "constraints", "backup", "safe_set", "noise")
+    inputs = [document[key] for key in keys]
+    inputs += [document["timing"][key] for key in ("delay", "jitter", "velocity_window")]
+    inputs += [document["learning"][key] for key in ("ignore", "physics")]
     text = json.dumps(
         [
             inputs,

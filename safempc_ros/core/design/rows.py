@@ -58,7 +58,7 @@ class Rows:
         """Directions in which rest points differ, each as long as they reach."""
         backup, rng = self._backup, np.random.default_rng(0)
         centre = backup.home[backup.free]
-        targets = rng.uniform(*self.travel, (8 * len(backup.home), len(centre)))
+        targets = rng.uniform(self.travel[0], self.travel[1], (8 * len(backup.home), len(centre)))
         nearer = centre + (targets - centre) * rng.random((len(targets), 1))
         moves = np.nan_to_num([backup.rest_at(each)[0] - backup.home for each in nearer])
         units = np.where(backup.dependent > 0, backup.dependent, 1.0)

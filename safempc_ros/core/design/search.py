@@ -1,6 +1,7 @@
 """Shrinks a candidate safe set until the nonlinear plant passes from all of it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -121,7 +122,7 @@ class Search:
                 continue
             # Rows are precise, but slow to catch what is not linear. So later rounds are blunter.
             if lost.any() or number >= _PRECISE_ROUNDS:
-                self._shrink(runs, lost if lost.any() else failed, insist=lost.any())
+                self._shrink(runs, lost if lost.any() else failed, insist=bool(lost.any()))
             self._cut(safe_set, runs, outcomes, ~lost)
             if number >= 2 * _PRECISE_ROUNDS:
                 rows.shares *= _BLUNT
@@ -175,7 +176,7 @@ class Search:
                 left = room[:, owner] + rows.offsets[owner] - offsets[k]
                 missing = max(left[k] + over[k] + pads[k] - row @ errors[k], 0.0) / (1 - _IDLE)
                 row = row + missing * (metric @ errors[k]) / (errors[k] @ metric @ errors[k])
-                rows.add(owner, row, step, _IDLE * missing)
+                rows.add(int(owner), row, step, _IDLE * missing)
                 over = np.where(errors @ row - left - _IDLE * missing > over / 2, 0.0, over)
 
     def _shrink(self, runs: Runs, lost: Array, insist: bool) -> None:
@@ -188,18 +189,14 @@ class Search:
         options: list[tuple[Array, Callable[[], object]]] = []
         for k, owner in enumerate(self._inputs):
             level = used[:, k] / rows.shares[owner] / np.maximum(room[:, owner], TINY)
-            options.append((level, lambda owner=owner: self._tighten([owner])))  # type: ignore[misc]
+            options.append((level, partial(self._tighten, [owner])))
         for k, bound in enumerate(reach.max(axis=0)):
-            options.append((reach[:, k] / bound, lambda k=k, bound=bound: self._box(k, bound)))  # type: ignore[misc]
+            options.append((reach[:, k] / bound, partial(self._box, k, bound)))
         moved = (runs.rests - backup.home)[:, backup.free]
         for side, ends in enumerate((moved.min(axis=0), moved.max(axis=0))):
-            for k in np.flatnonzero(ends):
-                options.append(
-                    (
-                        moved[:, k] / ends[k],
-                        lambda at=(side, k), end=ends[k]: self._limit_travel(at, end),
-                    )
-                )  # type: ignore[misc]
+            for k in np.flatnonzero(ends).tolist():
+                limit = partial(self._limit_travel, (side, k), ends[k])
+                options.append((moved[:, k] / ends[k], limit))
         scores = np.array(
             [
                 (level[lost] > _SHRINK).mean() - (level[~lost] > _SHRINK).sum() / len(lost)

@@ -140,7 +140,7 @@ def state_wishes(system: System) -> Polytope:
     rows, backup, n = system.relative_constraints[1], system.backup, system.prior.outputs
     if not system.learning.physics:
         return rows.select(np.zeros(len(rows.limits), dtype=bool))
-    wide = backup.setpoint + 1.2 * (system.terminal.extent - backup.setpoint)
+    wide = backup.setpoint + 1.45 * (system.terminal.extent - backup.setpoint)
     box = Polytope.box(wide[0, :n], wide[1, :n], system.state_names).embed(len(backup.setpoint))
     limits = system.state_constraints.embed(len(backup.setpoint))
     box = box.select(

@@ -125,8 +125,8 @@ def advance(
         readable: Whether to use this code even where `estimator.c` is compiled.
     """
     if tube.compiled and not readable:
-        known, (norm, *review) = tube.compiled.advance(last, applied, measured, age, trusted)
-        return Estimate(*known), Review(float(norm), *review)
+        known, review = tube.compiled.advance(last, applied, measured, age, trusted)
+        return Estimate(*known), Review(float(review[0]), *review[1:])
     system, metric = tube.system, tube.system.metric
     noise, n, s, m = system.noise, system.prior.outputs, system.prior.states, len(applied)
     stage, point = tube.stage(last.state, applied), np.concatenate([last.state, applied])

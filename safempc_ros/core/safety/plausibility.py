@@ -214,7 +214,7 @@ class Plausibility:
             for gain, cause in _DRIVES.items():
                 # Feedback to a push can pass for a reversed drive, but only that one runs away.
                 if (overpowered or not gain) and seen.explained_by(
-                    gain, chosen, starts[:, chosen].any(axis=1)
+                    gain, chosen, np.asarray(starts[:, chosen].any(axis=1))
                 ):
                     # A sensor that lies can make a drive look bad.
                     recent = max(len(steps.point) - max(seen.window // 4, 1), 0)

@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -164,7 +164,7 @@ class CompiledTube:
         given = *last, applied, measured if fresh else self._blind, (age, fresh, trusted)
         np.concatenate(given, axis=None, out=self._tick)  # type: ignore[arg-type]
         self.library.advance(self.record.pointer, self._sensors.pointer, *self._pointers[:2])
-        fields = self._outcome.copy().item()
+        fields: Any = self._outcome.copy().item()
         return fields[:8], fields[8:]
 
     def certify(
