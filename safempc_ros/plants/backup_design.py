@@ -99,7 +99,10 @@ def _gain(section: Document, names: Variables, a: Array, b: Array, changes: Arra
 def _free_positions(backup: Backup) -> Array:
     """As many positions as rest points have directions to differ in."""
     n, scales = backup.family.dynamics.outputs, backup.dependent
-    if backup.home[1:n:2].any():
+    dynamics, inputs = backup.family.dynamics, backup.rest_input
+    at_home = np.concatenate([backup.setpoint[: dynamics.continuous], inputs, backup.family.middle])
+    # A position that moves by itself would need a velocity to stand anywhere else.
+    if backup.home[1:n:2].any() or dynamics.derivative(at_home)[1][:n:2, :n:2].any():
         return backup.free
     slope = (backup.balance(backup.home, backup.family.middle)[1] * scales)[:, scales > 0]
     moves = null_space(slope / (np.linalg.norm(slope, axis=1, keepdims=True) + 1e-300), 1e-9)[

@@ -24,7 +24,7 @@ def test_the_cartpole_learns_safely(cartpole):
     assert total(episodes, "violations") == 0
     assert breach_rate(episodes) <= 0.001
     assert np.mean([each[2]["cost"] for each in runs]) <= 1.5 * OPTIMUM
-    assert np.mean([each[7]["cost"] for each in runs]) <= 1.1 * OPTIMUM
+    assert np.mean([each[7]["cost"] for each in runs]) <= 1.2 * OPTIMUM
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,8 @@ class Positions:
             self.speeds[-1]
         )
         self.wrong &= system.noise.direct[1::2]
-        self.leapt = np.abs(self.moved[-1]) > floor + (period + age) * width[1::2]
+        fastest = np.maximum(width[1::2], np.abs(self.speeds[-1]) * system.noise.direct[1::2])
+        self.leapt = np.abs(self.moved[-1]) > floor + (period + age) * fastest
         self.leapt &= np.isfinite(steps.measured[-2:, 0]).all()
 
 

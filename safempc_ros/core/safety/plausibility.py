@@ -18,8 +18,8 @@ from .system import System
 
 # Seconds of history, and of suspicion before a saturated input is a fault.
 _MEMORY, _OVERPOWERED = 0.4, 0.3
-# Seconds for which a push against the command may pass for a dead drive.
-_PUSH = 0.22
+# Seconds for which a drive must go on looking dead, since a push against the command can too.
+_PUSH = 0.16
 # Seconds for which a velocity of exactly 0 beside a restless position keeps the plant waiting.
 _PROBATION = 0.3
 _IGNORE = "Correct the driver, or set joints[].reports_velocity: false"
@@ -66,7 +66,7 @@ class Plausibility:
     def forget(self) -> None:
         """The next step does not follow from the last."""
         self._history.clear()
-        self._beyond, self._escape_steps = 0.0, 0
+        self._beyond, self._escape_steps, self._dead_steps = 0.0, 0, 0
         self._excess, self._allowed = np.zeros((2, len(self._error)))
         self.suspect, self.doubt, self.fault, self._suspect_steps = False, "", "", 0
 
@@ -103,7 +103,7 @@ class Plausibility:
         self._allowed = self._decay * self._allowed + np.abs(review.sensitivity).dot(
             self._system.family.radius
         )
-        self.suspect = False
+        self.suspect, dead_steps = False, self._dead_steps
         if (np.abs(self._excess) > self._allowed + self._floor).any():
             observed, inputs, *others = (
                 np.array(column) for column in zip(*self._history, strict=True)
@@ -111,6 +111,7 @@ class Plausibility:
             steps = Steps(np.hstack([observed, inputs]), *others)
             with np.errstate(all="ignore"):
                 self.fault = self._judge_positions(steps) or self._judge_forces(steps)
+        self._dead_steps *= self._dead_steps > dead_steps
         self._suspect_steps = self._suspect_steps + 1 if self.suspect else 0
         self.fault = self.fault or self._judge_escape(known.observed[: len(raw)], applied)
 
@@ -208,7 +209,6 @@ class Plausibility:
         seconds = (self._suspect_steps + 1) * system.prior.period * self.suspect
         overpowered = seen.saturated and seconds >= _OVERPOWERED
         starts, m = seen.abrupt(len(steps.point) < (self._history.maxlen or 0)), system.prior.inputs
-        starts[-max(round(_PUSH / system.prior.period), 1) :] &= overpowered
         starts[-2 * seen.window - 1 : -seen.window] |= overpowered
         for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + (m > 1)] > 0:
             for gain, cause in _DRIVES.items():
@@ -216,6 +216,10 @@ class Plausibility:
                 if (overpowered or not gain) and seen.explained_by(
                     gain, chosen, np.asarray(starts[:, chosen].any(axis=1))
                 ):
+                    self._dead_steps += 1
+                    if not overpowered and self._dead_steps * system.prior.period < _PUSH:
+                        self.suspect = True
+                        return ""
                     # A sensor that lies can make a drive look bad.
                     recent = max(len(steps.point) - max(seen.window // 4, 1), 0)
                     sensors = (self._blame_sensor(steps, k, recent) for k in range(len(repeats)))
