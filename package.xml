@@ -16,6 +16,7 @@
   <!-- rosdep's pip keys would need to break the system's packages, so what apt lacks is in
        requirements-colcon.txt: see docs/install.md. -->
   <exec_depend>control_msgs</exec_depend>
+  <exec_depend>controller_manager_msgs</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
   <exec_depend>geometry_msgs</exec_depend>
   <exec_depend>gz_sim_vendor</exec_depend>

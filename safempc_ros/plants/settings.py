@@ -11,8 +11,8 @@ from ..core.design.defaults import horizons, input_penalties
 from ..core.model.expression import Expression
 from ..core.model.gp import Kernel
 from ..core.model.prior import Prior
-from ..core.options import Learning, Planner, Task, Timing
 from ..core.safety.backup import Backup
+from ..core.safety.options import Learning, Planner, Task, Timing
 from ..core.safety.remainder import Remainder
 from ..core.safety.safe_set import SafeSet
 from ..core.safety.sensors import Noise, Observer

@@ -18,6 +18,7 @@ LAYERS = [
     "core/native",
     "core/model",
     "core/safety",
+    "core/design",
     "core/planning",
     "urdf",
     "plants",
@@ -55,14 +56,16 @@ def imports(path):
 def folder_of(parts):
     while not PACKAGE.joinpath(*parts).is_dir():
         parts = parts[:-1]
-    return "/".join(parts) or "."
+    return "/".join(parts).removesuffix("/fast") or "."
 
 
 def test_imports_point_towards_the_core():
     upwards = set()
     for path in PACKAGE.rglob("*.py"):
         module = path.relative_to(PACKAGE)
-        layer = len(LAYERS) if str(module) in ENTRY_POINTS else LAYERS.index(str(module.parent))
+        layer = (
+            len(LAYERS) if str(module) in ENTRY_POINTS else LAYERS.index(folder_of(module.parts))
+        )
         for root, *rest in imports(path):
             assert root != "pickle", module
             assert root != "rclpy" or module.parts[0] == "nodes", module

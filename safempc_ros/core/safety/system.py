@@ -13,8 +13,8 @@ from ..model.family import Family
 from ..model.gp import Posterior
 from ..model.learned import Model, Physics
 from ..model.prior import Prior
-from ..options import Learning, Planner, Task, Timing
 from .backup import Backup
+from .options import Learning, Planner, Task, Timing
 from .remainder import Remainder
 from .safe_set import SafeSet
 from .sensors import Noise, Observer

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
-from .model.gp import Kernel
+from ..arrays import Array
+from ..model.gp import Kernel
 
 _LADDER = (1, 2, 3, 4, 6, 9, 14, 20)
 
