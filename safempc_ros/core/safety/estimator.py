@@ -197,7 +197,8 @@ def _at_the_tick(
     state[noise.seen] = values
     acting = point[c + m * (dynamics.switch < dynamics.period) :][:m]
     rate, slope = dynamics.derivative(np.concatenate([state, acting, tube.bound.parameters]))
-    bend = age * slope[:, :c] @ rate / 2
+    # What is read is from before the move, and what is predicted is from after it.
+    bend = age * slope[:, :c] @ np.where(np.isin(range(c), noise.seen), rate, -rate) / 2
     # The model's error is known over a whole period. At one instant it may be twice that average,
     # and what the process has learned is not in `rate` at all.
     learned = np.abs(predicted - dynamics.step(point, tube.bound.parameters))[:c]
@@ -205,7 +206,7 @@ def _at_the_tick(
     doubt += np.abs(slope[:, :c]) @ half_widths(tube.system.noise_shape)[:c]
     # These move on with the velocity at the tick, whose error the caller accounts for.
     alone = 2 * np.flatnonzero(~noise.direct[1::2])
-    bend[alone], doubt[alone] = -bend[alone], abs(age) / 2 * doubt[alone + 1]
+    doubt[alone] = abs(age) / 2 * doubt[alone + 1]
     return values + age * (rate + bend)[noise.seen], abs(age) * doubt[noise.seen]
 
 

@@ -18,8 +18,9 @@ from .system import System
 
 # Seconds of history, and of suspicion before a saturated input is a fault.
 _MEMORY, _OVERPOWERED = 0.4, 0.3
-# Seconds for which a drive must go on looking dead, since a push against the command can too.
-_PUSH = 0.16
+# Seconds for which a push against the command may look like a dead drive, and for which a drive
+# must then go on looking so.
+_PUSH, _STILL_DEAD = 0.22, 0.1
 # Seconds for which a velocity of exactly 0 beside a restless position keeps the plant waiting.
 _PROBATION = 0.3
 _IGNORE = "Correct the driver, or set joints[].reports_velocity: false"
@@ -198,7 +199,9 @@ class Plausibility:
                 seen.undeclared if noisy and steps.measured[-1, 2 * joint + 1] else seen.outside
             )
             own = beyond[-count - 1 :, slice(None) if count == min(repeats) else joint]
-            if count >= max(seen.window, 2) and own.any():
+            # One coarse encoder can stand still for a while as the others answer a push.
+            alone = not noisy and count > 2 * min(repeats)
+            if count >= max(seen.window * (3 if alone else 1), 2) and own.any():
                 return self._frozen(joint)
         if not seen.undeclared.any():
             return ""
@@ -209,17 +212,19 @@ class Plausibility:
         seconds = (self._suspect_steps + 1) * system.prior.period * self.suspect
         overpowered = seen.saturated and seconds >= _OVERPOWERED
         starts, m = seen.abrupt(len(steps.point) < (self._history.maxlen or 0)), system.prior.inputs
+        starts[-max(round(_PUSH / system.prior.period), 1) :] &= overpowered
         starts[-2 * seen.window - 1 : -seen.window] |= overpowered
+        dead_steps = self._dead_steps
+        still_off = bool(seen.undeclared[-max(seen.window // 2, 1) :].any())
         for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + (m > 1)] > 0:
             for gain, cause in _DRIVES.items():
                 # Feedback to a push can pass for a reversed drive, but only that one runs away.
                 if (overpowered or not gain) and seen.explained_by(
                     gain, chosen, np.asarray(starts[:, chosen].any(axis=1))
                 ):
-                    self._dead_steps += 1
-                    if not overpowered and self._dead_steps * system.prior.period < _PUSH:
-                        self.suspect = True
-                        return ""
+                    self._dead_steps = (dead_steps + 1) * still_off
+                    if not gain and self._dead_steps * system.prior.period < _STILL_DEAD:
+                        continue
                     # A sensor that lies can make a drive look bad.
                     recent = max(len(steps.point) - max(seen.window // 4, 1), 0)
                     sensors = (self._blame_sensor(steps, k, recent) for k in range(len(repeats)))

@@ -55,15 +55,18 @@ static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *see
   COPY(given + CONTINUOUS, z + sensors->acting, INPUTS);
   FOR(i, SENSED) given[seen[i]] = values[i];
   ((Rate)tube->rate)(given, rate, slope);
+  double signed_rate[CONTINUOUS];
+  FOR(k, CONTINUOUS) signed_rate[k] = -rate[k];
+  FOR(i, SENSED) signed_rate[seen[i]] = rate[seen[i]];
   FOR(i, SENSED) {
     const int alone = carry[seen[i]] != 0.0, j = seen[i] + alone;
-    const double *row = slope + j * ARGUMENTS, bend = age * dot(slope + seen[i] * ARGUMENTS, rate, CONTINUOUS) / 2;
+    const double *row = slope + j * ARGUMENTS, bend = age * dot(slope + seen[i] * ARGUMENTS, signed_rate, CONTINUOUS) / 2;
     double learned = 0.0;
     FOR(k, tube->posterior->outputs) learned += tube->effect[k * STATES + j] * at->local[k].mean;
     doubt[i] = (2 * sqrt(fabs(error[j * (STATES + 1)])) + fabs(learned)) / (pieces[0] + pieces[2]);
-    doubt[i] += fabs(age * dot(row, rate, CONTINUOUS) / 2);
+    doubt[i] += fabs(age * dot(row, signed_rate, CONTINUOUS) / 2);
     FOR(k, CONTINUOUS) doubt[i] += fabs(row[k]) * sqrt(fabs(sensors->error[k * (STATES + 1)]));
-    doubt[i] *= alone ? age * age / 2 : fabs(age), values[i] += age * (rate[seen[i]] + (alone ? -bend : bend));
+    doubt[i] *= alone ? age * age / 2 : fabs(age), values[i] += age * (rate[seen[i]] + bend);
   }
 }
 
