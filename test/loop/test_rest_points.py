@@ -109,7 +109,7 @@ def test_a_goal_at_which_the_plant_cannot_rest_is_named(cartpole):
         {
             "safe_set": {
                 "given": True,
-                "bounds": {"height": [-0.3, 0.35], "height_rate": [-0.4, 0.4]},
+                "bounds": {"height": [-0.2, 0.35], "height_rate": [-0.8, 0.8]},
             }
         },
     ],

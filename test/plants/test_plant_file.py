@@ -164,7 +164,10 @@ def test_the_backup_gain_is_the_reference_one_for_the_reference_plant():
     }
     plant = load_plant(
         "cartpole",
-        {"dynamics.parameters": {name: {"value": value} for name, value in values.items()}},
+        {
+            "dynamics.parameters": {name: {"value": value} for name, value in values.items()},
+            "backup.state_weights": [4, 8, 12, 2],
+        },
     )
     np.testing.assert_allclose(
         plant.system.backup.gain[0], [0.162, 0.636, -16.85, -2.826], rtol=5e-3

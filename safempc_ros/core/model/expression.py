@@ -36,6 +36,10 @@ class Expression:
     steps: list[list[Any]]
     results: list[int]
 
+    def __post_init__(self) -> None:
+        if unknown := {step[0] for step in self.steps} - {"const", *_CODES}:
+            raise ValueError(f"unknown operations: {unknown}")
+
     @classmethod
     def trace(cls, argument: ca.SX, result: ca.SX) -> "Expression":
         """Record how a CasADi column follows from a column of symbols."""
