@@ -65,7 +65,7 @@ def _changes(document: Document, equations: Equations, share: float) -> Iterator
         (equations.lower + equations.upper) / 2,
         (equations.upper - equations.lower) / 2,
     )
-    for k in np.flatnonzero(radius):
+    for k in np.flatnonzero(radius).tolist():
         narrower = np.where(np.arange(len(radius)) == k, share * radius, radius)
         ends = replace(equations, lower=middle - narrower, upper=middle + narrower)
         value = [float(f"{end[k]:.3g}") for end in (ends.lower, ends.upper)]

@@ -189,7 +189,7 @@ class Search:
         options: list[tuple[Array, Callable[[], object]]] = []
         for k, owner in enumerate(self._inputs):
             level = used[:, k] / rows.shares[owner] / np.maximum(room[:, owner], TINY)
-            options.append((level, partial(self._tighten, [owner])))
+            options.append((level, partial(self._tighten, [int(owner)])))
         for k, bound in enumerate(reach.max(axis=0)):
             options.append((reach[:, k] / bound, partial(self._box, k, bound)))
         moved = (runs.rests - backup.home)[:, backup.free]

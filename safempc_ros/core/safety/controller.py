@@ -4,7 +4,7 @@ The node, the guard, the simulation and replay all run this.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -143,7 +143,7 @@ class Controller:
         if (last := self.last) is not None and skipped * self.system.prior.period < 1:
             for _ in range(skipped):
                 known = advance(self.tube, last.estimate, last.input, None)[0]
-                self.last = last = Decision(**vars(last) | {"estimate": known})
+                self.last = last = replace(last, estimate=known)
 
     def record_lateness(self, seconds: float) -> None:
         """Note how long after its tick the last command left, for that step's transition."""
