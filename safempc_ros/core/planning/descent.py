@@ -17,6 +17,9 @@ SMALL_GAIN = 1e-3
 ASTRAY = 0.5
 # By how much a row may miss what its linearisation promised, for the descent to be over.
 AS_PROMISED = 2e-3
+# The tube swells with a change of input in either direction, so full steps can swing between two
+# infeasible points. Each broken promise therefore damps the next step this many times more.
+STIFFENING = 4.0
 _CUTS = 4
 
 Evaluate = Callable[[Array], Point | None]
@@ -37,6 +40,7 @@ def minimise_quadratic(
     """
     best, hard = Result(variables, variables, np.inf, False), sub.margins > 0
     promised, price, change, old_cost, old_unmet = -1.0, 0.0, 0 * variables, np.inf, astray
+    stiffness = 0.0
     for left in reversed(range(iterations)):
         if (point := evaluate(variables)) is None:
             break
@@ -58,7 +62,9 @@ def minimise_quadratic(
             hard.any() and not left
         ):
             break
-        if (step := sub.solve(point, LONGEST_STEP, exact=True)) is None:
+        if hard.any() and 0 <= promised < violation - AS_PROMISED:
+            stiffness = max(STIFFENING * stiffness, 1.0)
+        if (step := sub.solve(point, LONGEST_STEP, exact=True, stiffness=stiffness)) is None:
             break
         (change, promised, price), old_cost, old_unmet = step, point.cost + 1e-12, unmet
         expected = point.cost + (point.gradient + point.hessian @ change / 2) @ change + price

@@ -77,14 +77,19 @@ class Subproblem:
         radius: float,
         cuts: Sequence[tuple[Array, float]] = (),
         exact: bool = False,
+        stiffness: float = 0.0,
     ) -> Step | None:
-        """The step, within `radius` ranges and each cut: slope' step <= room."""
+        """The step, within `radius` ranges and each cut: slope' step <= room.
+
+        `stiffness` adds to the damping, in units of the objective's largest curvature.
+        """
         size, ranges, firm = len(self.ranges), self.ranges, len(self.margins) - self.soft
         hessian, gradient = point.hessian * np.outer(ranges, ranges), point.gradient * ranges
         scale = float(hessian.max() + np.abs(gradient).max() * (not exact)) + 1e-12
         if not math.isfinite(scale + gradient.sum() + point.rows.sum()):
             return None
-        whole, gradient = np.diag(np.append(self.damping, [YIELDING, 1.0])), gradient / scale
+        whole = np.diag(np.append(self.damping + stiffness, [YIELDING, 1.0]))
+        gradient = gradient / scale
         whole[:size, :size] += hessian / scale
         if point.pull is not None:
             gradient = gradient + PULL * point.pull[0] * ranges
@@ -107,7 +112,7 @@ class Subproblem:
         )
         price = YIELDING * solution[size] ** 2 / 2 * scale
         return (
-            Step(solution[:size] * ranges, float(solution[-1]), float(price))
+            Step(solution[:size] * ranges, max(float(solution[-1]), 0.0), float(price))
             if status > 0
             else None
         )

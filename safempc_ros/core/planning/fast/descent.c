@@ -12,6 +12,7 @@
 #define SMALL_GAIN 1e-3
 #define AS_PROMISED 2e-3
 #define ASTRAY 0.5
+#define STIFFENING 4.0
 #define NEAR 0.03
 
 typedef struct {
@@ -125,7 +126,8 @@ static double worst_row(const void *context, const double *x, double *row) {
   return worst;
 }
 
-static int next_step(const Program *o, const Task *task, const double *gradient, double *step, double *excess, double *price) {
+static int next_step(const Program *o, const Task *task, const double *gradient, double stiffness, double *step,
+                     double *excess, double *price) {
   const Problem *p = o->problem;
   const int v = p->size, n = v + 2, first = p->shared * INPUTS, last = p->position + FREE;
   double *H = o->work + 2 * n * n, g[n], x[n], curved = 0.0, check = 0.0;
@@ -155,19 +157,19 @@ static int next_step(const Program *o, const Task *task, const double *gradient,
   }
   FOR(a, v) {
     FOR(b, a + 1) H[a * n + b] = (PULL * H[a * n + b] + o->hessian[a * v + b] * scale) * o->ranges[a] * o->ranges[b];
-    H[a * n + a] += o->damping[a], g[a] = (PULL * g[a] + gradient[a] * scale) * o->ranges[a];
+    H[a * n + a] += o->damping[a] + stiffness, g[a] = (PULL * g[a] + gradient[a] * scale) * o->ranges[a];
   }
   H[v * n + v] = YIELDING, H[n * n - 1] = 1.0, g[v + 1] = PENALTY;
   if (!solve_quadratic(n, H, g, worst_row, o, x, o->work)) return 0;
   FOR(a, v) step[a] = x[a] * o->ranges[a];
-  *excess = x[v + 1], *price = YIELDING * x[v] * x[v] / 2 / scale;
+  *excess = larger(x[v + 1], 0.0), *price = YIELDING * x[v] * x[v] / 2 / scale;
   return 1;
 }
 
 static Result minimise(const Program *o, Task *task, double to_beat, double astray) {
   const Problem *p = o->problem;
   const int v = p->size;
-  double x[v], gradient[v], step[v], old_cost = INFINITY, old_unmet = astray, promised = -1.0, price = 0.0;
+  double x[v], gradient[v], step[v], old_cost = INFINITY, old_unmet = astray, promised = -1.0, price = 0.0, stiffness = 0.0;
   Result best = {INFINITY, 0, 1};
   COPY(x, o->variables, v), CLEAR(step, v);
   for (int left = o->iterations - 1; left >= 0; left--) {
@@ -196,7 +198,8 @@ static Result minimise(const Program *o, Task *task, double to_beat, double astr
       FOR(t, p->safety) COPY(o->answer + FREE + t * INPUTS, p->tube->path + t * SIZE + STATES, INPUTS);
     }
     if (o->hard && ((feasible && violation <= promised + AS_PROMISED) || !left)) break;
-    if (!next_step(o, task, gradient, step, &promised, &price)) break;
+    if (o->hard && promised >= 0.0 && violation > promised + AS_PROMISED) stiffness = larger(STIFFENING * stiffness, 1.0);
+    if (!next_step(o, task, gradient, stiffness, step, &promised, &price)) break;
     double expected = cost + price, length = 0.0, costly = 0.0;
     FOR(a, v) {
       expected += (gradient[a] + dot(o->hessian + a * v, step, a) + o->hessian[a * v + a] * step[a] / 2) * step[a];
