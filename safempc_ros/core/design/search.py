@@ -130,21 +130,36 @@ class Search:
 
     def _retreat(self, runs: Runs, outcomes: Outcomes, failed: Array, lost: Array) -> None:
         """Spare the inputs that runs which failed had saturated. For the others, move limits in."""
-        rows, backup = self._rows, self._loop.backup
-        errors, m = runs.starts - backup.state_at(runs.rests), len(backup.gain)
-        futures = np.einsum("kzs,rs->rkz", rows.futures[:, :-m], errors[failed])
-        pushes = futures @ runs.gains[failed].transpose(0, 2, 1) @ rows.normals[self._inputs, -m:].T
-        used = pushes.max(axis=1) / rows.room(runs.rests[failed])[:, self._inputs].clip(TINY)
-        saturated = used.max(axis=1) > 1
-        strained = self._inputs[np.unique(used[saturated].argmax(axis=1))]
-        rows.shares[strained] *= _SPARED
-        rows.extend(strained)
+        rows = self._rows
+        saturated = self._spare(Runs(*(each[failed] for each in runs)))
         # Saturation may be no more than a coincidence, so those runs count a little too.
         steps = np.where(saturated, _RETREAT / 5, _RETREAT)[:, None]
         over = np.where(outcomes.peaks[failed] > 0, outcomes.peaks[failed] + _RETREAT / 2, 0.0)
         rows.offsets[self._states] += np.minimum(over, steps).max(axis=0)
         if lost[failed][~saturated].any():
             self._shrink(runs, lost, insist=True)
+
+    def _spare(self, runs: Runs) -> Array:
+        """Cut off the starts that ask too much of an input, and return which they are.
+
+        The gain differs between rest points, so each row is made from that run's own.
+        """
+        rows, backup = self._rows, self._loop.backup
+        errors, m = runs.starts - backup.state_at(runs.rests), len(backup.gain)
+        room, saturated = rows.room(runs.rests).clip(TINY), np.zeros(len(errors), dtype=bool)
+        for owner in self._inputs:
+            slopes = np.einsum("rs,kst->rkt", rows.normals[owner, -m:] @ runs.gains, rows.futures[:, :-m])
+            pushes = np.einsum("rkt,rt->rk", slopes, errors)
+            used = pushes.max(axis=1) / room[:, owner]
+            saturated |= used > 1
+            for _ in range(_CUTS_PER_ROUND):
+                if used[worst := int(used.argmax())] <= 1:
+                    break
+                step = int(pushes[worst].argmax())
+                row = slopes[worst, step] / _SPARED
+                rows.add(int(owner), row, int(rows.steps[step]))
+                used[errors @ row > room[:, owner]] = 0.0
+        return saturated
 
     def _cut(self, safe_set: SafeSet, runs: Runs, outcomes: Outcomes, usable: Array) -> None:
         """For runs that overshot a limit, add the row that their own plant calls for."""
