@@ -102,8 +102,8 @@ class Judge:
         self.mujoco.mj_forward(self.known, self.known_data)
         return self.known_data.qfrc_bias[self.order]
 
-    def step(self, command):
-        count = round(self.system.prior.period / STEP)
+    def step(self, command, seconds=None):
+        count = round((seconds or self.system.prior.period) / STEP)
         for substeps in [1] * count if self.compensates else [count]:
             added = self.weight() if self.compensates else 0
             self.data.qfrc_applied[self.order] = command + added

@@ -146,3 +146,24 @@ def test_learning_halves_the_tracking_error_and_beats_a_tuned_pd(plant):
     assert not judge.violations
     assert errors[-1] <= errors[0] / 2
     assert errors[-1] < best
+
+
+def test_it_reaches_its_goal_on_readings_that_are_half_a_period_old(plant):
+    system, judge, age = plant.system, Judge(plant), plant.system.prior.period / 2
+    controller = Controller(system, make_solver(system))
+    loop = LearningLoop(controller, LocalLearner(controller, None))
+    for _ in range(2):
+        judge.reset()
+        controller.reset()
+        reading, decisions = judge.measure(), []
+        for _ in range(system.task.steps):
+            decisions.append(controller.step(reading, age))
+            loop.observe(decisions[-1])
+            judge.step(decisions[-1].input, age)
+            reading = judge.measure()
+            judge.step(decisions[-1].input, age)
+        loop.request(retrain=True)
+    assert not judge.violations
+    assert not any(each.breach for each in decisions)
+    assert np.mean([each.mode == "planned" for each in decisions]) >= 0.95
+    assert judge.state == pytest.approx(system.task.goal, abs=REACHED)

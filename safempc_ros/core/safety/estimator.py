@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import TINY, Array
 from .sets import half_widths, image, minkowski_sum, size_of, sum_norm, zonotope_shape
 from .system import System
-from .tube import Start, Tube
+from .tube import Stage, Start, Tube
 
 GAIN_ROUNDS = 3
 # No part of the error counts for less than this share of the whole, so that the gain stays regular.
@@ -149,22 +149,16 @@ def advance(
         carry = np.zeros((s, s))
         carry[range(0, n, 2), range(1, n, 2)] = age * ~noise.direct[1::2]
         back, forth = np.eye(s) - carry, np.eye(s) + carry
-        if age and not size_of(last.noise, metric) <= size_of(observed_noise, metric):
-            # Or a wide estimate would widen the next, without end.
-            spread = np.pad(observed_noise, (0, m))
-            error = tube.error_shape(tube.error_terms(stage, spread, late), spread)
-        values, doubt = _at_the_tick(tube, point, state, measured, age, error)
-        gaussian, bounded = image(back, gaussian), image(back, bounded)
         own = select @ metric @ select.T
-        random, rounded = (
-            np.diag(noise.gaussian),
-            zonotope_shape(np.diag(noise.bounded + doubt), own),
-        )
+        values, doubt = _at_the_tick(tube, last, stage, measured, age)
+        doubt = zonotope_shape(doubt, own)
+        gaussian, bounded = image(back, gaussian), image(back, bounded)
+        random = np.diag(noise.gaussian)
+        rounded = minkowski_sum(zonotope_shape(np.diag(noise.bounded), own), doubt, own)
         expected = image(select, minkowski_sum(gaussian, bounded, metric))
         norm = sum_norm(values - select @ state, expected, minkowski_sum(random, rounded, own))
         observed = observed + forth @ gain @ (values - select @ (back @ observed + carry @ state))
-        aged = image(gain, zonotope_shape(np.diag(doubt), own))
-        observed_noise = image(forth, minkowski_sum(observed_noise, aged, metric))
+        observed_noise = image(forth, minkowski_sum(observed_noise, image(gain, doubt), metric))
         reading = observed[:n].copy()
         reading[noise.reported] = values
         lost = size_of(last.noise, metric) > LOST * size_of(observed_noise, metric)
@@ -186,28 +180,39 @@ def advance(
 
 
 def _at_the_tick(
-    tube: Tube, point: Array, predicted: Array, measured: Array, age: float, error: Array
+    tube: Tube, last: Estimate, stage: Stage, measured: Array, age: float
 ) -> tuple[Array, Array]:
-    """The reported entries, moved on by their age, and the half-widths of what that gets wrong."""
-    dynamics, noise = tube.dynamics, tube.system.noise
-    c, m, values = dynamics.continuous, dynamics.inputs, measured[noise.reported]
+    """The reported entries, moved on by their age, and segments whose sum holds the error."""
+    system, dynamics, bound, noise = tube.system, tube.dynamics, tube.bound, tube.system.noise
+    c, m, n = dynamics.continuous, dynamics.inputs, dynamics.outputs
+    values = measured[noise.reported]
     if age == 0:
-        return values, np.zeros(len(values))
-    state = predicted[:c].copy()
+        return values, np.zeros((len(values), 1))
+    state = stage.following[:c].copy()
     state[noise.seen] = values
-    acting = point[c + m * (dynamics.switch < dynamics.period) :][:m]
-    rate, slope = dynamics.derivative(np.concatenate([state, acting, tube.bound.parameters]))
+    sent = np.append(last.previous_input, stage.point[c:]).reshape(-1, m)
+    before, acting = sent[int(dynamics.switch < dynamics.period) :][:2]
+    rate, slope = dynamics.derivative(np.concatenate([state, acting, bound.parameters]))
     # What is read is from before the move, and what is predicted is from after it.
     bend = age * slope[:, :c] @ np.where(np.isin(range(c), noise.seen), rate, -rate) / 2
-    # The model's error is known over a whole period. At one instant it may be twice that average,
-    # and what the process has learned is not in `rate` at all.
-    learned = np.abs(predicted - dynamics.step(point, tube.bound.parameters))[:c]
-    doubt = (2 * half_widths(error)[:c] + learned) / dynamics.period + np.abs(bend)
-    doubt += np.abs(slope[:, :c]) @ half_widths(tube.system.noise_shape)[:c]
-    # These move on with the velocity at the tick, whose error the caller accounts for.
-    alone = 2 * np.flatnonzero(~noise.direct[1::2])
-    doubt[alone] = abs(age) / 2 * doubt[alone + 1]
-    return values + age * (rate + bend)[noise.seen], abs(age) * doubt[noise.seen]
+    # The process is known over a whole period, and is not in `rate`. At one instant it may be twice
+    # its average.
+    effect, local = tube.effect[:c], stage.local
+    process = np.abs(effect @ local.mean) + 2 * np.pad(bound.constant, (0, c - n))
+    process += 2 * np.abs(effect) @ (bound.beta * np.sqrt(local.variance + TINY))
+    box = process / dynamics.period + np.abs(bend)
+    box += np.abs(slope[:, :c]) @ half_widths(system.noise_shape)[:c]
+    # The input before may still have acted when the reading was taken.
+    share = np.clip((age - system.steady_time) / abs(age), 0.0, 1.0)
+    segments = np.hstack(
+        [slope[:, c + m :] @ bound.generators, slope[:, c : c + m] * (before - acting) * share]
+    )
+    # A position without a velocity moves on with the one at the tick, which the caller answers for.
+    direct = noise.direct[1::2]
+    box[:n:2] = box[:n:2] * direct + abs(age) / 2 * box[1:n:2]
+    segments[:n:2] += np.where(direct, age, -age)[:, None] / 2 * segments[1:n:2]
+    doubt = np.hstack([np.diag(box[noise.seen]), segments[noise.seen]])
+    return values + age * (rate + bend)[noise.seen], age * doubt
 
 
 def _fuse(

@@ -110,6 +110,12 @@ class System:
         slow = self.growth**self.planner.safety_horizon <= OPEN_LOOP_GROWTH
         return np.asarray(self.backup.gain * (not (slow and self.learning.physics)))
 
+    @property
+    def steady_time(self) -> float:
+        """For how many seconds before a tick one and the same input has surely acted."""
+        dynamics = self.family.dynamics
+        return dynamics.period - dynamics.switch % dynamics.period - self.timing.jitter
+
     @cached_property
     def lateness(self) -> Array:
         """How late a command can act: seconds at the start of a period, and at the switch in it."""

@@ -87,7 +87,7 @@ def test_the_estimator(name):
                 advance(tube, last.estimate, last.input, *given, readable) for readable in (0, 1)
             )
             for found, expected in zip([*fast[0], *fast[1]], [*plain[0], *plain[1]], strict=True):
-                room = 1e-6 * np.abs(expected).max() * (np.ndim(expected) == 2) + 1e-13
+                room = (1e-6 if np.ndim(expected) == 2 else 1e-9) * np.abs(expected).max() + 1e-13
                 np.testing.assert_allclose(found, expected, 1e-6, room)
             norms.append(plain[1].norm)
     assert np.nanmin(norms) < 1 < np.nanmax(norms)

@@ -2,10 +2,11 @@
 enum { GAIN_ROUNDS = 3 };
 #define LEAST_SHARE 1e-3
 #define LOST 2.0
+#define SENSED_SQUARE (SENSED * SENSED)
 
 typedef struct {
   int64_t filtering, all_direct, acting; /* acting: the column of z that acts at a period's end */
-  const double *reported, *seen, *gaussian, *bounded, *gain, *error;
+  const double *reported, *seen, *gaussian, *bounded, *gain, *error, *steady_time;
 } Sensors;
 
 typedef struct {
@@ -17,11 +18,22 @@ typedef struct { double norm, correction[OUTPUTS], sensitivity[OUTPUTS * PARAMET
 typedef struct { Estimate last; double applied[INPUTS], measured[OUTPUTS], age, fresh, trusted; } Tick;
 typedef struct { Estimate estimate; Review review; } Outcome;
 
-/* sets.zonotope_shape of a box, as its diagonal. */
-static void box_shape(const double *width, const double *metric, double *shape) {
-  double length[SENSED], total = 0.0;
-  FOR(i, SENSED) total += length[i] = sqrt(width[i] * width[i] * metric[i] + TINY);
-  FOR(i, SENSED) shape[i] = width[i] * width[i] * total / length[i];
+/* Adds a box, or a segment, of reported entries to sets.zonotope_shape's sums. Returns the length. */
+static double add_sensed_box(double *shape, const double *metric, const double *width) {
+  double total = 0.0;
+  FOR(i, SENSED) {
+    const double length = sqrt(width[i] * width[i] * metric[i * (SENSED + 1)] + TINY);
+    shape[i * (SENSED + 1)] += width[i] * width[i] / length, total += length;
+  }
+  return total;
+}
+
+static double add_sensed_segment(double *shape, const double *metric, const double *segment) {
+  double squared = 0.0;
+  FOR(i, SENSED) squared += segment[i] * dot(metric + i * SENSED, segment, SENSED);
+  const double length = sqrt(fabs(squared) + TINY);
+  FOR(i, SENSED) add_scaled(shape + i * SENSED, segment[i] / length, segment, SENSED);
+  return length;
 }
 
 /* The image of a diagonal shape under a gain. */
@@ -33,13 +45,13 @@ static void through_gain(const double *gain, const double *diagonal, double *out
   }
 }
 
-/* sets.sum_norm, where the second shape is diagonal. */
+/* sets.sum_norm. */
 static double sum_norm(const double *offset, const double *first, const double *second) {
   static const double splits[] = {0.1, 0.3, 0.5, 0.7, 0.9, 0.98};
-  double largest = 0.0, outer[SENSED * SENSED], x[SENSED];
+  double largest = 0.0, outer[SENSED_SQUARE], x[SENSED];
   FOR(k, 6) {
-    FOR(i, SENSED * SENSED) outer[i] = first[i] / splits[k];
-    FOR(i, SENSED) outer[i * SENSED + i] += (second[i] + TINY) / (1 - splits[k]), x[i] = offset[i];
+    FOR(i, SENSED_SQUARE) outer[i] = first[i] / splits[k] + second[i] / (1 - splits[k]);
+    FOR(i, SENSED) outer[i * SENSED + i] += TINY / (1 - splits[k]), x[i] = offset[i];
     if (!cholesky(outer, SENSED)) return INFINITY;
     forward(outer, x, SENSED);
     largest = larger(dot(x, x, SENSED), largest);
@@ -47,27 +59,44 @@ static double sum_norm(const double *offset, const double *first, const double *
   return sqrt(largest);
 }
 
-static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *seen, const double *z,
-                        const Stage *at, const double *error, const double *carry, double age, double *values, double *doubt) {
-  const double *pieces = tube->system->backup->pieces;
+/* estimator._at_the_tick, with the shape around its segments in `doubt`. */
+static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *seen, const Tick *tick, const double *z,
+                        const Stage *at, const double *carry, const double *own, double *values, double *doubt) {
+  const double *pieces = tube->system->backup->pieces, *acting = z + sensors->acting, age = tick->age;
+  const double *before = sensors->acting > CONTINUOUS ? acting - INPUTS : tick->last.start.previous_input;
   double given[ARGUMENTS], rate[CONTINUOUS], slope[CONTINUOUS * ARGUMENTS];
   COPY(given, at->following, CONTINUOUS), COPY(given + PAIR, tube->parameters, PARAMETERS);
-  COPY(given + CONTINUOUS, z + sensors->acting, INPUTS);
+  COPY(given + CONTINUOUS, acting, INPUTS);
   FOR(i, SENSED) given[seen[i]] = values[i];
   ((Rate)tube->rate)(given, rate, slope);
-  double signed_rate[CONTINUOUS];
+  double signed_rate[CONTINUOUS], bend[CONTINUOUS], part[CONTINUOUS], picked[SENSED];
   FOR(k, CONTINUOUS) signed_rate[k] = -rate[k];
   FOR(i, SENSED) signed_rate[seen[i]] = rate[seen[i]];
-  FOR(i, SENSED) {
-    const int alone = carry[seen[i]] != 0.0, j = seen[i] + alone;
-    const double *row = slope + j * ARGUMENTS, bend = age * dot(slope + seen[i] * ARGUMENTS, signed_rate, CONTINUOUS) / 2;
-    double learned = 0.0;
-    FOR(k, tube->posterior->outputs) learned += tube->effect[k * STATES + j] * at->local[k].mean;
-    doubt[i] = (2 * sqrt(fabs(error[j * (STATES + 1)])) + fabs(learned)) / (pieces[0] + pieces[2]);
-    doubt[i] += fabs(age * dot(row, signed_rate, CONTINUOUS) / 2);
-    FOR(k, CONTINUOUS) doubt[i] += fabs(row[k]) * sqrt(fabs(sensors->error[k * (STATES + 1)]));
-    doubt[i] *= alone ? age * age / 2 : fabs(age), values[i] += age * (rate[seen[i]] + bend);
+  FOR(j, CONTINUOUS) {
+    double learned = 0.0, unsure = j < OUTPUTS ? tube->constant[j] : 0.0;
+    FOR(k, tube->posterior->outputs) {
+      learned += tube->effect[k * STATES + j] * at->local[k].mean;
+      unsure += fabs(tube->effect[k * STATES + j]) * tube->beta[k] * sqrt(at->local[k].variance + TINY);
+    }
+    bend[j] = age * dot(slope + j * ARGUMENTS, signed_rate, CONTINUOUS) / 2;
+    part[j] = (fabs(learned) + 2 * unsure) / (pieces[0] + pieces[2]) + fabs(bend[j]);
+    FOR(k, CONTINUOUS) part[j] += fabs(slope[j * ARGUMENTS + k]) * sqrt(fabs(sensors->error[k * (STATES + 1)]));
   }
+  for (int j = 0; j < OUTPUTS; j += 2) part[j] = (carry[j] == 0.0 ? part[j] : 0.0) + fabs(age) / 2 * part[j + 1];
+  FOR(i, SENSED) picked[i] = age * part[seen[i]], values[i] += age * (rate[seen[i]] + bend[seen[i]]);
+  double total = add_sensed_box(doubt, own, picked);
+  const double share = smaller(larger((age - *sensors->steady_time) / fabs(age), 0.0), 1.0);
+  FOR(p, PARAMETERS + INPUTS) {
+    const int u = p - PARAMETERS;
+    FOR(j, CONTINUOUS) {
+      const double *row = slope + j * ARGUMENTS;
+      part[j] = u < 0 ? dot(row + PAIR, tube->generators + p * PARAMETERS, PARAMETERS) : row[CONTINUOUS + u] * (before[u] - acting[u]) * share;
+    }
+    for (int j = 0; j < OUTPUTS; j += 2) part[j] += (carry[j] == 0.0 ? age : -age) / 2 * part[j + 1];
+    FOR(i, SENSED) picked[i] = age * part[seen[i]];
+    total += add_sensed_segment(doubt, own, picked);
+  }
+  FOR(i, SENSED_SQUARE) doubt[i] *= total;
 }
 
 /* The image of a shape when each coordinate gains a multiple of the next. */
@@ -87,13 +116,13 @@ static void correct(double *state, const double *gain, const double *missed, con
 
 static int fuse(const double *metric, const int *seen, const double *random, const double *rounded,
                 double *gaussian, double *bounded, double *gain) {
-  double sizes[] = {1.0, 1.0, 1.0}, parts[3][SQUARE], predicted[SQUARE], kept[SQUARE], spread[SENSED * SENSED];
+  double sizes[] = {1.0, 1.0, 1.0}, parts[3][SQUARE], predicted[SQUARE], kept[SQUARE], spread[SENSED_SQUARE];
   FOR(round, GAIN_ROUNDS) {
     const double first = 1.0 / sizes[0], second = 1.0 / sizes[1];
     FOR(i, SQUARE) predicted[i] = gaussian[i] * first + bounded[i] * second;
     FOR(i, SENSED) {
-      FOR(k, SENSED) spread[i * SENSED + k] = predicted[seen[i] * STATES + seen[k]];
-      spread[i * SENSED + i] += random[i] * first + rounded[i] / sizes[2];
+      FOR(k, SENSED) spread[i * SENSED + k] = predicted[seen[i] * STATES + seen[k]] + rounded[i * SENSED + k] / sizes[2];
+      spread[i * SENSED + i] += random[i] * first;
       spread[i * SENSED + i] += 1e-9 * spread[i * SENSED + i] + TINY;
     }
     if (!cholesky(spread, SENSED)) return 0;
@@ -105,7 +134,7 @@ static int fuse(const double *metric, const int *seen, const double *random, con
     }
     image(kept, STATES, gaussian, parts[0], STATES, STATES), through_gain(gain, random, parts[2]);
     FOR(i, SQUARE) parts[0][i] += parts[2][i];
-    image(kept, STATES, bounded, parts[1], STATES, STATES), through_gain(gain, rounded, parts[2]);
+    image(kept, STATES, bounded, parts[1], STATES, STATES), image(gain, SENSED, rounded, parts[2], STATES, SENSED);
     double total = 0.0;
     FOR(k, 3) total += sizes[k] = size_of(parts[k], metric, STATES);
     FOR(k, 3) sizes[k] = sizes[k] / total + LEAST_SHARE;
@@ -117,33 +146,30 @@ static int fuse(const double *metric, const int *seen, const double *random, con
 
 /* The part of estimator.advance that takes the reading. Returns its norm in the tube. */
 static double take_reading(const Tube *tube, const Sensors *sensors, const Tick *tick, const double *z,
-                           const Stage *at, const double *error, Estimate *now) {
+                           const Stage *at, Estimate *now) {
   const double *metric = tube->system->metric, *random = sensors->gaussian;
-  double values[SENSED], doubt[SENSED] = {0}, own[SENSED], width[SENSED], rounded[SENSED], both[SENSED];
-  double offset[SENSED], missed[SENSED], whole[SQUARE], expected[SENSED * SENSED], gain[STATES * SENSED];
+  double values[SENSED], own[SENSED_SQUARE], doubt[SENSED_SQUARE] = {0}, rounded[SENSED_SQUARE] = {0}, both[SENSED_SQUARE] = {0};
+  double offset[SENSED], missed[SENSED], whole[SQUARE], expected[SENSED_SQUARE], gain[STATES * SENSED];
   int seen[SENSED];
-  FOR(i, SENSED) {
-    seen[i] = sensors->seen[i], own[i] = metric[seen[i] * (STATES + 1)];
-    values[i] = tick->measured[(int)sensors->reported[i]];
-  }
+  FOR(i, SENSED) seen[i] = sensors->seen[i], values[i] = tick->measured[(int)sensors->reported[i]];
+  FOR(i, SENSED) FOR(k, SENSED) own[i * SENSED + k] = metric[seen[i] * STATES + seen[k]];
   double carry[STATES];
   FOR(i, STATES) carry[i] = i < OUTPUTS && i % 2 == 0 ? tick->age : 0.0;
   FOR(i, SENSED) if (seen[i] < OUTPUTS && seen[i] % 2) carry[seen[i] - 1] = 0.0;
-  if (tick->age != 0.0) at_the_tick(tube, sensors, seen, z, at, error, carry, tick->age, values, doubt);
+  if (tick->age != 0.0) at_the_tick(tube, sensors, seen, tick, z, at, carry, own, values, doubt);
   shear(now->gaussian, carry, -1.0), shear(now->bounded, carry, -1.0);
-  FOR(i, SENSED) width[i] = sensors->bounded[i] + doubt[i];
-  box_shape(width, own, rounded);
-  const double a = sqrt(dot(own, random, SENSED) + TINY), b = sqrt(dot(own, rounded, SENSED) + TINY);
+  const double total = add_sensed_box(rounded, own, sensors->bounded);
+  FOR(i, SENSED) rounded[i * (SENSED + 1)] *= total, both[i * (SENSED + 1)] = random[i];
+  minkowski_add(rounded, doubt, own, SENSED), minkowski_add(both, rounded, own, SENSED);
   COPY(whole, now->gaussian, SQUARE), minkowski_add(whole, now->bounded, metric, STATES);
   FOR(i, SENSED) {
     FOR(k, SENSED) expected[i * SENSED + k] = whole[seen[i] * STATES + seen[k]];
-    both[i] = random[i] * (1 + b / a) + rounded[i] * (1 + a / b);
     offset[i] = values[i] - now->start.state[seen[i]], missed[i] = values[i] - now->observed[seen[i]];
     if (carry[seen[i]] != 0.0) missed[i] += tick->age * (now->observed[seen[i] + 1] - now->start.state[seen[i] + 1]);
   }
   const double norm = sum_norm(offset, expected, both);
   correct(now->observed, sensors->gain, missed, carry);
-  box_shape(doubt, own, width), through_gain(sensors->gain, width, whole);
+  image(sensors->gain, SENSED, doubt, whole, STATES, SENSED);
   minkowski_add(now->start.observed_noise, whole, metric, STATES), shear(now->start.observed_noise, carry, 1.0);
   COPY(now->reading, now->observed, OUTPUTS);
   FOR(i, SENSED) now->reading[(int)sensors->reported[i]] = values[i];
@@ -156,7 +182,7 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   }
   COPY(now->start.state, now->observed, STATES);
   if (sensors->all_direct) {
-    through_gain(sensors->gain, random, now->gaussian), through_gain(sensors->gain, rounded, now->bounded);
+    through_gain(sensors->gain, random, now->gaussian), image(sensors->gain, SENSED, rounded, now->bounded, STATES, SENSED);
     FOR(i, STATES) FOR(k, STATES) if (i >= OUTPUTS && k >= OUTPUTS) now->bounded[i * STATES + k] += sensors->error[i * STATES + k];
   } else {
     CLEAR(now->gaussian, SQUARE), COPY(now->bounded, now->start.observed_noise, SQUARE);
@@ -185,13 +211,7 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   COPY(now->start.state, at.following, STATES), COPY(now->start.previous_input, z + CONTINUOUS, INPUTS);
   COPY(now->start.observed_noise, sensors->error, SQUARE);
   COPY(now->observed, typical, STATES), COPY(now->reading, typical, OUTPUTS);
-  if (tick->age != 0.0 && !(size_of(last->start.noise, system->metric, STATES) <= size_of(sensors->error, system->metric, STATES))) {
-    Start narrow = last->start;
-    COPY(narrow.noise, sensors->error, SQUARE);
-    begin_tube(system, &narrow, &front), apply_input(system, &front, tick->applied, 1);
-    error_shape(tube, &at, &front, error);
-  }
-  out->review.norm = tick->fresh ? take_reading(tube, sensors, tick, z, &at, error, now) : NAN;
+  out->review.norm = tick->fresh ? take_reading(tube, sensors, tick, z, &at, now) : NAN;
   COPY(now->start.noise, now->gaussian, SQUARE), minkowski_add(now->start.noise, now->bounded, system->metric, STATES);
   FOR(i, OUTPUTS) {
     out->review.correction[i] = now->observed[i] - typical[i];

@@ -83,6 +83,7 @@ def _system_records(system: "System") -> tuple[Record, Record]:
         **{name: getattr(noise, name) for name in ("reported", "seen", "gaussian", "bounded")},
         gain=system.observer.gain,
         error=system.noise_shape,
+        steady_time=np.array([system.steady_time]),
     )
     return limits, sensors
 
