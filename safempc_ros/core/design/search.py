@@ -148,7 +148,9 @@ class Search:
         errors, m = runs.starts - backup.state_at(runs.rests), len(backup.gain)
         room, saturated = rows.room(runs.rests).clip(TINY), np.zeros(len(errors), dtype=bool)
         for owner in self._inputs:
-            slopes = np.einsum("rs,kst->rkt", rows.normals[owner, -m:] @ runs.gains, rows.futures[:, :-m])
+            slopes = np.einsum(
+                "rs,kst->rkt", rows.normals[owner, -m:] @ runs.gains, rows.futures[:, :-m]
+            )
             pushes = np.einsum("rkt,rt->rk", slopes, errors)
             used = pushes.max(axis=1) / room[:, owner]
             saturated |= used > 1

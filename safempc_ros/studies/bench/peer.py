@@ -17,10 +17,8 @@ from ...core.planning.objectives import cost_to_go
 from ...core.planning.problem import durations
 from ...core.planning.solvers import make_solver
 from ...errors import InputError
-from ...loop.episode import Episode
 from ...plants.loader import Plant
-from ...plants.simulator import Simulator
-from .problems import Problem, spread, timed_steps
+from .problems import Problem, spread, timed_steps, uncertified_episode
 
 # Without a soft limit on the lean, one iteration per step lets the pole fall.
 _LEAN, _LEANING = 0.35, 2
@@ -121,18 +119,6 @@ class Acados:
             yield 1e3 * taken, 1e3 * self._solver.get_stats("time_tot"), self._solver.status == 0
 
 
-def _closed_loop(plant: Plant, peer: Acados) -> dict[str, Any]:
-    system, simulator, log = plant.system, Simulator(plant, 1), Episode()
-    peer.begin(simulator.state)
-    log.add_state(simulator.state, system.task.goal)
-    for _ in range(system.task.steps):
-        applied = system.backup.saturate(peer(simulator.measure()))
-        simulator.step(applied)
-        log.add_step(applied, "", "", 0.0)
-        log.add_state(simulator.state, system.task.goal)
-    return log.summary(system)
-
-
 def _beside(plant: Plant, peer: Acados, problems: list[Problem]) -> dict[str, Any]:
     """They take turns by the episode, so that each runs from a warm cache under the same load."""
     solver, count = make_solver(plant.system), plant.system.task.steps
@@ -140,7 +126,8 @@ def _beside(plant: Plant, peer: Acados, problems: list[Problem]) -> dict[str, An
     for first in list(range(0, len(problems), count)) * _ROUNDS:
         ours += [taken for taken, _ in timed_steps(solver, problems[first : first + count])]
         theirs += peer.timed_steps(problems[first : first + count])
-    (whole, inner, solved), episode = np.transpose(theirs), _closed_loop(plant, peer)
+    peer.begin(plant.system.task.start)
+    (whole, inner, solved), episode = np.transpose(theirs), uncertified_episode(plant, peer)
     return {
         "acados_qp_solver": peer.qp_solver,
         **spread("acados", whole),

@@ -1,8 +1,8 @@
 """Fixed problems for the benchmark, and the time a solver takes on them."""
 
 import time
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from ...core.planning.planner import Controller
 from ...core.planning.problem import Request, Solver, Warm
 from ...core.safety.controller import PLANNED, Decision
 from ...core.safety.tube import Tube
+from ...loop.episode import Episode
 from ...loop.simulation import Simulation
+from ...plants.loader import Plant
+from ...plants.simulator import Simulator
 
 
 class Problem(NamedTuple):
@@ -96,3 +99,15 @@ def requests(problems: list[Problem]) -> list[tuple[Tube, Request]]:
         )
         asked.append((problem.tube, planner.request(problem.tube, decision.start, decision.rest)))
     return asked
+
+
+def uncertified_episode(plant: Plant, policy: Callable[[Array], Array]) -> dict[str, Any]:
+    """The summary of a simulated episode under a peer, which maps a reading to an input."""
+    system, simulator, log = plant.system, Simulator(plant, 1), Episode()
+    log.add_state(simulator.state, system.task.goal)
+    for _ in range(system.task.steps):
+        applied = system.backup.saturate(policy(simulator.measure()))
+        simulator.step(applied)
+        log.add_step(applied, "", "", 0.0)
+        log.add_state(simulator.state, system.task.goal)
+    return log.summary(system)

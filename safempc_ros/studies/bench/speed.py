@@ -23,7 +23,7 @@ from ...core.safety.tube import Tube
 from ...learning.learner import Learner
 from ...loop.simulation import Simulation
 from ...plants.loader import Plant
-from .problems import Problem, record_episode, requests, time_problems
+from .problems import Problem, record_episode, requests, time_problems, uncertified_episode
 
 _LEARNING_EPISODES = 4
 _COMPLETION_ITERATIONS = 20
@@ -38,6 +38,18 @@ def closed_loop_cost(plant: Plant, model: Model, solver: Solver) -> float:
     simulation = Simulation(plant, 1, model)
     simulation.controller.planner.solver = solver
     return float(simulation.run(plant.system.task.steps).summary(plant.system)["cost"])
+
+
+def _lqr(plant: Plant) -> dict[str, float]:
+    """What a lab would try first: the backup policy's gain, aimed straight at the goal."""
+    backup, task = plant.system.backup, plant.system.task
+    policy = partial(backup, rest=backup.rest_at(task.goal[backup.free])[0])
+    episode = uncertified_episode(plant, policy)
+    return {
+        "lqr_ms_median": _milliseconds(lambda: policy(task.start)),
+        "lqr_closed_loop_cost": episode["cost"],
+        "lqr_violations": episode["violations"],
+    }
 
 
 def _parts(solver: SqpSolver, problem: Problem, request: Request) -> dict[str, float]:
@@ -138,6 +150,7 @@ def compare(
     if closed_loop:
         result["sqp_closed_loop_cost"] = closed_loop_cost(plant, model, sqp)
         result["ipopt_closed_loop_cost"] = closed_loop_cost(plant, model, ipopt)
+        result |= _lqr(plant)
     return result
 
 

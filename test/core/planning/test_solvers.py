@@ -18,11 +18,13 @@ from safempc_ros import Objective, Simulation, load_plant
 from safempc_ros.core.native.build import load
 from safempc_ros.core.planning import objectives
 from safempc_ros.core.planning.cost_model import covariances
+from safempc_ros.core.planning.descent import minimise_quadratic
 from safempc_ros.core.planning.ipopt import IpoptSolver
 from safempc_ros.core.planning.linearisation import Linearisation
 from safempc_ros.core.planning.planner import Planner
 from safempc_ros.core.planning.problem import Layout
 from safempc_ros.core.planning.sqp import Program, SqpSolver
+from safempc_ros.core.planning.subproblem import Point, Subproblem
 from safempc_ros.core.safety.bounds import TUBES
 from safempc_ros.core.safety.certifier import Proposal, certify
 from safempc_ros.core.safety.tube import Tube
@@ -261,3 +263,22 @@ def test_an_objective_from_python_is_followed(solver):
     objective = Objective(lambda step: ca.cosh(5 * (step.mean[0] - 0.15)) + 0.1 * step.mean[1] ** 2)
     episode = Simulation(plant, objective=objective).run(40)
     assert episode.states[-1][0] == pytest.approx(0.15, abs=0.03)
+
+
+@pytest.mark.parametrize("angle", [0.2, 0.5, 1.0])
+def test_the_descent_does_not_swing_around_a_curved_limit(angle):
+    """The nearest point of a disc to a far target. Undamped steps overshoot it more each time."""
+    target, sub = (
+        np.array([3.0, 0]),
+        Subproblem.of(np.ones(2), np.full(1, 3e-3), np.zeros(2, bool)),
+    )
+
+    def evaluate(x):
+        size = np.linalg.norm(x)
+        cost = (x - target) @ (x - target) / 2
+        return Point(cost, x - target, np.eye(2), np.array([size - 1]), x[None] / size, x)
+
+    start = 0.5 * np.array([np.cos(angle), np.sin(angle)])
+    found = minimise_quadratic(sub, evaluate, start, 6)
+    assert found.feasible
+    assert found.answer == pytest.approx([1, 0], abs=0.1)
