@@ -153,10 +153,13 @@ class Graph:
                 "\n".join([str(error), *map(self.log, self.children), str(heard[-1:])])
             ) from None
 
-    def status(self, seconds=60, **wanted):
-        return self.next(
-            "status", lambda each: all(getattr(each, k) == v for k, v in wanted.items()), seconds
-        )
+    def status(self, seconds=60, step=0, **wanted):
+        """At this step or a later one, since a busy machine may be slow to discover the topic."""
+
+        def meets(each):
+            return each.step >= step and all(getattr(each, k) == v for k, v in wanted.items())
+
+        return self.next("status", meets, seconds)
 
     def at_full_speed(self):
         return self.next("status", lambda each: each.phase == "episode" and each.estimate[1] > 1.5)

@@ -79,11 +79,14 @@ def test_a_node_ends_with_the_stop_command_when_only_its_launch_is_killed(graph)
     ) as parent:
         family = []
         try:
-            run.status(phase="samples", step=2)
+            run.next("status", lambda each: each.mode)
             family = psutil.Process(parent.pid).children(recursive=True)
             parent.kill()
             assert survivors(family) == []
         finally:
+            if parent.poll() is None:
+                family += psutil.Process(parent.pid).children(recursive=True)
+                parent.kill()
             for each in survivors(family, 0):
                 each.kill()
     assert (len(family), run.heard["commands"][-1].data[0]) == (2, STOP)

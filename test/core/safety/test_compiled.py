@@ -107,7 +107,7 @@ def test_the_rest_points(name):
     assert sum(certified) > 6
 
 
-@pytest.mark.parametrize("name", [*NAMES, "sticky_wheel"])
+@pytest.mark.parametrize("name", [*NAMES, pytest.param("sticky_wheel", marks=pytest.mark.slow)])
 def test_the_runs_of_the_verification(name):
     system, rng = plant(name).system, np.random.default_rng(0)
     loop, (starts, rests) = backup_loop(system), system.terminal.sample(rng, 60)
