@@ -1,3 +1,4 @@
+import fcntl
 import os
 import sys
 from pathlib import Path
@@ -6,21 +7,40 @@ import pytest
 from hypothesis import settings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-sys.path.insert(0, str(Path(__file__).parent))
+HERE = Path(__file__).parent
+sys.path.insert(0, str(HERE))
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
+TIERS = {
+    "thorough": "add the tests that take longest, as CI does",
+    "install": "add the pip and colcon installations",
+    "slow": "add the full-length runs",
+}
+
+
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="add the full-length runs")
-    parser.addoption("--install", action="store_true", help="add the pip and colcon installations")
+    for flag, text in TIERS.items():
+        parser.addoption(f"--{flag}", action="store_true", help=text)
 
 
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        for flag in ("slow", "install"):
+        for flag in TIERS:
             if item.get_closest_marker(flag) and not config.getoption(flag):
-                item.add_marker(pytest.mark.skip(reason=f"takes minutes; add --{flag}"))
+                item.add_marker(pytest.mark.skip(reason=f"takes long; add --{flag}"))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    """A test marked `alone` has the machine to itself. The gate keeps others from slipping in."""
+    alone = item.get_closest_marker("alone") and not item.get_closest_marker("skip")
+    with open(HERE / "conftest.py") as gate, open(HERE / "helpers.py") as machine:
+        fcntl.flock(gate, fcntl.LOCK_EX)
+        fcntl.flock(machine, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+        fcntl.flock(gate, fcntl.LOCK_UN)
+        return (yield)
 
 
 @pytest.fixture(scope="session")
@@ -84,4 +104,4 @@ def recorded(ros, tmp_path_factory):
     from helpers import safempc
 
     bag = tmp_path_factory.mktemp("recorded") / "bag"
-    return bag, safempc("up", "cartpole", "--episodes", 3, "--record", bag)
+    return bag, safempc("up", "cartpole", "--episodes", 3, "--priority", 40, "--record", bag)

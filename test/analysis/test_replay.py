@@ -106,6 +106,7 @@ def test_the_report_is_self_contained_and_text_stays_text(recorded, tmp_path):
     assert "'=<script>alert(1)</script>" in [row["reason"] for row in rows]
 
 
+@pytest.mark.thorough
 def test_a_model_from_a_recording_makes_the_first_episode_good(recorded, tmp_path):
     assert safempc("learn", "cartpole", recorded[0], "--output", tmp_path / "model.npz").status == 0
     for command in (["sim"], ["up", "--lockstep"]):
@@ -132,6 +133,7 @@ def test_an_existing_bag_is_not_overwritten(recorded):
     assert safempc("up", "cartpole", "--record", recorded[0]).status == 2
 
 
+@pytest.mark.thorough
 def test_a_bag_played_over_dds_drives_a_controller_in_shadow_mode(graph, recorded, model_file):
     from rosgraph_msgs.msg import Clock
 

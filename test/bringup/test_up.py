@@ -22,6 +22,7 @@ def test_the_whole_graph_learns_in_real_time(recorded):
     assert "model 2:" in result.text
 
 
+@pytest.mark.thorough
 def test_in_lockstep_it_reaches_the_target_and_repeats_exactly():
     full, short = (
         safempc("up", "cartpole", "--lockstep", "--episodes", count).episodes for count in (8, 2)
@@ -49,6 +50,7 @@ def test_in_real_time_it_reaches_the_target():
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_other_plants_and_settings_run(arguments):
     result = safempc("up", *arguments)
     assert result.status == 0
@@ -56,6 +58,7 @@ def test_other_plants_and_settings_run(arguments):
     assert "planned" in result.episodes[-1]["modes"]
 
 
+@pytest.mark.thorough
 def test_a_second_run_resumes_from_the_store(tmp_path):
     first, second = (
         safempc("up", "cartpole", "--lockstep", "--store", tmp_path, "--episodes", count)

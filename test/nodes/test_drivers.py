@@ -98,6 +98,7 @@ def test_a_clock_that_is_ahead_is_named_and_allowed_for(graph):
     assert abs(np.median(lags)) < 0.01
 
 
+@pytest.mark.thorough
 def test_states_at_30_hz_are_refused_with_a_setting_that_works(graph):
     def every_seventh(overrides):
         run, count = graph(speed=0.5, overrides=f"period=0.05;{overrides}"), itertools.count()
@@ -137,6 +138,7 @@ def test_the_recorder_does_not_count_as_a_drive(graph, tmp_path):
     run.status(phase="episode")
 
 
+@pytest.mark.thorough
 def test_late_commands_are_counted_on_the_console(graph):
     run = graph(overrides="timing.jitter=1e-5;timing.lead=0").start("plant", "controller")
     run.status(phase="episode", step=5)

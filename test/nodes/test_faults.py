@@ -20,6 +20,7 @@ def require(*command):
         pytest.skip(f"`{' '.join(command)}` is not allowed here")
 
 
+@pytest.mark.thorough
 def test_a_learner_killed_in_mid_fit_loses_no_transition(graph):
     run = graph(overrides="task.steps=60", drive_back=True)
     run.listen("learn_request", lambda _: (time.sleep(0.03), run.signal("learner")))
@@ -193,6 +194,7 @@ def test_a_bad_model_is_refused(graph, learned):
 
 
 @pytest.mark.parametrize("options", ["size=4k", "ro"])
+@pytest.mark.thorough
 def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, options):
     require("unshare", "--mount", "mount", "-t", "tmpfs", "none", "/mnt")
     disk = tmp_path / "disk"
@@ -216,6 +218,8 @@ def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, opt
     assert run.violations() == 0
 
 
+@pytest.mark.thorough
+@pytest.mark.alone
 def test_busy_processors_cause_no_violation(graph, model_file):
     run = graph(model=str(model_file), priority=0).start()
     run.status(phase="episode")
@@ -235,6 +239,7 @@ def test_busy_processors_cause_no_violation(graph, model_file):
     assert run.truth()[:, 0].max() > -1
 
 
+@pytest.mark.thorough
 def test_the_learner_on_another_host_survives_a_cut_link(request, monkeypatch):
     if not os.environ.get("SAFEMPC_TEST_NETWORK"):
         # The whole test runs again in a network namespace of its own.

@@ -141,6 +141,7 @@ def test_the_limit_in_the_way_of_a_goal_is_named_once(graph, model_file):
     assert run.violations() == 0
 
 
+@pytest.mark.thorough
 def test_filter_mode_takes_commands_from_a_topic(graph, model_file):
     run = graph(
         model=str(model_file), overrides="task.objective=filter;task.steps=40", drive_back=True
@@ -156,6 +157,7 @@ def test_filter_mode_takes_commands_from_a_topic(graph, model_file):
     assert run.truth()[:, 0].min() < -3 or run.truth()[:, 0].max() > -1
 
 
+@pytest.mark.thorough
 def test_two_controllers_in_two_namespaces_do_not_disturb_each_other(graph):
     runs = [
         graph(plant=name, lockstep=True, overrides="task.episodes=1").start()

@@ -10,6 +10,7 @@ from helpers import safempc, shared_rig, wait_for
 from safempc_ros.nodes.common.endpoints import nanoseconds
 
 ROUGH = "rough/wide_arm"
+pytestmark = pytest.mark.thorough
 
 
 def rig_graph(graph, rig, overrides="", **options):

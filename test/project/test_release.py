@@ -85,7 +85,7 @@ def test_models_and_stores_still_open_and_control(tmp_path, name, transitions):
     assert verdict.model is not None, verdict.reason
 
 
-DEARER = pytest.mark.xfail(strict=True, reason="11 and 13% dearer until the first retraining")
+DEARER = pytest.mark.xfail(strict=True, reason="13% dearer until the first retraining")
 
 
 # What the release's own first episode cost with each model. With none it cost 383, 34 and 401.
@@ -93,7 +93,7 @@ DEARER = pytest.mark.xfail(strict=True, reason="11 and 13% dearer until the firs
     ("name", "cost"),
     [
         ("cartpole", 266.2),
-        pytest.param("arm", 4.83, marks=DEARER),
+        ("arm", 4.83),
         pytest.param("delayed", 282.2, marks=DEARER),
     ],
 )

@@ -87,6 +87,7 @@ def test_a_viewer_that_cannot_open_says_why(graph, harmonic, monkeypatch):
     ],
     ids=["dies", "hangs"],
 )
+@pytest.mark.thorough
 def test_if_gazebo_fails_the_run_ends_with_the_cause_and_no_process(ros, sim, number, cause):
     command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--sim", sim]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

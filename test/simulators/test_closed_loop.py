@@ -7,7 +7,9 @@ from helpers import OPTIMUM, ROOT, safempc, total
 
 from safempc_ros import load_plant
 
-MODES = pytest.mark.parametrize("mode", ["--lockstep", "--no-lockstep"])
+MODES = pytest.mark.parametrize(
+    "mode", ["--lockstep", pytest.param("--no-lockstep", marks=pytest.mark.alone)]
+)
 
 
 def episodes_of(*arguments):
@@ -36,6 +38,8 @@ def test_lockstep_repeats_exactly_at_any_speed(ros, sim):
     assert runs[0][1]["inputs"] == runs[1][1]["inputs"]
 
 
+@pytest.mark.thorough
+@pytest.mark.alone
 def test_in_real_time_a_learned_model_does_as_well(ros, sim, model_file):
     options = "--no-lockstep", "--model", model_file, "--episodes", 1
     (episode,) = episodes_of("cartpole", "--sim", sim, *options)

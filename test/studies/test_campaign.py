@@ -57,6 +57,7 @@ def test_a_trial_learns_and_follows_from_its_seed(cartpole):
     assert first.counts["models"] > first.counts["models_refused"]
 
 
+@pytest.mark.thorough
 def test_the_command_reports_findings_and_draws_its_picture(tmp_path):
     result = safempc(
         "campaign", "cartpole", "--set", "planner.beta=0.1", "--steps", 15_000, cwd=tmp_path

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 from helpers import safempc
 
 from safempc_ros.core.planning.objectives import task_objective
@@ -17,6 +18,7 @@ def start_at(system, state):
     return known_from(system, np.array(state, dtype=float), system.backup.rest_input).start
 
 
+@pytest.mark.thorough
 def test_the_quick_paper_run_writes_everything_and_resumes(tmp_path):
     first = safempc("paper", "--quick", "--output", tmp_path)
     assert (first.status, first.violations, len(first.tables)) == (0, 0, 6)

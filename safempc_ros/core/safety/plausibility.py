@@ -173,7 +173,8 @@ class Plausibility:
                 "publisher of joint states, a slipping encoder, or an angle that needs "
                 "joints[].wrap?"
             )
-        if reported and np.sign(travel) * speeds[1:].mean() < -error[1]:
+        # A joint that turns round within a step ends it with the opposite sign too.
+        if reported and np.sign(travel) * speeds[int(certain) :].mean() < -error[1]:
             return f"{facts}, but {velocity} has the opposite sign: it is reversed. {_IGNORE}"
         claimed = period * (speeds[1:] + speeds[:-1]).sum() / 2
         return (
@@ -214,14 +215,18 @@ class Plausibility:
         starts, m = seen.abrupt(len(steps.point) < (self._history.maxlen or 0)), system.prior.inputs
         starts[-max(round(_PUSH / system.prior.period), 1) :] &= overpowered
         starts[-2 * seen.window - 1 : -seen.window] |= overpowered
+        # Since these steps, no push has lasted long enough to have driven it out of its limits.
+        escaped = np.arange(len(starts), 0, -1) * system.prior.period > _OVERPOWERED
+        escaped &= not system.state_constraints.contains(steps.reading[-1])
         dead_steps = self._dead_steps
         still_off = bool(seen.undeclared[-max(seen.window // 2, 1) :].any())
         for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + (m > 1)] > 0:
             for gain, cause in _DRIVES.items():
                 # Feedback to a push can pass for a reversed drive, but only that one runs away.
-                if (overpowered or not gain) and seen.explained_by(
-                    gain, chosen, np.asarray(starts[:, chosen].any(axis=1))
-                ):
+                since = starts[:, chosen].any(axis=1) * (overpowered or not gain) | escaped * bool(
+                    gain
+                )
+                if seen.explained_by(gain, chosen, since):
                     self._dead_steps = (dead_steps + 1) * still_off
                     if not gain and self._dead_steps * system.prior.period < _STILL_DEAD:
                         continue

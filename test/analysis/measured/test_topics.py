@@ -141,6 +141,7 @@ def test_velocities_that_are_not_read_are_differences(read, plant):
 
 
 @pytest.mark.parametrize("declared", [0, 0.008, 0.02])
+@pytest.mark.thorough
 def test_the_true_delay_is_found_and_allowed_for(plant, tmp_path, declared):
     rows, sent = Rig(seconds=6, delay=0.035, readings=10).run()
     bag = write_bag(tmp_path / "bag", states(rows, efforts=False) + commands(sent))

@@ -113,6 +113,7 @@ def test_at_the_corners_at_most_one_step_in_a_thousand_breaches(name, steps):
     assert np.mean(np.array(estimates) <= 1) >= 0.999
 
 
+@pytest.mark.thorough
 def test_stiff_friction_gets_a_safe_set_and_reaches_its_goal():
     wheel = plant("sticky_wheel")
     loop = closed_loop(wheel, parameters={"inertia": 0.027}, fine=3)

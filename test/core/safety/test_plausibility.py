@@ -102,9 +102,7 @@ LIES = {
 @pytest.mark.parametrize("from_the_start", [True, False])
 @pytest.mark.parametrize("lie", LIES)
 @pytest.mark.parametrize("name", PLANTS)
-def test_a_lie_is_stopped_and_named_and_not_learned(request, name, lie, from_the_start):
-    if (name, lie, from_the_start) == ("arm", "reversed drive", False):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="it is stopped after 0.6 s"))
+def test_a_lie_is_stopped_and_named_and_not_learned(name, lie, from_the_start):
     run, (tell, cause) = Run(name), LIES[lie]
     honest = run.period if from_the_start else max(0.15, 3 * run.period)
     assert run.go(honest) is None
