@@ -34,7 +34,7 @@ _UNLIMITED, _WRAPPED = 4 * np.pi, 0.85 * np.pi
 # Beyond this many joints, each one's residual is learned from its own state and input only.
 _COUPLED_JOINTS = 3
 # Decoupled joints are asked for at most this share of their speed limit per time constant.
-_GENTLE = 0.7
+_GENTLE = 0.8
 
 
 class NoSafeSetError(SafeMpcError):

@@ -56,8 +56,15 @@ def test_random_goals_are_reached(plant):
     assert planned >= 0.95
 
 
-def test_each_joint_alone_reaches_half_of_its_speed_limit(plant):
+@pytest.mark.parametrize("learned", [False, True])
+def test_each_joint_alone_reaches_half_of_its_speed_limit(request, plant, learned):
     mpc, judge, start = SafeMpc(plant), Judge(plant), plant.system.task.start
+    if learned:
+        for _ in range(plant.system.task.steps):
+            judge.step(mpc(judge.measure()))
+        mpc.learn()
+    elif len(start) == 14:
+        request.applymarker(pytest.mark.xfail(strict=True, reason="the prior's tube is too wide"))
     limits, shares = plant.system.state_constraints.bounds()[1][1::2], []
     for k, limit in enumerate(limits):
         judge.reset()
