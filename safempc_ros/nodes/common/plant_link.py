@@ -22,7 +22,7 @@ from ...loop.handover import decision_from, shifted
 from ...plants.settings import Settings
 from ...processes import SWITCH_INTERVAL, hurry_receivers, make_real_time
 from .command_lock import CONTROLLER, GUARD, NOBODY, CommandLock
-from .endpoints import Endpoints, message, node_names
+from .endpoints import Endpoints, message, node_names, take_all
 from .state_feed import StateFeed
 
 # A best-effort subscriber may lose any one message, and drops those of a publisher that has gone.
@@ -96,12 +96,14 @@ class PlantLink:
             endpoints.on_close(self.lock.close)
             endpoints.on_close(self._deliver)
         self.feed = StateFeed(endpoints, settings, lockstep, quiet=role not in (None, CONTROLLER))
-        endpoints.subscribe("emergency_stop", self._stop_input)
+        self._buttons = [endpoints.subscribe("emergency_stop", self._stop_input)]
         # A latched button that was pressed before this node started must count too.
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         silent = SubscriptionEventCallbacks(use_default_callbacks=False)
-        endpoints.subscribe(
-            "emergency_stop", self._stop_input, qos_profile=latched, event_callbacks=silent
+        self._buttons.append(
+            endpoints.subscribe(
+                "emergency_stop", self._stop_input, qos_profile=latched, event_callbacks=silent
+            )
         )
 
     def _listeners(self, publisher: Any) -> list[str]:
@@ -121,6 +123,12 @@ class PlantLink:
                 but = f" but {', '.join(names)}" if names else ""
                 return f"nothing listens to {topic}{but}; is the effort controller loaded?"
         return ""
+
+    def poll_emergency(self) -> None:
+        """Act on the emergency stop now, for a caller that keeps the executor waiting."""
+        for subscription in self._buttons:
+            for pressed, _ in take_all(subscription):
+                self._stop_input(pressed)
 
     def _stop_input(self, pressed: Any) -> None:
         if pressed.data and not self.emergency:

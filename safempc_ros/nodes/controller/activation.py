@@ -131,6 +131,7 @@ class Activation:
                 self._say("sent the stop command", logging.INFO)
         if plant.lock:
             plant.lock.release()
+        self._learner.send(everything=True)
         self._resources.diagnostics.say_lateness()
         self._on_end()
 

@@ -1,6 +1,8 @@
 """The controller's side of learning: transitions and requests out, checked models in."""
 
+import math
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -12,16 +14,20 @@ from ...learning.model_format import FIELDS, decode_model
 from ..common.endpoints import Endpoints, message
 from .prepared import Prepared, prepare
 
+# An episode's end releases many transitions at once. Beyond so many messages, a tick spends at most
+# this share of a period on them.
+_LEAST_SENT, _SENDING_SHARE = 2, 0.05
+
 
 class LearnerLink:
     """Models are checked and prepared on another thread, so a tick only swaps a reference."""
 
     def __init__(self, endpoints: Endpoints, system: System, most_points: int) -> None:
         self._endpoints, self._system, self._most_points = endpoints, system, most_points
-        self._transitions, self._requests = (
-            endpoints.publisher("transitions"),
-            endpoints.publisher("learn_request"),
-        )
+        self._publishers = {
+            topic: endpoints.publisher(topic) for topic in ("transitions", "learn_request")
+        }
+        self._outbox = deque[tuple[str, dict[str, Any]]]()
         self._thread = ThreadPoolExecutor(1)
         endpoints.on_close(self._thread.shutdown)
         self._arrived: Any = None
@@ -67,17 +73,20 @@ class LearnerLink:
         self._prepare_next()
 
     def add(self, transition: Transition) -> None:
-        """Publish a transition."""
+        """Queue a transition for `send`."""
         self._sequence += 1
-        self._transitions.publish(
-            message(
-                "transitions",
-                plant=self._system.fingerprint,
-                run=self._run,
-                sequence=self._sequence,
-                **transition._asdict(),
-            )
-        )
+        own = {"plant": self._system.fingerprint, "run": self._run, "sequence": self._sequence}
+        self._outbox.append(("transitions", own | transition._asdict()))
+
+    def send(self, everything: bool = False) -> None:
+        """Publish what is queued, in order, as far as there is time."""
+        seconds = math.inf if everything else _SENDING_SHARE * self._system.prior.period
+        until = time.monotonic() + seconds
+        for sent in range(len(self._outbox)):
+            if sent >= _LEAST_SENT and time.monotonic() > until:
+                break
+            topic, fields = self._outbox.popleft()
+            self._publishers[topic].publish(message(topic, **fields))
 
     def request(self, retrain: bool) -> None:
         """Ask for a model. An update never replaces a request to retrain that is still open."""
@@ -85,16 +94,9 @@ class LearnerLink:
             return
         self._request += 1
         self._asked_at, self._retraining = time.monotonic(), self._request if retrain else 0
-        self._requests.publish(
-            message(
-                "learn_request",
-                run=self._run,
-                id=self._request,
-                sequence=self._sequence,
-                retrain=retrain,
-                episodes=self._episodes_done(),
-            )
-        )
+        fields = {"run": self._run, "id": self._request, "sequence": self._sequence}
+        fields |= {"retrain": retrain, "episodes": self._episodes_done()}
+        self._outbox.append(("learn_request", fields))
 
     def _answered(self, request: int) -> bool:
         return (

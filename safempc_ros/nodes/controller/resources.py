@@ -107,7 +107,8 @@ class Resources:
         return True
 
     def maintain(self) -> None:
-        """The work between ticks: swap a model in, replace the solver."""
+        """The work between ticks: tell the learner, swap a model in, replace the solver."""
+        self.learner.send()
         self.learner.deliver(self._take)
         if self.solver.maintain():
             self.endpoints.say("the solver died or hung, and is restarted")

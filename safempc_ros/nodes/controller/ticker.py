@@ -9,9 +9,9 @@ from typing import NamedTuple
 from ..common.clocks import monotonic_at, timed
 from .resources import Resources
 
-# Nanoseconds for which ticks follow each other without a turn of the executor, which costs a third
-# as much as a tick. An emergency stop can wait this long.
-_BURST = 6_000_000
+# Ticks that are closer than the first of these, in nanoseconds, follow each other for the second
+# without a turn of the executor, which costs half as much as a tick.
+_QUICK, _BURST = 3_000_000, 30_000_000
 
 
 class Tick(NamedTuple):
@@ -71,7 +71,10 @@ class Ticker:
 
     def _follow_timer(self) -> None:
         self._tick_now()
-        for _ in range(0 if self._simulated else _BURST // self._period - 1):
+        if self._simulated or self._period > _QUICK:
+            return
+        for _ in range(_BURST // self._period - 1):
+            self._resources.plant.poll_emergency()
             if (ahead := self._timer.time_until_next_call()) is None:  # It was cancelled.
                 return
             time.sleep(max(ahead, 0) / 1e9)

@@ -17,7 +17,7 @@ from ...errors import SafeMpcError
 from ...nodes.common.messages import require_messages
 from ...processes import make_real_time
 
-RATES = (100, 200, 500, 1000)
+RATES = (100, 200, 250, 500, 1000)
 # Where real-time scheduling is not allowed, the nodes warn and go on without it.
 PRIORITY = 50
 FRESH_SHARE = 0.99
@@ -108,9 +108,9 @@ def controller_at(rate: int, ticks: int, lockstep: bool = False) -> dict[str, An
         _spin(probe, graph, lambda: len(rows) > ticks // 10, _START_TIMEOUT + ticks / 100)
         before = _processor_times()
         early = _megabytes(graph)
-        _spin(
-            probe, graph, lambda: len(rows) >= ticks or bool(stopped), _START_TIMEOUT + ticks / 20
-        )
+        # In real time, ticks that have not come by then never will.
+        patience = _START_TIMEOUT + ticks / 20 if lockstep else ticks / rate + 1
+        _spin(probe, graph, lambda: len(rows) >= ticks or bool(stopped), patience)
         spent = _processor_times() - before
         late = _megabytes(graph)
     if not rows:
