@@ -15,6 +15,7 @@ from ...bringup.supervisor import Supervisor, isolate
 from ...core.safety.controller import PLANNED, STOP
 from ...errors import SafeMpcError
 from ...nodes.common.messages import require_messages
+from ...plants.loader import load_plant
 from ...processes import make_real_time
 
 RATES = (100, 200, 250, 500, 1000)
@@ -157,6 +158,7 @@ def over_ros(quick: bool) -> dict[str, Any]:
     require_messages()
     from ...nodes.probe import configure_seconds
 
+    load_plant("cartpole")  # So that configuring it finds the safe set in the cache.
     seconds = 4 if quick else 60
     runs = [
         controller_at(rate, rate * (seconds if rate == 500 else seconds // 4))

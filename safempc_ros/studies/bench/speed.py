@@ -136,10 +136,12 @@ def compare(
     system, model, few = plant.system, problems[-1].tube.model, problems[::stride]
     sqp, ipopt = (build(system, task_objective(system)) for build in (SqpSolver, IpoptSolver))
     fast, slow = time_problems(sqp, problems), time_problems(ipopt, few)
+    running = np.array([problem.last is not None for problem in problems])
     result = {
         "problems": len(problems),
         "points": len(model.posterior.points),
         **fast.summary("sqp"),
+        "sqp_ms_p99_without_first_ticks": float(np.percentile(fast.total[running], 99)),
         "ipopt_problems": len(few),
         "ipopt_derivatives": "central differences of our own evaluation, by callback",
         **slow.summary("ipopt"),
