@@ -31,7 +31,10 @@ def call_with_symbols(function: Callable[..., Any], *symbols: Any) -> Any:
                 misuses.append((inside[0], caller.f_lineno))
 
     earlier = sys.getprofile()
-    sys.setprofile(watch)
+    # cProfile's hook could not be put back, so under it nothing is watched.
+    watching = earlier is None or callable(earlier)
+    if watching:
+        sys.setprofile(watch)
     try:
         result = function(*symbols)
     except RuntimeError as error:
@@ -42,7 +45,8 @@ def call_with_symbols(function: Callable[..., Any], *symbols: Any) -> Any:
             "casadi.tanh"
         ) from None
     finally:
-        sys.setprofile(earlier)
+        if watching:
+            sys.setprofile(earlier)
     for name, line in misuses:
         if name:
             remedy = f"casadi.{name}" if hasattr(ca, name) else "CasADi's functions"

@@ -1,5 +1,7 @@
 """Slips in a plant file that used to pass in silence, or fail with another cause."""
 
+import cProfile
+
 import pytest
 from helpers import ROOT
 
@@ -75,3 +77,7 @@ def test_a_comment_may_be_in_any_code_page(tmp_path, caplog, encoding, name):
     path = tmp_path / "plant.yaml"
     path.write_bytes(f"# {name}\n{TEXT}".encode(encoding))
     assert (read_yaml(path), caplog.text) == (parse_yaml(TEXT), "")
+
+
+def test_a_plant_loads_under_a_profiler():
+    assert cProfile.Profile().runcall(load_plant, "cartpole").system.name == "cartpole"
