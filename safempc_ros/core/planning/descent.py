@@ -54,7 +54,8 @@ def minimise_quadratic(
             variables = variables - change
             continue
         if feasible := bool((point.rows[hard] <= 0).all()):
-            near = is_near(point.rows + sub.reserves, sub.margins)
+            # A damped step stops short, so another horizon may well do better.
+            near = stiffness > 0 or is_near(point.rows + sub.reserves, sub.margins)
             best = Result(variables, point.answer, point.cost + price, True, near)
         else:
             best = best._replace(near=True)  # A limit is what keeps it from this point.

@@ -178,7 +178,7 @@ static Result minimise(const Program *o, Task *task, double to_beat, double astr
     linearise(p, task->tube, task->start, x);
     const double cost = quadratic_cost(o, task, gradient);
     double violation = 0.0, check = cost;
-    int feasible = 1, near = 0;
+    int feasible = 1, near = stiffness > 0.0;
     FOR(r, o->hard) {
       const double aimed = p->rows[r] + o->margins[r];
       violation = larger(violation, aimed), check += aimed, feasible &= p->rows[r] <= 0.0;
