@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>safempc_ros</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>Learning model predictive control with a certified way back to a safe set.</description>
   <maintainer email="maintainers@example.org">The safempc_ros maintainers</maintainer>
   <license>Apache-2.0</license>

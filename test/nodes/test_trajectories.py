@@ -78,8 +78,9 @@ def test_the_action_reports_success_failure_and_cancellation(run):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_seven_joints_run_at_100_hz_in_real_time(ros, tmp_path):
-    result = safempc("up", initialised(real_urdf("panda"), tmp_path), "--no-lockstep")
+    result = safempc("up", initialised(real_urdf("panda"), tmp_path), "--priority", 40)
     modes = [mode for episode in result.episodes for mode in episode["modes"]]
     print(f"\n{modes.count('planned')} of {len(modes)} ticks planned")
     assert (result.status, total(result.episodes, "violations")) == (0, 0)
