@@ -100,6 +100,19 @@ class Linearisation:
             stages.append(stage)
         return stages
 
+    def _at_the_switch(self, start: Start, t: int) -> tuple[Array, Array]:
+        """A step's last centre and its slope, with each rising speed as a late command finds it.
+
+        The certificate holds at the ticks. This keeps a speed within its limit just after them too.
+        """
+        out, size, prior = self.safety, len(start.state), self.system.prior
+        centre, slope = out.path[t, :size], out.path_slope[t, :size]
+        change = centre - (out.path[t - 1, :size] if t else start.state)
+        rising = np.isin(range(size), range(1, prior.outputs, 2)) & (change * centre > 0)
+        shares = rising * (not self.layout.start) * self.system.timing.jitter / prior.period
+        moved = slope - (out.path_slope[t - 1, :size] if t else 0.0)
+        return centre + shares * change, slope + shares[:, None] * moved
+
     def _tube_rows(self, tube: Tube, start: Start, variables: Array) -> list[tuple[Array, Array]]:
         system, layout, out, size = self.system, self.layout, self.safety, len(start.state)
         self.ending[size:], self.ending_slope[size:, layout.position] = system.backup.rest_at(
@@ -156,7 +169,7 @@ class Linearisation:
                 applied,
                 slope,
             )
-            add(states, out.path[t, :size], out.path_slope[t, :size], shapes[t + 1])
+            add(states, *self._at_the_switch(start, t), shapes[t + 1])
         add(
             terminal,
             self.ending,

@@ -16,7 +16,7 @@ typedef struct {
   const Rows *on_input, *on_state, *on_terminal, *on_wish;
   const Trajectory *tube, *ahead;
   const double *durations, *gains, *input_range;
-  double *ending, *ending_slope, *rows, *spreads, *row_slope, *swellings, *groups;
+  double *ending, *ending_slope, *rows, *spreads, *row_slope, *swellings, *peak_slopes, *groups;
 } Problem;
 
 INLINE int group_count(const Problem *p) {
@@ -105,6 +105,19 @@ INLINE const double *last_input(const Start *start) {
   return QUEUED ? start->state + STATES - INPUTS : start->previous_input;
 }
 
+/* Linearisation._at_the_switch. */
+static void at_the_switch(const Problem *p, const System *system, const double *before, int t, double *peak, double *slope) {
+  const int v = p->size;
+  const double *path = p->tube->path + t * SIZE, *path_slope = p->tube->path_slope + (size_t)t * SIZE * v, *pieces = system->backup->pieces;
+  const double share = (system->lateness[0] + system->lateness[1]) / (pieces[0] + pieces[2]);
+  COPY(peak, path, OUTPUTS), COPY(slope, path_slope, OUTPUTS * v);
+  for (int i = 1; i < OUTPUTS && !p->free_start; i += 2) {
+    if (!((path[i] - before[i]) * path[i] > 0.0)) continue;
+    peak[i] += share * (path[i] - before[i]), add_scaled(slope + i * v, share, path_slope + i * v, v);
+    if (t) add_scaled(slope + i * v, -share, path_slope + (i - SIZE) * v, v);
+  }
+}
+
 static Group *tube_rows(const Problem *p, const Tube *tube, const Start *start, const double *variables, Group *group) {
   const System *system = tube->system;
   const int v = p->size, used = p->branch;
@@ -134,7 +147,9 @@ static Group *tube_rows(const Problem *p, const Tube *tube, const Start *start, 
       add_scaled(after, factor, path_slope + (STATES + u) * v, used);
       if (t) add_scaled(after, -factor, path_slope + (STATES + u - SIZE) * v, used);
     }
-    group = add_group(p, group, p->on_state, path, path_slope, OUTPUTS, used, front.shape, OUTPUTS, STATES, after);
+    double peak[OUTPUTS], *peak_slope = p->peak_slopes + (size_t)t * OUTPUTS * v;
+    at_the_switch(p, system, t ? path - SIZE : start->state, t, peak, peak_slope);
+    group = add_group(p, group, p->on_state, peak, peak_slope, OUTPUTS, used, front.shape, OUTPUTS, STATES, after);
   }
   COPY(p->ending, z, STATES), COPY(p->ending_slope, slope, STATES * v);
   return add_group(p, group, p->on_terminal, p->ending, p->ending_slope, ENDING, used, front.shape, STATES, STATES, p->swellings + p->safety * v);

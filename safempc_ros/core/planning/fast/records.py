@@ -56,6 +56,7 @@ class CompiledLinearisation(Linearisation):
             input_range=system.backup.input_range,
             spreads=np.zeros(len(self.rows)),
             swellings=np.zeros((layout.safety + 1, layout.size)),
+            peak_slopes=np.zeros((layout.safety + 1, system.prior.outputs, layout.size)),
             groups=np.zeros(_GROUP_WORDS * (2 * layout.safety + 2 * layout.performance + 1)),
         )
 
