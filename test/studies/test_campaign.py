@@ -7,7 +7,7 @@ import pytest
 from helpers import safempc
 from scipy.integrate import solve_ivp
 
-from safempc_ros import load_plant
+from safempc_ros import Simulator, load_plant
 from safempc_ros.core.safety.controller import Controller
 from safempc_ros.studies.campaign.judge import Judge, Record
 from safempc_ros.studies.campaign.trial import Trial
@@ -136,3 +136,29 @@ def test_drawn_plants_stay_in_their_ranges_and_reach_the_corners(cartpole):
     drawn = np.array([draw_truth(cartpole, rng).parameters for _ in range(200)])
     np.testing.assert_allclose([drawn.min(0), drawn.max(0)], [equations.lower, equations.upper])
     assert len(np.unique(drawn, axis=0)) > 80
+
+
+@pytest.fixture(scope="module")
+def quick_arm():
+    """Its jitter is 40% of its period."""
+    stiff = {"state_weights": [200, 10, 100, 3], "input_weights": [0.1, 0.3]}
+    return load_plant("arm", {"period": 0.01, "backup": stiff})
+
+
+@pytest.mark.thorough
+def test_a_late_command_takes_no_speed_over_its_limit(quick_arm):
+    assert [Trial(quick_arm, seed).run().findings for seed in (0, 10)] == [[], []]
+
+
+@pytest.mark.thorough
+def test_the_latest_command_moves_the_plant_along_the_tubes_segment(quick_arm):
+    system, change, ends = quick_arm.system, np.array([4.0, -2.0]), []
+    for late in (0.0, system.timing.jitter):
+        robot = Simulator(quick_arm)
+        robot.parameters = dict(zip(robot.parameters, system.family.middle, strict=False))
+        robot.command(robot.acting + change, late)
+        robot.run_until(system.prior.period)
+        ends.append(robot.state)
+    jacobian = system.family.dynamics.linearise(system.origin, system.family.middle).jacobian
+    segment = system.to_lateness @ system.prior.input_effect(jacobian) @ change
+    assert ends[0] - ends[1] == pytest.approx(system.timing.jitter * segment, rel=0.01)

@@ -76,12 +76,16 @@ class Prior:
     @cached_property
     def to_lateness(self) -> Array:
         """Turns an input's effect over one period into the effect per second of switching late."""
+        return self.to_lateness_of(0.0)
+
+    def to_lateness_of(self, seconds: float) -> Array:
+        """The same on average over so many seconds of lateness, which matters for positions."""
         family, c = self._family, self._family.dynamics.continuous
         at = np.concatenate([self._anchor[family.held[:c]], self._anchor[-self.inputs :]])
         a = family.dynamics.derivative(np.concatenate([at, family.middle]))[1][:, :c]
         held = expm(np.block([[a, np.eye(c)], [np.zeros((c, 2 * c))]]) * self.period)[:c, c:]
-        left = self.period - family.dynamics.switch
-        return np.asarray(expm(a * (left or self.period)) @ np.linalg.pinv(held))
+        left = (self.period - family.dynamics.switch) or self.period
+        return np.asarray(expm(a * (left - min(seconds, left) / 2)) @ np.linalg.pinv(held))
 
     def signature(self) -> Array:
         """Predictions at fixed points. Stored files are matched by them, so they never change."""

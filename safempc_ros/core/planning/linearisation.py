@@ -151,7 +151,7 @@ class Linearisation:
             )
             late = (
                 np.eye(size, tube.dynamics.continuous)
-                @ system.prior.to_lateness
+                @ system.to_lateness
                 @ system.prior.input_effect(stage.jacobian)
             )
             change = applied - before

@@ -123,6 +123,11 @@ class System:
         return np.array([self.timing.jitter - within, within])
 
     @cached_property
+    def to_lateness(self) -> Array:
+        """`Prior.to_lateness` for the latest command, where a tube has the least to spare."""
+        return self.prior.to_lateness_of(self.timing.jitter)
+
+    @cached_property
     def lateness_spills(self) -> bool:
         """Whether a late command can act in a later period than the one after its tick."""
         return self.prior.delay + self.timing.jitter > self.prior.period

@@ -73,7 +73,7 @@ class Tube:
         slots = self.dynamics.queued + 1
         held = self.curvature[:, c:, c:].reshape(c, slots, m, slots, m).sum(axis=(1, 3))
         #: Per state, the quadratic form in `lateness` that the jitter's linear term leaves out.
-        self.late_curvature = np.tensordot(np.abs(prior.to_lateness), held, 1) / (
+        self.late_curvature = np.tensordot(np.abs(system.to_lateness), held, 1) / (
             2 * system.timing.jitter
         )
 
@@ -110,7 +110,7 @@ class Tube:
         first = stage.local.gradient_covariance if bound.uses_gradient_covariance else forms
         motion = np.abs((stage.point - self.system.origin) * self.system.remainder.motion).max()
         slope_error = self.slope_errors[0] + motion * self.slope_errors[1]
-        late = prior.to_lateness @ prior.input_effect(stage.jacobian)
+        late = self.system.to_lateness @ prior.input_effect(stage.jacobian)
         # While a command is late the last one acts, and the equations may curve between the two.
         bent = self.late_curvature @ lateness @ lateness
         curved = (self.curvature @ extent / 2 + slope_error) @ extent + bent

@@ -103,7 +103,7 @@ def test_at_the_corners_at_most_one_step_in_a_thousand_breaches(name, steps):
             loop.step(wish)
             if step in (200, 1000, 3000):
                 loop.learner.request(retrain=True)
-        # Tubes are certified at ticks. Between two, the arm's speed can pass its limit.
+        # Tubes are certified at ticks only.
         assert (loop.machine.at_ticks, loop.modes.count("stop")) == (0, 0)
         assert loop.controller.model.version > 0
         tubes += loop.tube_norms

@@ -65,7 +65,7 @@ def _system_records(system: "System") -> tuple[Record, Record]:
         motion=system.remainder.motion,
         metric=system.metric,
         point_metric=system.point_metric,
-        to_lateness=system.prior.to_lateness,
+        to_lateness=system.to_lateness,
         lateness=system.lateness,
         state_rows=len(system.region.limits),
         state_normals=system.region.normals.T,
