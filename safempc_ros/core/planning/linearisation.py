@@ -126,7 +126,12 @@ class Linearisation:
         shapes, input_shapes, _, errors = tube.shapes(start, stages, out.path[:, size:])
         inputs, states, terminal = system.relative_constraints
         before = start.state[-layout.inputs :] if tube.dynamics.queued else start.previous_input
-        swelling, before_slope, groups = np.zeros(layout.size), 0 * out.path_slope[0, size:], []
+        changes = np.diff(out.path[:, size:], axis=0, prepend=before[None])
+        signs = changes / np.hypot(changes, SMOOTHING * system.backup.input_range)
+        # The slope of each |change of input|, after the queued ones, which are past changing.
+        moves = signs[:, :, None] * np.diff(out.path_slope[:, size:], axis=0, prepend=0)
+        moves = np.pad(moves, ((tube.dynamics.queued, 1), (0, 0), (0, 0)))
+        swelling, groups = np.zeros(layout.size), []
 
         def add(rows: Polytope, centre: Array, slope: Array, shape: Array) -> None:
             spread = rows.spread(shape)
@@ -154,21 +159,9 @@ class Linearisation:
                 @ system.to_lateness
                 @ system.prior.input_effect(stage.jacobian)
             )
-            change = applied - before
-            by_change = (
-                lengths(late)
-                * system.timing.jitter
-                * change
-                / np.hypot(change, SMOOTHING * system.backup.input_range)
-            )
-            grown = by_variance @ out.variance_slope[t, : len(by_variance)] + by_change @ (
-                slope - before_slope
-            )
-            swelling, before, before_slope = (
-                ((whole - new) * swelling + grown) / whole,
-                applied,
-                slope,
-            )
+            grown = by_variance @ out.variance_slope[t, : len(by_variance)]
+            grown += lengths(late) @ np.tensordot(system.lateness, moves[t : t + 2], 1)
+            swelling = ((whole - new) * swelling + grown) / whole
             add(states, *self._at_the_switch(start, t), shapes[t + 1])
         add(
             terminal,

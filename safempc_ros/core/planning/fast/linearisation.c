@@ -141,11 +141,13 @@ static Group *tube_rows(const Problem *p, const Tube *tube, const Start *start, 
     FOR(a, used) after[a] = front.carried * inverse * before[a];
     FOR(j, tube->posterior->outputs)
       add_scaled(after, inverse * lengths[j] / (2 * sqrt(at.local[j].variance + TINY)), p->tube->variance_slope + ((size_t)t * OUTPUTS + j) * v, used);
-    FOR(u, INPUTS) {
-      const double change = path[STATES + u] - (t ? path[STATES + u - SIZE] : last_input(start)[u]), round = SMOOTHING * p->input_range[u];
-      const double factor = inverse * front.late[u] * (system->lateness[0] + system->lateness[1]) * change / sqrt(change * change + round * round);
-      add_scaled(after, factor, path_slope + (STATES + u) * v, used);
-      if (t) add_scaled(after, -factor, path_slope + (STATES + u - SIZE) * v, used);
+    FOR(k, QUEUED ? 2 : 1) FOR(u, INPUTS) {
+      const int sent = t + k - QUEUED, index = sent * SIZE + STATES + u; /* the step whose input may be late now */
+      if (sent < 0) continue;
+      const double change = p->tube->path[index] - (sent ? p->tube->path[index - SIZE] : last_input(start)[u]), round = SMOOTHING * p->input_range[u];
+      const double factor = inverse * front.late[u] * system->lateness[k] * change / sqrt(change * change + round * round);
+      add_scaled(after, factor, p->tube->path_slope + (size_t)index * v, used);
+      if (sent) add_scaled(after, -factor, p->tube->path_slope + (size_t)(index - SIZE) * v, used);
     }
     double peak[OUTPUTS], *peak_slope = p->peak_slopes + (size_t)t * OUTPUTS * v;
     at_the_switch(p, system, t ? path - SIZE : start->state, t, peak, peak_slope);
