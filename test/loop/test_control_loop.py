@@ -44,7 +44,8 @@ def test_the_cartpole_learns_with_delay(share):
     print(share, [round(each["cost"]) for each in episodes], breach_rate(episodes))
     assert total(episodes, "violations") == 0
     assert breach_rate(episodes) <= 0.01
-    assert episodes[-1]["cost"] < 0.9 * episodes[0]["cost"]
+    # Against what the first release reached after learning.
+    assert episodes[-1]["cost"] < min(episodes[0]["cost"], {0: 517, 0.2: 523, 1: 670}[share])
 
 
 def test_the_arm_learns_its_payload():
