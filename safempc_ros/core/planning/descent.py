@@ -6,12 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
+from .horizons import SETTLED
 from .problem import NEAR, Result, is_near
 from .subproblem import Point, Subproblem
 
 # In shares of the variables' ranges: a step that is not worth taking, one that may be trusted
 # without a look, and the longest of a quadratic objective.
 SMALL_STEP, TRUSTED_STEP, LONGEST_STEP = 2e-3, 0.3, 3.0
+# After a step of this length, a feasible point may still be far from the best.
+ROUGH_STEP = 0.1
 SMALL_GAIN = 1e-3
 # A trajectory that misses a wish by this share of its room has run away.
 ASTRAY = 0.5
@@ -40,7 +43,7 @@ def minimise_quadratic(
     """
     best, hard = Result(variables, variables, np.inf, False), sub.margins > 0
     promised, price, change, old_cost, old_unmet = -1.0, 0.0, 0 * variables, np.inf, astray
-    stiffness = 0.0
+    stiffness = costly = 0.0
     for left in reversed(range(iterations)):
         if (point := evaluate(variables)) is None:
             break
@@ -54,8 +57,9 @@ def minimise_quadratic(
             variables = variables - change
             continue
         if feasible := bool((point.rows[hard] <= 0).all()):
-            # A damped step stops short, so another horizon may well do better.
-            near = stiffness > 0 or is_near(point.rows + sub.reserves, sub.margins)
+            # A damped step stops short and a long one misses, so another horizon may do better.
+            rough = stiffness > 0 or (costly > ROUGH_STEP and point.cost > SETTLED)
+            near = rough or is_near(point.rows + sub.reserves, sub.margins)
             best = Result(variables, point.answer, point.cost + price, True, near)
         else:
             best = best._replace(near=True)  # A limit is what keeps it from this point.

@@ -14,6 +14,8 @@
 #define ASTRAY 0.5
 #define STIFFENING 4.0
 #define NEAR 0.03
+#define ROUGH_STEP 0.1
+#define SETTLED 1e-8
 
 typedef struct {
   int64_t rows, hard, soft, iterations;
@@ -169,7 +171,7 @@ static int next_step(const Program *o, const Task *task, const double *gradient,
 static Result minimise(const Program *o, Task *task, double to_beat, double astray) {
   const Problem *p = o->problem;
   const int v = p->size;
-  double x[v], gradient[v], step[v], old_cost = INFINITY, old_unmet = astray, promised = -1.0, price = 0.0, stiffness = 0.0;
+  double x[v], gradient[v], step[v], old_cost = INFINITY, old_unmet = astray, promised = -1.0, price = 0.0, stiffness = 0.0, costly = 0.0;
   Result best = {INFINITY, 0, 1};
   COPY(x, o->variables, v), CLEAR(step, v);
   for (int left = o->iterations - 1; left >= 0; left--) {
@@ -178,7 +180,7 @@ static Result minimise(const Program *o, Task *task, double to_beat, double astr
     linearise(p, task->tube, task->start, x);
     const double cost = quadratic_cost(o, task, gradient);
     double violation = 0.0, check = cost;
-    int feasible = 1, near = stiffness > 0.0;
+    int feasible = 1, near = stiffness > 0.0 || (costly > ROUGH_STEP && cost > SETTLED);
     FOR(r, o->hard) {
       const double aimed = p->rows[r] + o->margins[r];
       violation = larger(violation, aimed), check += aimed, feasible &= p->rows[r] <= 0.0;
@@ -200,7 +202,8 @@ static Result minimise(const Program *o, Task *task, double to_beat, double astr
     if (o->hard && ((feasible && violation <= promised + AS_PROMISED) || !left)) break;
     if (o->hard && promised >= 0.0 && violation > promised + AS_PROMISED) stiffness = larger(STIFFENING * stiffness, 1.0);
     if (!next_step(o, task, gradient, stiffness, step, &promised, &price)) break;
-    double expected = cost + price, length = 0.0, costly = 0.0;
+    double expected = cost + price, length = 0.0;
+    costly = 0.0;
     FOR(a, v) {
       expected += (gradient[a] + dot(o->hessian + a * v, step, a) + o->hessian[a * v + a] * step[a] / 2) * step[a];
       length = larger(length, fabs(step[a] / o->ranges[a]));

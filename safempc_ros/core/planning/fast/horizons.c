@@ -1,6 +1,5 @@
 /* horizons.py and SqpSolver.solve, for a quadratic objective. */
 enum { BLOCKS = 4 };
-#define SETTLED 1e-8
 #define FIRST_INPUT_MARGIN 1e-7
 
 typedef struct {
