@@ -85,16 +85,13 @@ def test_models_and_stores_still_open_and_control(tmp_path, name, transitions):
     assert verdict.model is not None, verdict.reason
 
 
-DEARER = pytest.mark.xfail(strict=True, reason="13% dearer until the first retraining")
-
-
 # What the release's own first episode cost with each model. With none it cost 383, 34 and 401.
 @pytest.mark.parametrize(
     ("name", "cost"),
     [
         ("cartpole", 266.2),
         ("arm", 4.83),
-        pytest.param("delayed", 282.2, marks=DEARER),
+        ("delayed", 282.2),
     ],
 )
 def test_an_old_model_controls_as_well_as_it_did(name, cost):

@@ -39,7 +39,9 @@ def search_horizons(
     else:
         return None
     layouts[holder].store(best.variables, warm)
-    if best.near and best.cost > SETTLED and (holder == first or exhaustive):
+    # A cold start begins with the longest horizon, which says nothing about the best.
+    cold = turn < 0 and first == len(layouts) - 1
+    if best.near and best.cost > SETTLED and (holder == first or exhaustive or cold):
         for other in _challengers(holder, -1 if exhaustive else turn, len(layouts)):
             result = solve(layouts[other], layouts[other].guess(warm), best.cost)
             if result.feasible and result.cost < best.cost:

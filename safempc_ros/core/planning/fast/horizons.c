@@ -32,7 +32,7 @@ static int search_horizons(const Solver *solver, Task *task, Warm warm, Result *
   if (!best->feasible) return -1;
   exchange(programs[holder], warm, 0);
   int next = holder;
-  if (best->near && best->cost > SETTLED && (holder == first || solver->exhaustive)) {
+  if (best->near && best->cost > SETTLED && (holder == first || solver->exhaustive || (turn < 0 && first == count - 1))) {
     const int all = solver->exhaustive || turn < 0, defender = holder, spare = count > 4 ? count - 3 : 1;
     const int chosen = all ? 0 : (holder + count + (turn % 3 == 0 ? 1 : turn % 3 == 1 ? -1 : 2 + turn / 3 % spare)) % count;
     for (int other = count - 1; other >= 0 && best->cost > SETTLED; other--) {
