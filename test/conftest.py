@@ -8,6 +8,8 @@ from hypothesis import settings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 HERE = Path(__file__).parent
+# A test that runs pytest itself already has its turn.
+NESTED = "PYTEST_CURRENT_TEST" in os.environ
 sys.path.insert(0, str(HERE))
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -35,6 +37,8 @@ def pytest_collection_modifyitems(config, items):
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_protocol(item):
     """A test marked `alone` has the machine to itself. The gate keeps others from slipping in."""
+    if NESTED:
+        return (yield)
     alone = item.get_closest_marker("alone") and not item.get_closest_marker("skip")
     with open(HERE / "conftest.py") as gate, open(HERE / "helpers.py") as machine:
         fcntl.flock(gate, fcntl.LOCK_EX)

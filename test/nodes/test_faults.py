@@ -253,6 +253,7 @@ def test_the_learner_on_another_host_survives_a_cut_link(request, monkeypatch):
             "-m",
             "pytest",
             "-q",
+            "--thorough",
             f"{__file__}::{request.node.name}",
         ]
         done = subprocess.run(

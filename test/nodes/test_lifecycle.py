@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from helpers import wait_for
 
+from safempc_ros.nodes.common.endpoints import nanoseconds
+
 UNSAFE = (
     "safe_set={given: true, bounds: {x: [-2, 2], v: [-3, 3], theta: [-0.5, 0.5], omega: [-3, 3]}}"
 )
@@ -73,11 +75,13 @@ def test_ctrl_c_at_full_speed_returns_to_the_safe_set_before_the_stop_command(gr
     run.at_full_speed()
     run.signal("controller", signal.SIGINT)
     run.next("commands", lambda command: list(command.data) == [0.0], seconds=6)
-    assert run.violations() == 0
-    assert run.plant.system.terminal.contains(
-        run.truth()[-1], np.array(run.heard["status"][-1].rest)
-    )
     assert run.children["controller"].wait(20) == 0
+    # The pole falls under the stop command, so only the time up to the last tick is judged.
+    last, system = run.heard["status"][-1], run.plant.system
+    stamps = np.array([nanoseconds(each.header.stamp) for each in run.heard["true_states"][:]])
+    before = run.truth()[: np.searchsorted(stamps, nanoseconds(last.header.stamp))]
+    assert (system.state_constraints.excess(before) <= 0).all()
+    assert system.terminal.contains(before[-1], np.array(last.rest))
 
 
 def test_the_emergency_stop_acts_at_once_and_latches(graph):
