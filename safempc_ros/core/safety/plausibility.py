@@ -222,10 +222,10 @@ class Plausibility:
         still_off = bool(seen.undeclared[-max(seen.window // 2, 1) :].any())
         for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + (m > 1)] > 0:
             for gain, cause in _DRIVES.items():
-                # Feedback to a push can pass for a reversed drive, but only that one runs away.
-                since = starts[:, chosen].any(axis=1) * (overpowered or not gain) | escaped * bool(
-                    gain
-                )
+                since = np.asarray(starts[:, chosen].any(axis=1))
+                if gain:
+                    # Feedback to a push can pass for a reversed drive, but only that one runs away.
+                    since = (since & overpowered) | escaped
                 if seen.explained_by(gain, chosen, since):
                     self._dead_steps = (dead_steps + 1) * still_off
                     if not gain and self._dead_steps * system.prior.period < _STILL_DEAD:
