@@ -32,11 +32,8 @@ def shared_data(name):
     return path
 
 
-def shared_rig(name):
-    path = ROOT.parent / "shared" / "rigs" / f"{name}.yaml"
-    if not path.exists():
-        pytest.skip(f"the rig {name} is not on this machine")
-    return path
+def rig_file(name):
+    return ROOT / "rigs" / f"{name}.yaml"
 
 
 def total(episodes, key):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from excitation import lift, record, singly, true_parameters, truth_in_model
-from helpers import ROOT
+from helpers import ROOT, rig_file
 
 from safempc_ros import Simulation, Simulator, load_plant
 from safempc_ros.core.model.learned import Transitions
@@ -149,11 +149,8 @@ def test_after_a_rest_the_model_still_holds_the_truth(name):
     "name", ["cartpole", "pendulum", "arm", *RIGS, *(f"rough/{each}" for each in RIGS)]
 )
 def test_after_an_hour_of_rest_too(name):
-    path = ROOT.parent / "shared" / "rigs" / f"{name}.yaml"
     shipped = (ROOT / "config" / f"{name}.yaml").exists()
-    if not shipped and not path.exists():
-        pytest.skip("the rigs are not on this machine")
-    plant = load_plant(name if shipped else path)
+    plant = load_plant(name if shipped else rig_file(name))
     rests(plant, [10, 120], corners=4)
     rests(plant, [3600], corners=1)
 

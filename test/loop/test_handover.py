@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import shared_rig
+from helpers import rig_file
 
 from safempc_ros import load_plant
 from safempc_ros.core.planning.planner import Controller
@@ -32,7 +32,7 @@ def plan_of(decision, tick):
 @pytest.fixture
 def moving():
     """A simulator one period after the last of some decisions, the last two being plans."""
-    plant = load_plant(shared_rig("rough/wide_arm"))
+    plant = load_plant(rig_file("rough/wide_arm"))
     simulator, decisions = Simulator(plant), []
     controller = Controller(plant.system, make_solver(plant.system))
     while len(decisions) < 20 or {each.mode for each in decisions[-2:]} != {"planned"}:

@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import rig_file
 from loops import Loop, closed_loop, plant, trained, with_planner
 from machine import Machine
 
 from safempc_ros import Simulation, load_plant
 from safempc_ros.core.planning.planner import Controller
 from safempc_ros.core.planning.solvers import make_solver
-
-RIGS = ROOT.parent / "shared" / "rigs"
 
 
 def cut_off(shipped, model, count):
@@ -51,9 +49,7 @@ def test_cut_off_at_full_speed_the_plant_rests_where_its_plan_ends(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["direct_drive", "short_cart", "rotary", "quadrotor", "wide_arm"])
 def test_a_thousand_cuts_on_each_rig(name):
-    if not RIGS.exists():
-        pytest.skip("the rigs are not on this machine")
-    rig = load_plant(RIGS / f"{name}.yaml")
+    rig = load_plant(rig_file(name))
     cut_off(rig, closed_loop(rig).learn(2).controller.model, 1000)
 
 

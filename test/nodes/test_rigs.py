@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import safempc, shared_rig, wait_for
+from helpers import rig_file, safempc, wait_for
 
 from safempc_ros.nodes.common.endpoints import nanoseconds
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.thorough
 def rig_graph(graph, rig, overrides="", **options):
     if rig == ROUGH:  # It declares 1 ms of jitter, which a busy machine keeps only in slow motion.
         options.setdefault("speed", 0.25)
-    return graph(plant=str(shared_rig(rig)), overrides=overrides, **options)
+    return graph(plant=str(rig_file(rig)), overrides=overrides, **options)
 
 
 def in_mid_move(run, speed):

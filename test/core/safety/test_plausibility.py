@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import rig_file
 
 from safempc_ros import SafeMpc, Simulator, load_plant
 
@@ -31,8 +31,7 @@ def plant_of(name):
         return load_plant(
             name, quadratic | {"learning.update_every": 0} if name == "pendulum" else {}
         )
-    path = ROOT.parent / "shared" / "rigs" / f"{name}.yaml"
-    return load_plant(path) if path.exists() else pytest.skip("the rigs are not on this machine")
+    return load_plant(rig_file(name))
 
 
 class Run:
