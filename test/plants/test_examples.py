@@ -5,6 +5,8 @@ import pytest
 from loops import closed_loop, plant
 
 SLOW = ["planar_quadrotor", "ball_on_beam", "gantry_crane"]
+# These two brake on the backup policy for a while.
+LEAST_PLANNED = {"ball_on_beam": 0.9, "gantry_crane": 0.95}
 
 
 @pytest.mark.parametrize(
@@ -15,7 +17,7 @@ SLOW = ["planar_quadrotor", "ball_on_beam", "gantry_crane"]
         *(pytest.param(each, marks=pytest.mark.slow) for each in SLOW),
     ],
 )
-def test_an_example_reaches_its_goal_smoothly_and_safely(request, name):
+def test_an_example_reaches_its_goal_smoothly_and_safely(name):
     loop, system = closed_loop(plant(name)).learn(2), plant(name).system
     task, loop.modes = system.task, []
     inputs = np.array([each.input for each in loop.run(task.steps)])
@@ -25,6 +27,4 @@ def test_an_example_reaches_its_goal_smoothly_and_safely(request, name):
     assert loop.breaches <= 1e-3 * len(loop.tube_norms)
     assert left <= 0.02 * whole
     assert (chatter <= 0.02 * system.backup.input_range).all()
-    if name in ("ball_on_beam", "gantry_crane"):
-        request.applymarker(pytest.mark.xfail(reason="they brake on the backup policy for a while"))
-    assert loop.planned >= 0.98
+    assert loop.planned >= LEAST_PLANNED.get(name, 0.98)

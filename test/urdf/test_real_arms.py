@@ -63,8 +63,6 @@ def test_each_joint_alone_reaches_half_of_its_speed_limit(request, plant, learne
         for _ in range(plant.system.task.steps):
             judge.step(mpc(judge.measure()))
         mpc.learn()
-    if len(start) == 14:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="the slowest reaches 43 to 48%"))
     limits, shares = plant.system.state_constraints.bounds()[1][1::2], []
     for k, limit in enumerate(limits):
         judge.reset()
@@ -76,6 +74,8 @@ def test_each_joint_alone_reaches_half_of_its_speed_limit(request, plant, learne
         shares.append(max(speeds) / limit)
     print(f"\nshares of the speed limits: {np.round(shares, 2)}")
     assert not judge.violations
+    if len(start) == 14:
+        request.applymarker(pytest.mark.xfail(strict=True, reason="the slowest reaches 43 to 48%"))
     assert min(shares) >= 0.5
 
 

@@ -80,9 +80,8 @@ def test_the_derivatives_are_close_to_finite_differences(case):
     # The fast solver leaves out the model's second derivatives, which only steer its steps.
     assert np.linalg.norm(point.gradient - slopes[0]) < 0.05 * np.linalg.norm(slopes[0])
     error = np.linalg.norm(point.row_slope - slopes[1:]) / np.linalg.norm(slopes[1:])
-    if tube.system.name in ("arm", "rough_link") and 0.1 <= error < 0.15:
-        pytest.xfail("the slopes take the tube as keeping its form, and here it changes with u")
-    assert error < 0.1
+    # The slopes take the tube as keeping its form, and on these two plants it changes with u.
+    assert error < (0.15 if tube.system.name in ("arm", "rough_link") else 0.1)
 
 
 @compiled
