@@ -78,7 +78,10 @@ static double lead(const Solver *solver, Task *task, Warm warm, double *target, 
   }
   exchange(o, warm, 0);
   FOR(u, INPUTS) {
-    FOR(w, u + 1) metric[u * INPUTS + w] = metric[w * INPUTS + u] = o->hessian[u * o->problem->size + w];
+    FOR(w, u + 1) {
+      metric[u * INPUTS + w] = o->hessian[u * o->problem->size + w];
+      metric[w * INPUTS + u] = metric[u * INPUTS + w];
+    }
     largest = larger(metric[u * INPUTS + u] * range[u] * range[u], largest);
   }
   FOR(u, INPUTS) FOR(w, INPUTS) {
