@@ -142,6 +142,22 @@ TOPICS = {
     ),
 }
 
+#: The most bytes in a message that the controller or the guard decodes. A larger one is refused.
+LARGEST = {
+    "joint_states": 64_000,
+    "goal": 64_000,
+    "desired_command": 64_000,
+    "learner_status": 64_000,
+    "status": 1_000_000,
+    "plan": 4_000_000,
+    "model": 8_000_000,
+    "joint_trajectory": 32_000_000,
+}
+#: The most points in a trajectory, on the topic or the action.
+MOST_POINTS = 100_000
+#: The topics that the controller leaves to its inbox, which is a process of its own.
+INBOX_TOPICS = ("goal", "desired_command", "joint_trajectory", "model", "learner_status")
+
 
 def joint_topics(joints: list[str]) -> dict[str, str]:
     """`commands/JOINT` for each joint, in the characters that ROS allows, and no two alike."""

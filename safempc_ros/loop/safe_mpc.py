@@ -13,7 +13,7 @@ from ..errors import InputError, SafeMpcError
 from ..plants.loader import Plant
 from ..plants.settings import Settings
 from .learning_loop import LearningLoop, LocalLearner
-from .trajectory import Following, Result, Trajectory, require_followable
+from .trajectory import Course, Following, Result, Trajectory, require_followable
 
 
 def _vector(title: str, given: ArrayLike, names: tuple[str, ...]) -> Array:
@@ -131,9 +131,9 @@ class SafeMpc(_OwnLoop):
         if np.isinf(measured).any():
             raise InputError(f"state: expected finite numbers or NaN, got {measured}")
         if self._wanted and np.isfinite(measured[::2]).all():
-            self._following = Following(
-                self._controller, self._joints, self._wanted, np.nan_to_num(measured)
-            )
+            start = np.nan_to_num(measured)
+            course = Course.of(self._system, self._joints, self._wanted, start)
+            self._following = Following(self._controller, course, start)
             self._following.begin()
             self._wanted = None
         command = self._step(measured)

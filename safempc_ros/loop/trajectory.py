@@ -101,6 +101,29 @@ def require_followable(system: System, trajectory: Trajectory) -> None:
         raise InputError(f"trajectory: expected positions of {', '.join(names)}")
 
 
+class Course(NamedTuple):
+    """A trajectory as it will be followed. Only making this takes time by the number of points.
+
+    Attributes:
+        spline: The positions over the trajectory's own seconds.
+        end: Up to which of those seconds it may be followed.
+        pace: How many of them pass in a second.
+        remarks: Why it ends early or is slowed down.
+    """
+
+    spline: PPoly
+    end: float
+    pace: float
+    remarks: list[str]
+
+    @classmethod
+    def of(cls, system: System, joints: JointMap, trajectory: Trajectory, state: Array) -> "Course":
+        """For a plant that is in this state at the start."""
+        require_followable(system, trajectory)
+        spline = trajectory.spline(state, joints)
+        return cls(spline, *_safe_part(system, spline))
+
+
 class Result(NamedTuple):
     """How a trajectory ended.
 
@@ -128,26 +151,20 @@ class Following:
     """
 
     def __init__(
-        self,
-        controller: Controller,
-        joints: JointMap,
-        trajectory: Trajectory,
-        state: Array,
-        wait: float = 0.0,
+        self, controller: Controller, course: Course, state: Array, wait: float = 0.0
     ) -> None:
         system = self._system = controller.system
-        require_followable(system, trajectory)
-        self._controller, self._spline = controller, trajectory.spline(state, joints)
+        self._controller, joints = controller, len(state) // 2
+        self._spline, self._end, self._pace, self._remarks = course
         self._duration = float(self._spline.x[-1])
-        self._end, self._pace, self._remarks = _safe_part(system, self._spline)
         self._steps = durations(system) or (1,) * system.planner.safety_horizon
         steps = np.array(self._steps)
         #: The last state, if it was too far from the path to be pulled back stiffly.
         self._astray: Array | None = None
         self._ahead = system.prior.period * np.append(0, steps.cumsum())
         self.time, self._squares, self._count = -wait, 0.0, 0
-        self.path_tolerance = np.full(len(joints.names), PATH_TOLERANCE)
-        self.goal_tolerance, self.settling = np.full(len(joints.names), GOAL_TOLERANCE), SETTLING
+        self.path_tolerance = np.full(joints, PATH_TOLERANCE)
+        self.goal_tolerance, self.settling = np.full(joints, GOAL_TOLERANCE), SETTLING
         self.result: Result | None = None
         self.goal = self.states(np.array([np.inf]))[0]
         self._inputs = np.tile(system.holding(state), (len(steps), 1))

@@ -10,13 +10,15 @@ from typing import Any
 from rclpy.node import Node
 
 from ..core.safety.controller import STOP, Controller
+from ..errors import InputError
 from ..loop.handover import Trail, legacy_of
 from ..loop.schedule import may_stop
 from ..processes import make_real_time
 from .common.command_lock import CONTROLLER, GUARD, NOBODY
-from .common.endpoints import Endpoints, drain, nanoseconds, run
+from .common.endpoints import Endpoints, nanoseconds, run, take_all
 from .common.health import ERROR, OK, WARN, Health
 from .common.plant_link import PlantLink, prepare_to_tick, rehearse
+from .common.sizes import decoded
 
 # A living controller is replaced only after this silence, since it may just be late.
 _SILENT_PERIODS = 1.5
@@ -46,8 +48,10 @@ class GuardNode(Node):
         self._latched_in: int | None = None
         self._give_up_at: float | None = None
         self._plant.on_emergency = self._emergency
-        self._plans = endpoints.subscribe("plan", self._on_plan, polled=True, qos_profile=1)
-        self._statuses = endpoints.subscribe("status", self._on_status, polled=True, qos_profile=1)
+        self._reports = {
+            topic: endpoints.subscribe(topic, lambda _: None, polled=True, qos_profile=1, raw=True)
+            for topic in ("plan", "status")
+        }
         self._alarm = endpoints.timer(self._system.prior.period, self._watch, ros_time=True)
         self._health = Health(endpoints, "watch", self._system.name)
         self._cause, self._takeovers, self._reported = "", 0, ""
@@ -69,22 +73,31 @@ class GuardNode(Node):
                     self._wake.trigger()
                 time.sleep(0.005)
 
-    def _on_status(self, status: Any, info: object) -> None:
+    def _on_status(self, status: Any) -> None:
         self._status, self._heard_at = status, (self.endpoints.now(), time.monotonic_ns())
         self._looks, self._trail = 0, None
         if status.run != self._latched_in and not self._plant.emergency:
             self._latched_in = None  # A new activation clears the latch.
 
-    def _on_plan(self, plan: Any, info: object) -> None:
+    def _on_plan(self, plan: Any) -> None:
         self._plan, self._trail = plan, None
 
     def _emergency(self) -> None:
         self._latched_in = self._status.run if self._status else 0
         self._plant.send(self._controller.stop("emergency stop").input, stop=True)
 
+    def _listen(self) -> None:
+        for topic, use in (("plan", self._on_plan), ("status", self._on_status)):
+            for data, _ in take_all(self._reports[topic]):
+                try:
+                    use(decoded(topic, data))
+                except InputError as error:
+                    self.endpoints.say(f"{topic} refused: {error}", topic=topic)
+
     def _watch(self) -> None:
-        drain(self._plans)
-        drain(self._statuses)
+        # Once this node commands, no message has anything to add, so none may delay a tick.
+        if self._next_tick is None or self._lock.holder != GUARD:
+            self._listen()
         now = self.endpoints.now()
         self._alarm.timer_period_ns = max(self._act(now) - self.endpoints.now(), 100_000)
         self._alarm.reset()

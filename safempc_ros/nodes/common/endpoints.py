@@ -31,6 +31,7 @@ from .messages import require_messages
 from .transport import avoid_shared_memory, uses_shared_memory
 
 _REPEAT_AFTER = 2.0
+_MOST_WASTED = 1_000_000
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 # Each QoS warning handler slows every wake-up, so only the topics that others wire up have one.
 _WATCHED = ("commands", "goal", "emergency_stop")
@@ -119,14 +120,21 @@ class Polled(MutuallyExclusiveCallbackGroup):
         return False
 
 
-def take_all(subscription: Any) -> list[Any]:
-    """The messages that have arrived, each with its `MessageInfo`."""
-    taken, kind, raw = [], subscription.msg_type, subscription.raw
+def take_all(subscription: Any, largest: int = 0) -> list[Any]:
+    """The messages that have arrived, each with its `MessageInfo`.
+
+    Taking copies a message. So it ends early once raw ones beyond `largest` bytes have added up.
+    """
+    taken, kind, raw, wasted = [], subscription.msg_type, subscription.raw, 0
     with subscription.handle:
         for _ in range(subscription.qos_profile.depth):
+            if wasted > _MOST_WASTED:
+                break
             if (received := subscription.handle.take_message(kind, raw)) is None:
                 break
             taken.append(received)
+            if largest and len(received[0]) > largest:
+                wasted += len(received[0])
     return taken
 
 

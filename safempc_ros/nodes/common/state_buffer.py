@@ -44,7 +44,8 @@ class StateBuffer:
     ) -> str:
         """Keep a message's joints, or say why not. Another robot's is ignored without a word."""
         if not self._samples:
-            self._seen.update(names)
+            self._seen.update(name for name in self._joints.names if name in names)
+            self._seen.update(names[: max(_MOST_NAMES - len(self._seen), 0)])
         own = tuple(name for name in self._joints.names if name in names)
         if not own:
             return ""

@@ -4,13 +4,13 @@ import struct
 import time
 from collections import Counter, deque
 from collections.abc import Callable
-from typing import Any
 
-from rclpy.serialization import deserialize_message
-
+from ...bringup.interfaces import LARGEST
 from ...core.arrays import Array
+from ...errors import InputError
 from ...plants.settings import Settings
 from .endpoints import Endpoints, nanoseconds, node_names, take_all
+from .sizes import BYTE_ORDER, decoded, oversize
 from .state_buffer import StateBuffer
 from .state_sources import Rivalry
 
@@ -19,8 +19,8 @@ from .state_sources import Rivalry
 _NEWEST_AHEAD, _NEWEST_BEHIND = 2, 6
 # Beyond this, the sender is taken to have another wall clock.
 _LONGEST_DELIVERY_NS = 30_000_000
-# In a serialised message, the byte that gives the byte order, and where the frame's name begins.
-_BYTE_ORDER, _FRAME = 1, 16
+# In a serialised message, where the frame's name begins.
+_FRAME = 16
 
 _Taken = tuple[bytes, dict[str, int]]
 
@@ -56,12 +56,15 @@ class StateFeed:
     def state_at(self, tick: int) -> tuple[Array | None, float]:
         """The freshest state, also if the executor has not delivered it yet, and its age."""
         ahead = not self._simulated and tick > self._endpoints.now()
-        self._read(take_all(self._subscription), _NEWEST_AHEAD if ahead else _NEWEST_BEHIND, tick)
+        self._read(self._take(), _NEWEST_AHEAD if ahead else _NEWEST_BEHIND, tick)
         return self.buffer.at(tick)
 
     def catch_up(self) -> None:
         """Take the states that are waiting."""
-        self._read(take_all(self._subscription))
+        self._read(self._take())
+
+    def _take(self) -> list[_Taken]:
+        return take_all(self._subscription, LARGEST["joint_states"])
 
     def publishers(self) -> str:
         """Who publishes on the topic, if that is more than one node or publisher."""
@@ -100,8 +103,11 @@ class StateFeed:
             self._decode(*taken[-1])  # To be able to say which joints the topic does have.
 
     def _admit(self, data: bytes, info: dict[str, int]) -> list[str]:
-        """This plant's joints in a message, or none if it is from a rival of their driver."""
-        patterns = self._patterns[data[_BYTE_ORDER] & 1]
+        """This plant's joints in a message, or none if it is too large or from a rival driver."""
+        if refusal := oversize("joint_states", data):
+            self._refuse(refusal)
+            return []
+        patterns = self._patterns[data[BYTE_ORDER] & 1]
         joints = [name for name, pattern in patterns.items() if data.find(pattern, _FRAME) >= 0]
         number, now = info.get("publication_sequence_number"), info["received_timestamp"]
         if number:  # Not every middleware has it.
@@ -123,7 +129,11 @@ class StateFeed:
         return most
 
     def _decode(self, data: bytes, info: dict[str, int]) -> None:
-        state: Any = deserialize_message(data, self._subscription.msg_type)
+        try:
+            state = decoded("joint_states", data)
+        except InputError as error:
+            self._refuse(str(error))
+            return
         stamp, arrived = nanoseconds(state.header.stamp), info["received_timestamp"]
         if self._lockstep:
             now = stamp

@@ -12,6 +12,9 @@ from ...core.safety.system import System
 from ...errors import InputError
 from ...learning.model_format import FIELDS, decode_model
 from ..common.endpoints import Endpoints, message
+from ..common.sizes import decoded
+from .inbox.channel import Note
+from .inbox.process import Inbox
 from .prepared import Prepared, prepare
 
 # An episode's end releases many transitions at once. Beyond so many messages, a tick spends at most
@@ -20,45 +23,48 @@ _LEAST_SENT, _SENDING_SHARE = 2, 0.05
 
 
 class LearnerLink:
-    """Models are checked and prepared on another thread, so a tick only swaps a reference."""
+    """The inbox checks each model and a thread prepares it, so a tick only swaps a reference."""
 
-    def __init__(self, endpoints: Endpoints, system: System, most_points: int) -> None:
-        self._endpoints, self._system, self._most_points = endpoints, system, most_points
+    def __init__(self, endpoints: Endpoints, inbox: Inbox, system: System) -> None:
+        self._endpoints, self._system = endpoints, system
         self._publishers = {
             topic: endpoints.publisher(topic) for topic in ("transitions", "learn_request")
         }
         self._outbox = deque[tuple[str, dict[str, Any]]]()
         self._thread = ThreadPoolExecutor(1)
         endpoints.on_close(self._thread.shutdown)
-        self._arrived: Any = None
+        self._arrived: Note | None = None
         self._preparing: Future[Prepared] | None = None
         self._seen_version, self._asked_at, self._retraining = -1, 0.0, 0
         self.status: Any = None
         self.refusal = ""
         self.begin(0, lambda: 0)
-        endpoints.subscribe("model", self._on_model)
-        endpoints.subscribe("learner_status", self._on_status)
+        inbox.handlers |= {"model": self._on_model, "learner_status": self._on_status}
 
     def begin(self, run: int, episodes_done: Callable[[], int]) -> None:
         """Start numbering for a new activation."""
         self._episodes_done = episodes_done
         self._run, self._sequence, self._request, self._retraining = run, 0, 0, 0
 
-    def _on_status(self, status: Any) -> None:
-        self.status = status
+    def _on_status(self, note: Note) -> None:
+        del note["kind"]
+        self.status = message("learner_status", **note)
 
-    def _on_model(self, model: Any) -> None:
-        self._arrived = model
+    def _on_model(self, note: Note) -> None:
+        self._arrived = note
         self._prepare_next()
 
     def _prepare_next(self) -> None:
         if self._arrived is not None and self._preparing is None:
-            self._seen_version = self._arrived.version
+            self._seen_version = self._arrived.get("version", self._seen_version)
             self._preparing, self._arrived = self._thread.submit(self._prepare, self._arrived), None
 
-    def _prepare(self, received: Any) -> Prepared:
+    def _prepare(self, note: Note) -> Prepared:
+        if "refusal" in note:
+            raise InputError(note["refusal"])
+        received = decoded("model", note["data"][:])
         fields = {name: getattr(received, name) for name in FIELDS}
-        return prepare(self._system, decode_model(self._system, fields, self._most_points))
+        return prepare(self._system, decode_model(self._system, fields))
 
     def deliver(self, take: Callable[[Prepared], bool]) -> None:
         """Offer a model that is ready, on each call until `take` says that it has dealt with it."""

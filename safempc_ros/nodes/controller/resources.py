@@ -1,7 +1,7 @@
 """Everything that a configured controller holds."""
 
 import time
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from ..common.endpoints import Endpoints, interface, message
 from ..common.plant_link import PlantLink, prepare_to_tick, rehearse
 from .diagnostics import Diagnostics
 from .drive_check import DriveCheck
+from .inbox.channel import Note
+from .inbox.process import Inbox
 from .learner_link import LearnerLink
 from .prepared import Prepared, PreparedController, prepare
 from .solver_process import START_TIMEOUT, SolverProcess
@@ -30,11 +32,7 @@ class Resources:
         self.endpoints, settings = endpoints, endpoints.plant().settings
         self.settings = settings
         system = self.system = settings.system
-        self._joints, self.lockstep, self.shadow = (
-            settings.joints,
-            endpoints["lockstep"],
-            endpoints["shadow"],
-        )
+        self.lockstep, self.shadow = endpoints["lockstep"], endpoints["shadow"]
         model = (
             load_model(system, endpoints["model"]) if endpoints["model"] else system.initial_model()
         )
@@ -50,14 +48,14 @@ class Resources:
             lambda process: prepare_to_tick(endpoints, process),
         )
         endpoints.on_close(self.solver.close)
+        most_points = max(system.learning.max_points, len(model.posterior.points))
+        self._inbox = Inbox(endpoints, settings, most_points)
         self.controller = PreparedController(system, self.solver)
         self.plant = PlantLink(
             endpoints, settings, None if self.shadow else CONTROLLER, self.lockstep
         )
         self.feed, self.drive_check = self.plant.feed, DriveCheck(endpoints)
-        self.learner = LearnerLink(
-            endpoints, system, max(system.learning.max_points, len(model.posterior.points))
-        )
+        self.learner = LearnerLink(endpoints, self._inbox, system)
         self.diagnostics = Diagnostics(endpoints, self.controller, self._details)
         self.status, self.plan = endpoints.publisher("status"), endpoints.publisher("plan")
         self._model_in_use = endpoints.publisher("model_in_use")
@@ -68,17 +66,13 @@ class Resources:
                 interface("safempc_ros/srv/ResetPlant"), "reset_plant"
             )
             endpoints.on_close(lambda: endpoints.node.destroy_client(self.reset_client))
-        self.goal, self._desired, self._desired_at = (
-            system.task.goal,
-            system.backup.rest_input,
-            -np.inf,
-        )
+        self.goal = system.task.goal
         self.trajectories = Trajectories(
-            endpoints, self.controller, self._joints, lambda goal: setattr(self, "goal", goal)
+            endpoints, self._inbox, self.controller, settings.joints, partial(setattr, self, "goal")
         )
-        endpoints.subscribe("goal", self._on_goal)
-        endpoints.subscribe("desired_command", self._on_desired)
+        self._inbox.handlers["goal"] = self._on_goal
         self.solver.wait_until_ready()
+        self._inbox.wait_until_ready()
         self._use(prepared)
         rehearse(self.controller)
         prepare_to_tick(endpoints)
@@ -107,7 +101,8 @@ class Resources:
         return True
 
     def maintain(self) -> None:
-        """The work between ticks: tell the learner, swap a model in, replace the solver."""
+        """The work between ticks: read the inbox, talk to the learner, replace the solver."""
+        self._inbox.read()
         self.learner.send()
         self.learner.deliver(self._take)
         if self.solver.maintain():
@@ -121,32 +116,12 @@ class Resources:
         solver.deadline, solver.missed = began + allowed, False
         solver.wrap_up = solver.deadline - min(_WRAP_UP, most)
 
-    def _on_goal(self, received: Any) -> None:
-        values, n = np.array(received.data), self.system.prior.outputs
-        goal = np.column_stack([values, 0 * values]).ravel() if 2 * len(values) == n else values
-        if len(goal) != n or not (np.abs(goal) < 1e6).all():
-            self.endpoints.say(
-                f"goal refused: expected {n // 2} or {n} finite numbers, got {values[:20]}",
-                topic="goal",
-            )
-            return
+    def _on_goal(self, note: Note) -> None:
         self.trajectories.cancel("replaced by a goal")
-        self.goal = goal
-
-    def _on_desired(self, received: Any) -> None:
-        values, m = np.array(received.data), self.system.prior.inputs
-        if len(values) == m and np.isfinite(values).all():
-            self._desired, self._desired_at = self._joints.efforts(values), time.monotonic()
-        else:
-            self.endpoints.say(
-                f"desired command refused: expected {m} finite numbers, got {values[:20]}",
-                topic="desired",
-            )
+        self.goal = np.array(note["state"])
 
     def desired(self) -> Array | None:
         """The command that is asked for, unless it is stale."""
-        return (
-            self._desired
-            if time.monotonic() - self._desired_at <= self.endpoints["desired_timeout"]
-            else None
-        )
+        latest = self._inbox.desired.read()
+        fresh = time.monotonic() - latest[0] <= self.endpoints["desired_timeout"]
+        return latest[1:].copy() if fresh else None
