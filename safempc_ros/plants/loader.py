@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from ..checksums import read_checked, write_checked
 from ..core.arrays import Array
 from ..core.safety.system import System
 from ..errors import InputError, suggest
-from ..files import cache_dir, data_path, write_text
+from ..files import cache_dir, data_path
 from .design import Design, NoSafeSetError
 from .diagnosis import diagnose
 from .equations import Equations, read_equations
@@ -128,8 +129,8 @@ def _derived(document: Document, equations: Equations) -> dict[str, Any]:
         ]
     )
     path = cache_dir() / "plants" / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.json"
-    with contextlib.suppress(OSError, ValueError):
-        return dict(json.loads(path.read_text()))
+    if cached := read_checked(path):
+        return dict(json.loads(cached))
     title = f"safempc: finding the safe set of {document['name']}"
     with tqdm(
         desc=title, bar_format="{desc} [{elapsed}{postfix}]", delay=2, leave=False, disable=False
@@ -146,7 +147,7 @@ def _derived(document: Document, equations: Equations) -> dict[str, Any]:
                 f"safe_set: {error}. {diagnose(document, equations, progress)}"
             ) from None
     with contextlib.suppress(OSError):
-        write_text(path, text)
+        write_checked(path, text.encode())
     return dict(json.loads(text))
 
 

@@ -13,8 +13,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
+from ..checksums import read_checked, write_checked
 from ..errors import SafeMpcError
-from ..files import atomic_path, cache_dir, data_path
+from ..files import cache_dir, data_path
 
 #: Bubblewrap's options for no network, since Gazebo multicasts, and for no process left behind.
 NAMESPACES = "--unshare-net", "--unshare-pid", "--die-with-parent"
@@ -49,6 +50,7 @@ def run(command: list[str], what: str, seconds: float = 3600, **options: Any) ->
             check=True,
             timeout=seconds,
             text=True,
+            errors="replace",
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             **options,
@@ -108,9 +110,9 @@ class Gazebo(ABC):
         sources = [folder / f"{self.name}.cc", *sorted(folder.glob("*.hh"))]
         digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + self.version().encode())
         library = home() / f"{self.name}-{digest.hexdigest()[:16]}.so"
-        if not library.exists():
+        if read_checked(library) is None:
             with locked(library.stem):
-                if not library.exists():
+                if read_checked(library) is None:
                     self._compile(sources, library)
         return library
 
@@ -127,5 +129,4 @@ class Gazebo(ABC):
                 cwd=folder,
                 env=self.environment(folder),
             )
-            with atomic_path(library) as partial:
-                shutil.copy(folder / "bridge.so", partial)
+            write_checked(library, (folder / "bridge.so").read_bytes())

@@ -1,5 +1,6 @@
 """Compiles C for this processor on first use, and keeps the result in the cache."""
 
+import contextlib
 import ctypes
 import hashlib
 import logging
@@ -14,7 +15,8 @@ from pathlib import Path
 
 import casadi as ca
 
-from ...files import atomic_path, cache_dir
+from ...checksums import read_checked, write_checked
+from ...files import cache_dir
 from .lanes import lane_source
 
 # No fast-math: NaN and infinity must reach the certifier. The -fno flags drop only errno, floating-
@@ -62,15 +64,12 @@ def _processor() -> str:
 
 def _compile(source: str, target: Path) -> None:
     compiler = shlex.split(os.environ.get("CC") or "cc")
-    with atomic_path(target) as partial:
-        for tuning in _TUNINGS:
-            command = [*compiler, *FLAGS, *tuning, "-x", "c", "-", "-o", str(partial), "-lm"]
-            done = subprocess.run(
-                command, input=source, text=True, capture_output=True, timeout=300
-            )
-            if done.returncode == 0:
-                return
-        raise OSError(done.stderr.strip()[-300:] or "the compiler failed")
+    for tuning in _TUNINGS:
+        command = [*compiler, *FLAGS, *tuning, "-x", "c", "-", "-o", str(target), "-lm"]
+        done = subprocess.run(command, input=source.encode(), capture_output=True, timeout=300)
+        if done.returncode == 0:
+            return
+    raise OSError(done.stderr.decode(errors="replace").strip()[-300:] or "the compiler failed")
 
 
 _loaded: dict[str, ctypes.CDLL | None] = {}
@@ -90,15 +89,17 @@ def load(identity: str, source: Callable[[], str]) -> ctypes.CDLL | None:
 def _build(name: str, source: Callable[[], str]) -> ctypes.CDLL | None:
     cached = cache_dir() / "native" / name
     try:
-        try:
-            if not cached.exists():
-                _compile(source(), cached)
-            return ctypes.CDLL(str(cached))
-        except OSError:
-            # The cache may be read-only, full or damaged.
-            with tempfile.TemporaryDirectory() as folder:
-                _compile(source(), Path(folder, name))
-                return ctypes.CDLL(str(Path(folder, name)))
+        # Loading a library that was cut short kills the process.
+        if read_checked(cached) is not None:
+            with contextlib.suppress(OSError):
+                return ctypes.CDLL(str(cached))
+        with tempfile.TemporaryDirectory() as folder:
+            built = Path(folder, name)
+            _compile(source(), built)
+            with contextlib.suppress(OSError):  # The cache may be read-only or full.
+                write_checked(cached, built.read_bytes())
+                return ctypes.CDLL(str(cached))
+            return ctypes.CDLL(str(built))
     except (OSError, subprocess.TimeoutExpired) as error:
         if None not in _loaded.values():
             logging.getLogger("safempc").warning(

@@ -1,10 +1,12 @@
 """Makes `safempc_ros.msg` importable. Outside a colcon workspace, it is built on first use."""
 
+import compileall
 import ctypes
 import fcntl
 import hashlib
 import importlib.util
 import os
+import py_compile
 import re
 import shutil
 import subprocess
@@ -18,6 +20,7 @@ import numpy as np
 
 import safempc_ros
 
+from ...checksums import is_whole, seal_folder
 from ...errors import SafeMpcError
 from ...files import cache_dir, data_path, write_text
 
@@ -29,7 +32,7 @@ _WHEEL_BUILDER = re.compile(
 def repair_wheels() -> None:
     """Point the ROS wheels' CMake files at this Python, not at the one that built them."""
     for path in Path(sys.prefix, "share").glob("*/cmake/*generator_py*.cmake"):
-        text = path.read_text()
+        text = path.read_text(encoding="utf-8")
         repaired = _WHEEL_BUILDER.sub(
             lambda found: (
                 np.get_include() if "numpy" in found[1] else sysconfig.get_path("include")
@@ -52,6 +55,7 @@ def build_environment() -> dict[str, str]:
 
 def _build(prefix: Path) -> None:
     print("safempc: building the ROS messages (under a minute, once)", file=sys.stderr)
+    shutil.rmtree(prefix, ignore_errors=True)  # CMake would keep a file that looks new enough.
     environment = build_environment()
     ninja = ["-GNinja"] if shutil.which("ninja", path=environment["PATH"]) else []
     with tempfile.TemporaryDirectory() as build, tempfile.TemporaryDirectory() as source:
@@ -81,6 +85,7 @@ def _build(prefix: Path) -> None:
                     check=True,
                     timeout=1800,
                     text=True,
+                    errors="replace",
                     stdout=subprocess.PIPE,
                     stderr=subprocess.STDOUT,
                 )
@@ -89,7 +94,10 @@ def _build(prefix: Path) -> None:
                     "building the messages needs CMake, a C++ compiler and Python's headers, and "
                     f"failed:\n{str(getattr(error, 'stdout', None) or error)[-2000:]}"
                 ) from None
-    (prefix / "ready").touch()
+    # Bytecode of this kind is never written again, so that it can have a checksum too.
+    fixed = py_compile.PycInvalidationMode.UNCHECKED_HASH
+    compileall.compile_dir(prefix, quiet=2, force=True, invalidation_mode=fixed)
+    seal_folder(prefix)
 
 
 def _preload(libraries: list[Path]) -> None:
@@ -131,12 +139,12 @@ def require_messages() -> None:
     sources = sorted([*data_path("msg").iterdir(), *data_path("srv").iterdir()])
     identity = f"{rclpy.origin} {sys.version} {np.__version__}".encode()
     digest = hashlib.sha256(identity + b"".join(source.read_bytes() for source in sources))
-    prefix = cache_dir() / "messages" / digest.hexdigest()[:16]
-    if not (prefix / "ready").exists():
-        prefix.mkdir(parents=True, exist_ok=True)
-        with (prefix / "lock").open("w") as lock:
+    prefix = cache_dir() / "messages" / digest.hexdigest()[:24]
+    if not is_whole(prefix):
+        prefix.parent.mkdir(parents=True, exist_ok=True)
+        with prefix.with_suffix(".lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            if not (prefix / "ready").exists():
+            if not is_whole(prefix):
                 _build(prefix)
     _preload(sorted(prefix.glob("lib/*.so")))
     safempc_ros.__path__.append(str(next(prefix.glob("**/python*/*-packages/safempc_ros"))))
