@@ -1,6 +1,8 @@
 """The `safempc` command."""
 
 import argparse
+import codecs
+import io
 import json
 import logging
 import math
@@ -26,6 +28,22 @@ COMMANDS = {
     "paper": "run the paper's experiments",
     "bench": "measure speed",
 }
+
+# What stands for a sign of our own where the locale lacks it.
+_PLAIN = {"±": "+/-", "≤": "<=", "µ": "u", "°": " deg", "·": "*"}
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str | bytes, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    sign = error.object[error.start]
+    return _PLAIN.get(sign) or sign.encode("ascii", "backslashreplace").decode(), error.start + 1
+
+
+def _print_in_any_locale() -> None:
+    codecs.register_error("spell_out", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:
@@ -84,6 +102,7 @@ def _run(arguments: argparse.Namespace) -> tuple[dict[str, Any], int]:
 def main(argv: list[str] | None = None) -> int:
     """Run one command and return the exit status."""
     pin_threads()
+    _print_in_any_locale()
     logging.basicConfig(format="safempc: %(message)s")
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     if not arguments.json:

@@ -59,7 +59,8 @@ def atomic_path(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     """Write a whole file or leave the old one."""
     with atomic_path(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+        # A file name in the text keeps its bytes, also if the locale could not decode them.
+        partial.write_text(text, encoding="utf-8", errors="surrogateescape")
 
 
 def require_writable(path: Path) -> None:

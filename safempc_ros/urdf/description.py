@@ -3,6 +3,7 @@
 import copy
 import math
 import xml.etree.ElementTree as xml
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ _FREE = ("floating", "planar")
 _MOMENTS = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
 # No body has a moment above the sum of the other two. Makers' files miss that by less than this.
 _LOPSIDED = 2.0
+# The libraries that read a URDF recurse along its links and into its elements, on a finite stack.
+_MOST_LINKS, _DEEPEST_ELEMENT = 5000, 100
 
 
 class Joint(NamedTuple):
@@ -93,6 +96,10 @@ def _parse(path: Path, arguments: Mapping[str, str]) -> xml.Element:
             ) from None
     if root.tag != "robot":
         raise InputError(f"dynamics.urdf: {path} holds <{root.tag}>, expected <robot>")
+    if (links := len(root.findall("link"))) > _MOST_LINKS:
+        raise InputError(f"dynamics.urdf: {path} has {links} links, and the limit is {_MOST_LINKS}")
+    if root.find("/".join("*" * (_DEEPEST_ELEMENT + 1))) is not None:
+        raise InputError(f"dynamics.urdf: {path} nests elements over {_DEEPEST_ELEMENT} deep")
     return root
 
 
@@ -122,24 +129,27 @@ class Description:
 
     def _tree(self, joints: list[Joint]) -> dict[str, Joint]:
         carriers: dict[str, Joint] = {}
+        uses, carried = Counter(joint.name for joint in joints), defaultdict(list)
         for joint in joints:
             where = f"dynamics.urdf: joint '{joint.name}'"
             if joint.kind not in (*MOVABLE, *_FREE, "fixed"):
                 raise InputError(f"{where} has the unknown type '{joint.kind}'")
-            if sum(other.name == joint.name for other in joints) > 1:
+            if uses[joint.name] > 1:
                 raise InputError(f"{where} is defined twice")
-            for link in {joint.parent, joint.child} - self.links.keys():
-                raise InputError(f"{where} names the link '{link}', which does not exist")
+            for link in (joint.parent, joint.child):
+                if link not in self.links:
+                    raise InputError(f"{where} names the link '{link}', which does not exist")
             if carriers.setdefault(joint.child, joint) is not joint:
                 raise _loop(joint)
+            carried[joint.parent].append(joint)
         roots = [link for link in self.links if link not in carriers]
         if len(roots) > 1:
             raise InputError(f"dynamics.urdf: no joint connects '{roots[0]}' and '{roots[1]}'")
-
-        def below(link: str) -> list[Joint]:
-            return [each for j in joints if j.parent == link for each in (j, *below(j.child))]
-
-        ordered = {joint.name: joint for root in roots for joint in below(root)}
+        ordered, waiting = {}, [joint for root in roots for joint in reversed(carried[root])]
+        while waiting:
+            joint = waiting.pop()
+            ordered[joint.name] = joint
+            waiting += reversed(carried[joint.child])
         for joint in reversed(joints):
             if joint.name not in ordered:
                 raise _loop(joint)

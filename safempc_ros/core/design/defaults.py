@@ -3,9 +3,11 @@
 import contextlib
 
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_lyapunov
 
+from ...errors import InputError
 from ..arrays import Array
+from ..riccati import solve_riccati
 from ..safety.backup import Backup
 from ..safety.sensors import Noise
 from ..safety.system import OPEN_LOOP_GROWTH
@@ -54,7 +56,7 @@ def regulator(
     )
     q = np.diag(np.concatenate([np.pad(weights, (0, size - len(weights))), input_weights]))
     unit, r = q.max(), np.diag(change_weights)
-    value = solve_discrete_are(a, b, q / unit, r / unit) * unit
+    value = solve_riccati(a, b, q / unit, r / unit) * unit
     return -np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a), value
 
 
@@ -68,7 +70,7 @@ def _filter(backup: Backup, noise: Noise, jacobian: Array) -> tuple[Array, Array
     process += np.diag(1e-4 * process.diagonal() + 1e-12 * process.max())
     sensors = np.diag(noise.variance[noise.reported] + 1e-6 * process.diagonal()[noise.seen])
     unit = process.max()
-    spread = solve_discrete_are(jacobian[:c, :c].T, select.T, process / unit, sensors / unit) * unit
+    spread = solve_riccati(jacobian[:c, :c].T, select.T, process / unit, sensors / unit) * unit
     gain = np.linalg.solve(select @ spread @ select.T + sensors, select @ spread).T
     return np.pad(gain, ((0, len(jacobian) - c), (0, 0))), sensors
 
@@ -80,8 +82,14 @@ def input_penalties(
     scale, c, size = backup.input_range**-2.0, backup.family.dynamics.continuous, len(jacobian)
     if not weights.any():
         return 0 * scale, 0 * scale
+    try:
+        (kalman, sensors), total = _filter(backup, noise, jacobian), size + len(scale)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "task.input_weights: there is no default, since no filter can follow this plant from "
+            "its readings; set it, and task.input_change_weights"
+        ) from None
     # The sensors' noise drives the filter's error, and both drive its estimate of (s, last input).
-    (kalman, sensors), total = _filter(backup, noise, jacobian), size + len(scale)
     corrected = kalman @ jacobian[noise.seen, :size]
     drive = np.vstack([np.pad(kalman, ((0, len(scale)), (0, 0))), -kalman])
     whole = np.zeros((total + size, total + size))
