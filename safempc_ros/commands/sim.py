@@ -18,14 +18,17 @@ def run(arguments: Namespace) -> Outcome:
     system = plant.system
     model = load_model(system, arguments.model) if arguments.model else None
     simulation = Simulation(plant, arguments.seed, model, drive_back=arguments.drive_back)
-    episodes = []
-    for episode in simulation.episodes():
+    episodes, violations = [], 0
+    for number, episode in enumerate(simulation.episodes(), 1):
         while simulation.verdicts:
             if (verdict := simulation.verdicts.pop(0)).model is None:
                 print(f"model not deployed: {verdict.reason}")
-        episodes.append(episode.summary(system))
-        print(episode_line(len(episodes), episodes[-1]), flush=True)
-    between = sum(interlude.summary(system)["violations"] for interlude in simulation.interludes)
+        summary = episode.summary(system)
+        violations += summary["violations"]
+        if arguments.json:
+            episodes.append(summary)
+        print(episode_line(number, summary), flush=True)
+    between = simulation.violations_between
     if between:
         print(f"{between} violations between episodes")
     document = {"episodes": episodes, "violations_between_episodes": between}
@@ -33,4 +36,4 @@ def run(arguments: Namespace) -> Outcome:
         failure = f"the controller sent the stop command: {simulation.stopped}"
         print(f"safempc: {failure}")
         return document | {"error": failure}, False
-    return document, not between and not any(episode["violations"] for episode in episodes)
+    return document, not (between or violations)

@@ -94,7 +94,7 @@ def run(arguments: Namespace) -> Outcome:
         from ..nodes.observer import Observer  # It needs the messages that were just built.
 
         with (
-            Observer(plant.system, arguments.namespace) as observer,
+            Observer(plant.system, arguments.namespace, arguments.json) as observer,
             Supervisor(processes) as graph,
         ):
             progress = observer.progress
@@ -110,7 +110,5 @@ def run(arguments: Namespace) -> Outcome:
     if failure := graph.failed or observer.failure:
         print(f"safempc: {failure}")
     document = {"episodes": progress.episodes, "violations_between_episodes": progress.between}
-    passed = not (
-        failure or progress.between or any(episode["violations"] for episode in progress.episodes)
-    )
+    passed = not (failure or progress.violations)
     return document | ({"error": failure} if failure else {}), passed

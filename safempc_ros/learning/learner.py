@@ -1,11 +1,13 @@
 """Decides when to learn, for the learner node and for runs without ROS."""
 
+from collections import deque
 from collections.abc import Iterable
 
 from ..core.model.learned import Model, Transition, Transitions
 from ..core.safety.system import System
 from . import physical, training
 from .diagnosis import drive_fault, likely_cause
+from .history import History
 from .plausibility import implausibility, straying
 from .runs import Runs
 from .training import Verdict
@@ -30,26 +32,32 @@ def judged(system: System, verdict: Verdict, data: Transitions) -> Verdict:
 
 
 class Learner:
-    """Holds the transitions so far and the last model that passed."""
+    """Holds a bounded history of transitions, and the last model that passed."""
 
     def __init__(
         self, system: System, model: Model | None = None, past: Iterable[Transition] = ()
     ) -> None:
         self.system, self.model = system, model or system.initial_model()
-        self.transitions = list(past)
-        self._used = len(self.transitions)
+        self.history, self._new = History(), deque[Transition](maxlen=system.learning.max_points)
+        for transition in past:
+            self.history.add(transition)
         # A model that comes without transitions stands for data that this learner does not have.
-        self._inherited = None if self.transitions else self.model
+        self._inherited = None if self.history else self.model
         self._online: physical.Online | None = None
+
+    @property
+    def transitions(self) -> list[Transition]:
+        """A copy of the history, oldest first."""
+        return list(self.history)
 
     def add(self, transition: Transition) -> None:
         """Keep one transition."""
-        self.transitions.append(transition)
+        self.history.add(transition)
+        self._new.append(transition)
 
     def update(self) -> Verdict:
         """Condition the model on the transitions since the last one."""
-        new = self.transitions[self._used :][-self.system.learning.max_points :]
-        if not new:
+        if not (new := list(self._new)):
             return Verdict(None, "no new transitions")
         if self.model.physics is None:
             verdict = training.update(self.system, self.model, Transitions.stack(new))
@@ -62,7 +70,8 @@ class Learner:
 
     def retrain(self) -> Verdict:
         """Fit and validate a new model."""
-        system, data, inherited = self.system, Transitions.stack(self.transitions), self._inherited
+        system, data = self.system, self.history.stacked()
+        inherited = None if self.history.alarmed else self._inherited
         if system.learning.physics:
             verdict, fit = physical.train(system, data, self.model, inherited)
             self._online = physical.Online(fit) if fit else self._online
@@ -73,5 +82,6 @@ class Learner:
         )
 
     def _keep(self, verdict: Verdict) -> Verdict:
-        self._used, self.model = len(self.transitions), verdict.model or self.model
+        self._new.clear()
+        self.model = verdict.model or self.model
         return verdict

@@ -1,6 +1,8 @@
 """Keeps transitions and the latest model on disk, so that learning survives a restart."""
 
 import sqlite3
+from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,8 @@ from ..errors import InputError
 from .model_format import load_model, save_model
 
 STORE_FORMAT = 1
+#: The most transitions that wait for a disk. Beyond that the oldest are never written.
+MOST_QUEUED = 400_000
 _SCHEMA = """
 CREATE TABLE about (plant TEXT NOT NULL, episodes INTEGER NOT NULL);
 CREATE TABLE transitions (
@@ -28,35 +32,36 @@ class Store:
     def __init__(self, folder: Path, system: System) -> None:
         self.folder, self._system = folder, system
         self._database: sqlite3.Connection | None = None
-        self._rows: list[tuple[int, int, bytes, bool, bool]] = []
+        self._rows = deque[tuple[int, int, bytes, bool, bool]](maxlen=MOST_QUEUED)
+        self._dropped = 0
         self._model: Model | None = None
         self._saved_episodes = self.episodes = 0
 
     def load(self) -> tuple[dict[Key, Transition], Model | None]:
-        """What earlier runs stored, oldest first."""
-        path, model, prior = (
-            self.folder / "transitions.sqlite",
-            self.folder / "model.npz",
-            self._system.prior,
-        )
-        transitions = {}
+        """All that earlier runs stored, at once."""
+        return dict(self.transitions()), self.model()
+
+    def transitions(self) -> Iterator[tuple[Key, Transition]]:
+        """The stored transitions, oldest first, read as they are needed. It sets `episodes`."""
+        path, prior = self.folder / "transitions.sqlite", self._system.prior
+        first, second = prior.size, prior.size + prior.outputs
         try:
             if path.exists() and self._check(database := self._connect()):
-                for run, sequence, blob, *flags in database.execute(
+                for run, sequence, blob, breach, alarm in database.execute(
                     "SELECT * FROM transitions ORDER BY rowid"
                 ):
-                    numbers = np.frombuffer(blob, "<f8", prior.size + prior.outputs + prior.inputs)
-                    point, following, slip = np.split(
-                        numbers, [prior.size, prior.size + prior.outputs]
-                    )
-                    transitions[run, sequence] = Transition(
-                        point, following, slip, *map(bool, flags)
-                    )
+                    numbers = np.frombuffer(blob, "<f8", second + prior.inputs)
+                    parts = numbers[:first], numbers[first:second], numbers[second:]
+                    yield (run, sequence), Transition(*parts, bool(breach), bool(alarm))
         except (sqlite3.Error, ValueError, TypeError) as error:
             raise InputError(
                 f"{path}: not a readable transition store ({error}); it is left as it is"
             ) from None
-        return transitions, load_model(self._system, model) if model.exists() else None
+
+    def model(self) -> Model | None:
+        """The stored model, if there is one."""
+        path = self.folder / "model.npz"
+        return load_model(self._system, path) if path.exists() else None
 
     def _connect(self) -> sqlite3.Connection:
         if self._database is None:
@@ -81,6 +86,7 @@ class Store:
     def add(self, key: Key, transition: Transition) -> None:
         """Queue a transition for the next `flush`."""
         blob = np.concatenate(transition[:3]).astype("<f8").tobytes()
+        self._dropped += len(self._rows) == self._rows.maxlen
         self._rows.append((*key, blob, transition.breach, transition.alarm))
 
     def keep_model(self, model: Model) -> None:
@@ -103,13 +109,15 @@ class Store:
                         "INSERT OR IGNORE INTO transitions VALUES (?, ?, ?, ?, ?)", self._rows
                     )
                     database.execute("UPDATE about SET episodes = ?", [self.episodes])
-                self._rows, self._saved_episodes = [], self.episodes
+                self._rows.clear()
+                self._saved_episodes, self._dropped = self.episodes, 0
             if self._model is not None:
                 save_model(self._model, self.folder / "model.npz")
                 self._model = None
         except (OSError, sqlite3.Error) as error:
             self.close()
-            return f"cannot write to {self.folder} ({error}); keeping the data in memory"
+            but = f", but for the oldest {self._dropped} transitions" if self._dropped else ""
+            return f"cannot write to {self.folder} ({error}); keeping the data in memory{but}"
         return ""
 
     def close(self) -> None:

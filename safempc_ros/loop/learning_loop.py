@@ -14,6 +14,8 @@ from ..learning.training import Verdict
 RECOVERY_STEPS = 30
 # Seconds for which a transition is held back, since a lie takes up to this long to be found out.
 _QUARANTINE = 0.5
+#: How many verdicts a `LocalLearner` keeps. Each holds a model.
+MOST_VERDICTS = 100
 
 
 class Cadence:
@@ -44,7 +46,7 @@ class AnyLearner(Protocol):
 
 
 class LocalLearner(Learner):
-    """Answers at once, and keeps the verdict of each retraining."""
+    """Answers at once, and keeps the verdicts of the latest retrainings."""
 
     def __init__(self, controller: Controller, model: Model | None) -> None:
         super().__init__(controller.system, model)
@@ -54,6 +56,7 @@ class LocalLearner(Learner):
         """Retrain or update, and deploy the model if it passes."""
         if retrain:
             self.verdicts.append(self.retrain())
+            del self.verdicts[:-MOST_VERDICTS]
             self._controller.set_model(self.model)
         elif model := self.update().model:
             self._controller.set_model(model)

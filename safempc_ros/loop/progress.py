@@ -10,11 +10,16 @@ from .schedule import HOLDING
 
 
 class Progress:
-    """Says a line per episode, and knows when the run is over."""
+    """Says a line per episode, and knows when the run is over.
 
-    def __init__(self, system: System, say: Callable[[str], None]) -> None:
+    Attributes:
+        episodes: With `keep`, each episode's document. Without, nothing grows with the run.
+    """
+
+    def __init__(self, system: System, say: Callable[[str], None], keep: bool = False) -> None:
         self._system, self._cutter, self._say = system, EpisodeCutter(system), say
         self.episodes: list[dict[str, Any]] = []
+        self._keep, self._count, self._within = keep, 0, 0
         #: Whether all episodes are done, and why the stop command was sent, if it was.
         self.done, self.stopped, self._number = False, "", 0
 
@@ -22,6 +27,11 @@ class Progress:
     def between(self) -> int:
         """Violations while no episode was running."""
         return self._cutter.violations_between
+
+    @property
+    def violations(self) -> int:
+        """Those in the episodes that have ended, and between them."""
+        return self._within + self.between
 
     def add(self, status: Any) -> None:
         """Take one status."""
@@ -31,9 +41,8 @@ class Progress:
             self.stopped = self.stopped or status.reason
         elif status.phase == HOLDING and not self.done:
             self.done = True
-            if self.episodes:
-                violations = self.between + sum(each["violations"] for each in self.episodes)
-                self._say(f"done: {len(self.episodes)} episodes, {violations} violations")
+            if self._count:
+                self._say(f"done: {self._count} episodes, {self.violations} violations")
             else:
                 self._say(
                     f"the store already holds {status.episode} episodes; ask for more with "
@@ -46,5 +55,9 @@ class Progress:
 
     def _report(self, episode: Episode | None) -> None:
         if episode is not None:
-            self.episodes.append(episode.summary(self._system))
-            self._say(episode_line(self._number, self.episodes[-1]))
+            summary = episode.summary(self._system)
+            self._count += 1
+            self._within += summary["violations"]
+            if self._keep:
+                self.episodes.append(summary)
+            self._say(episode_line(self._number, summary))

@@ -1,6 +1,7 @@
 """The learning loop against the built-in simulator, without ROS: the paper's Algorithm 2."""
 
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -18,6 +19,8 @@ from ..plants.simulator import Simulator
 from .episode import Episode
 from .learning_loop import LearningLoop, LocalLearner
 from .schedule import EPISODE, LEARNING, RETURNING, Schedule
+
+_KEPT_INTERLUDES = 10
 
 
 class Simulation:
@@ -44,8 +47,9 @@ class Simulation:
         self.simulator, self.learner = Simulator(plant, seed), LocalLearner(self.controller, model)
         self.loop = LearningLoop(self.controller, self.learner)
         self.verdicts = self.learner.verdicts
-        #: Everything that is not an episode: first samples and drives back.
-        self.interludes: list[Episode] = []
+        #: The latest of what is not an episode, first samples and drives back, and the violations
+        #: in all of them.
+        self.interludes, self.violations_between = deque[Episode](maxlen=_KEPT_INTERLUDES), 0
 
     @property
     def stopped(self) -> str:
@@ -94,6 +98,7 @@ class Simulation:
         self.controller.goal = goal
         if phase != EPISODE:
             self.interludes.append(log)
+            self.violations_between += log.summary(self.system)["violations"]
         return log
 
     def _schedule(self, episodes: int) -> Schedule:

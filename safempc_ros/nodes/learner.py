@@ -4,21 +4,26 @@ import logging
 import os
 import re
 import time
+from collections import OrderedDict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from rclpy.node import Node
 
+from ..bringup.interfaces import TOPICS
 from ..core.model.learned import Transition
 from ..learning.hyperparameters import import_gpy
 from ..learning.learner import Learner
 from ..learning.model_format import encode_model, load_model
-from ..learning.store import Store
+from ..learning.store import Key, Store
 from .common.endpoints import Endpoints, drain, message, run
 
 # Seconds to wait for a request's last transitions, which travel on another topic.
 _PATIENCE = 3.0
+# The topic repeats its history to a learner that returns. The keys of several are remembered.
+_MOST_KEYS = 4 * TOPICS["transitions"].depth
 
 
 class LearnerNode(Node):
@@ -39,18 +44,18 @@ class LearnerNode(Node):
             Path(endpoints["store"] or home / f"{title}-{system.fingerprint}").expanduser(),
             system,
         )
-        stored, model = self._store.load()
+        model = self._store.model()
         if endpoints["model"]:
             given = load_model(system, endpoints["model"])
             model = given if model is None or given.version >= model.version else model
-        if stored:
+        self._known, self._count = OrderedDict[Key, None](), 0
+        self._learner = Learner(system, model, self._stored())
+        if self._count:
             endpoints.say(
-                f"resuming after {self._store.episodes} episodes with {len(stored)} transitions "
-                "from "
-                f"{self._store.folder}",
+                f"resuming after {self._store.episodes} episodes with {self._count} transitions "
+                f"from {self._store.folder}",
                 logging.INFO,
             )
-        self._known, self._learner = set(stored), Learner(system, model, stored.values())
         self._request: Any = None
         self._requested_at = 0.0
         import_gpy()
@@ -67,6 +72,17 @@ class LearnerNode(Node):
         endpoints.on_close(self._flush)
         endpoints.on_close(lambda: drain(self._transitions))
 
+    def _stored(self) -> Iterator[Transition]:
+        for key, transition in self._store.transitions():
+            self._remember(key)
+            yield transition
+
+    def _remember(self, key: Key) -> None:
+        self._known[key] = None
+        self._count += 1
+        if len(self._known) > _MOST_KEYS:
+            self._known.popitem(last=False)
+
     def _on_transition(self, received: Any, info: object) -> None:
         key, prior = (received.run % 2**63, received.sequence % 2**63), self._system.prior
         parts = [np.array(received.point), np.array(received.following), np.array(received.slip)]
@@ -79,7 +95,7 @@ class LearnerNode(Node):
             self.endpoints.say("transition refused: wrong size, or not finite", topic="transition")
         elif key not in self._known:
             transition = Transition(parts[0], parts[1], parts[2], received.breach, received.alarm)
-            self._known.add(key)
+            self._remember(key)
             self._store.add(key, transition)
             self._learner.add(transition)
 
@@ -98,7 +114,7 @@ class LearnerNode(Node):
         self._request, self._store.episodes = None, request.episodes
         if request.retrain:
             self._flush()
-            self.endpoints.say(f"fitting {len(self._known)} transitions", logging.INFO)
+            self.endpoints.say(f"fitting {len(self._learner.history)} transitions", logging.INFO)
         verdict = self._learner.retrain() if request.retrain else self._learner.update()
         if verdict.model is None:
             self.endpoints.say(
@@ -121,7 +137,7 @@ class LearnerNode(Node):
                 accepted=accepted,
                 reason=reason,
                 model_version=model.version,
-                transitions=len(self._known),
+                transitions=self._count,
                 episodes=self._store.episodes,
                 **request,
             )

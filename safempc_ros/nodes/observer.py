@@ -15,11 +15,11 @@ _READ_INTERVAL = 0.1
 
 
 class Observer(Probe):
-    """Prints the progress, and says when the run is over."""
+    """Prints the progress, and says when the run is over. With `keep` it keeps each episode."""
 
-    def __init__(self, system: System, namespace: str) -> None:
+    def __init__(self, system: System, namespace: str, keep: bool) -> None:
         super().__init__(namespace)
-        self.progress = Progress(system, partial(print, flush=True))
+        self.progress = Progress(system, partial(print, flush=True), keep)
         self._name = "/".join(["", *filter(None, namespace.split("/")), "controller: control"])
         self.heard, self._inactive_reports, self._left_early = False, 0, False
         self.listen("/diagnostics", self._on_diagnostics)

@@ -31,6 +31,8 @@ from .messages import require_messages
 from .transport import avoid_shared_memory, uses_shared_memory
 
 _REPEAT_AFTER = 2.0
+# The most lines that wait for a log whose reader has stalled, and the most topics remembered.
+_MOST_LINES = 10_000
 _MOST_WASTED = 1_000_000
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 # Each QoS warning handler slows every wake-up, so only the topics that others wire up have one.
@@ -254,7 +256,10 @@ class Endpoints:
         if topic and now - self._said.get(topic, -every) < every:
             return
         self._said[topic] = now
-        self._log.put((level, text))
+        if len(self._said) > _MOST_LINES:
+            del self._said[next(iter(self._said))]
+        if self._log.qsize() < _MOST_LINES:
+            self._log.put((level, text))
 
     def _write_log(self) -> None:
         logger = self.node.get_logger()
