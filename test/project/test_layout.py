@@ -29,6 +29,7 @@ LAYERS = [
     "analysis",
     "analysis/measured",
     "nodes/common",
+    "nodes/controller/inbox",
     "nodes/controller",
     "nodes",
     "studies",

@@ -15,12 +15,11 @@ from ....bringup.interfaces import INBOX_TOPICS, TRAJECTORY_ACTION
 from ....errors import SafeMpcError
 from ....plants.settings import Settings
 from ...common.endpoints import Endpoints
-from ..solver_process import START_TIMEOUT
 from .channel import Channel, Latest, Note, memory_file
 
 # Beyond so many notes, one reading takes at most this share of a period.
 _LEAST_READ, _READING_SHARE = 2, 0.05
-_RESTART_PAUSE = 1.0
+_START_TIMEOUT, _RESTART_PAUSE = 120.0, 1.0
 # Seconds for the process to deliver its last answers, and to leave the graph.
 _GRACE = 2.0
 
@@ -82,7 +81,7 @@ class Inbox:
 
     def wait_until_ready(self) -> None:
         """Block until the topics are subscribed to."""
-        select.select([self._channel.socket], [], [], START_TIMEOUT)
+        select.select([self._channel.socket], [], [], _START_TIMEOUT)
         try:
             self._channel.receive()
         except OSError:
