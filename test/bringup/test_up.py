@@ -78,7 +78,7 @@ def test_ending_it_leaves_no_process(number):
         up.send_signal(number)
         up.send_signal(number)
         errors = up.communicate(timeout=60)[1]
-    assert len(family) == 5
+    assert len(family) == 6
     assert survivors(family) == []
     assert "Traceback" not in errors
     assert "sent the stop command" in errors or "handed over" in errors

@@ -89,7 +89,7 @@ def test_a_node_ends_with_the_stop_command_when_only_its_launch_is_killed(graph)
                 parent.kill()
             for each in survivors(family, 0):
                 each.kill()
-    assert (len(family), run.heard["commands"][-1].data[0]) == (2, STOP)
+    assert (len(family), run.heard["commands"][-1].data[0]) == (3, STOP)
 
 
 def test_the_observer_logs_each_episode_and_the_end(graph):

@@ -66,7 +66,7 @@ def _percentiles(name: str, values: Any) -> dict[str, float]:
 
 
 def _megabytes(graph: Supervisor) -> float:
-    """The memory of the controller and its solver's process."""
+    """The memory of the controller, its solver and its inbox."""
     own = graph.process_id("controller")
     family = own, *Path(f"/proc/{own}/task/{own}/children").read_text().split()
     return (
