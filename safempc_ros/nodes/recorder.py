@@ -3,13 +3,14 @@
 import os
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from rclpy.node import Node
 
 from ..analysis.bag_writer import BagWriter
 from ..bringup.interfaces import RECORDED, TOPICS
 from ..errors import InputError
-from .common.endpoints import Endpoints, qos, run
+from .common.endpoints import Endpoints, qos, run, take_all
 from .common.plant_link import scalar_topics
 
 _FLUSH_INTERVAL = 0.4
@@ -36,13 +37,19 @@ class RecorderNode(Node):
             )
             profile = qos(topic, subscribing=True)
             profile.depth = max(profile.depth, 1000)
-            endpoints.subscribe(
+            subscription = endpoints.subscribe(
                 topic, partial(self._write, channel), name, qos_profile=profile, raw=True
             )
+            # On a busy machine it is behind when it is told to end.
+            endpoints.on_close(partial(self._write_waiting, subscription))
         endpoints.timer(_FLUSH_INTERVAL, self._flush)
 
     def _write(self, channel: int, data: bytes) -> None:
         self._bag.write(channel, self.endpoints.now(), data)
+
+    def _write_waiting(self, subscription: Any) -> None:
+        for data, _ in take_all(subscription):
+            subscription.callback(data)
 
     def _flush(self) -> None:
         self._bag.flush()
