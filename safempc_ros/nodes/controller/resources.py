@@ -40,6 +40,14 @@ class Resources:
         self.patience = (
             START_TIMEOUT if self.lockstep or system.planner.solver == "ipopt" else _HUNG_AFTER
         )
+        # A server drops its answer to a client that it has not discovered. Readers are discovered
+        # in order, so the first state shows that the simulator knows this one.
+        self.reset_client = None
+        if endpoints["reset_plant"]:
+            self.reset_client = endpoints.node.create_client(
+                interface("safempc_ros/srv/ResetPlant"), "reset_plant"
+            )
+            endpoints.on_close(lambda: endpoints.node.destroy_client(self.reset_client))
         prepared = prepare(system, model)
         self.solver = SolverProcess(
             settings,
@@ -60,12 +68,6 @@ class Resources:
         self.status, self.plan = endpoints.publisher("status"), endpoints.publisher("plan")
         self._model_in_use = endpoints.publisher("model_in_use")
         endpoints.publisher("settings").publish(message("settings", data=settings.to_json()))
-        self.reset_client = None
-        if endpoints["reset_plant"]:
-            self.reset_client = endpoints.node.create_client(
-                interface("safempc_ros/srv/ResetPlant"), "reset_plant"
-            )
-            endpoints.on_close(lambda: endpoints.node.destroy_client(self.reset_client))
         self.goal = system.task.goal
         self.trajectories = Trajectories(
             endpoints, self._inbox, self.controller, settings.joints, partial(setattr, self, "goal")
