@@ -41,6 +41,7 @@ class ControllerNode(LifecycleNode):
         if self._autostart and self.trigger_configure() != SUCCESS:
             self.endpoints.finish()
             raise self._error
+        self.endpoints.say(f"started, and {self._state}", logging.INFO)
 
     async def _on_change_state(self, request: Any, response: Any) -> Any:
         """rclpy's own handler raises on an invalid transition, which would end the process."""
@@ -138,7 +139,10 @@ class ControllerNode(LifecycleNode):
     def _diagnose(self) -> None:
         resources = self._resources
         assert resources is not None
-        idle = "" if self._activation else f"inactive: {self._refusal}".removesuffix(": ")
+        idle = ""
+        if not self._activation:
+            obstacle = self._refusal if self._autostart else self._readiness.obstacle()
+            idle = f"inactive: {obstacle}".removesuffix(": ")
         resources.diagnostics.publish(idle)
 
     def destroy_node(self) -> None:
