@@ -92,6 +92,12 @@ def stop(child: "subprocess.Popen[bytes]") -> None:
     child.wait()
 
 
+def _ended(process: Process, status: int) -> str:
+    return f"{process.name} ended with " + (
+        f"signal {-status}" if status < 0 else f"status {status}"
+    )
+
+
 class Supervisor:
     """Runs processes within a `with` block, and ends them one by one in their order."""
 
@@ -127,9 +133,7 @@ class Supervisor:
         for process in self._processes:
             if self.failed or (status := self._children[process.name].poll()) is None:
                 continue
-            ended = f"{process.name} ended with " + (
-                f"signal {-status}" if status < 0 else f"status {status}"
-            )
+            ended = _ended(process, status)
             if process.essential or status == 2:
                 self.failed = ended
             elif self._restarts[process.name] < _MOST_RESTARTS and process.name != "recorder":
@@ -141,7 +145,10 @@ class Supervisor:
     def __exit__(self, *error: object) -> None:
         if self.failed.startswith("controller") and "guard" in self._children:
             time.sleep(0.2)  # The guard must have taken over before it is asked to wind down.
-        for child in self._children.values():
+        for process, child in zip(self._processes, self._children.values(), strict=False):
+            running = child.poll() is None
             stop(child)
+            if running and child.returncode and not process.command:
+                print(f"safempc: {_ended(process, child.returncode)}", file=sys.stderr)
         for number, handler in self._handlers.items():
             signal.signal(number, handler)

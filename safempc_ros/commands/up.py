@@ -43,6 +43,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the simulator waits for each command; the default in Gazebo",
     )
     add("--speed", type=float, default=1.0, help="simulated seconds per second")
+    add("--use-sim-time", action="store_true", help="follow /clock, as for a simulator of your own")
+    add(
+        "--autostart",
+        action=BooleanOptionalAction,
+        default=True,
+        help="configure and activate the controller without being asked",
+    )
     add("--gui", action="store_true", help="open Gazebo's viewer")
     add(
         "--sdf", type=Path, metavar="FILE", help="a Gazebo model to use in place of the shipped one"
@@ -79,6 +86,8 @@ def run(arguments: Namespace) -> Outcome:
             drive_back=arguments.drive_back,
             lockstep=arguments.lockstep,
             speed=arguments.speed,
+            use_sim_time=arguments.use_sim_time,
+            autostart=arguments.autostart,
             gui=arguments.gui,
             sdf=str(arguments.sdf or ""),
             priority=arguments.priority,
