@@ -5,7 +5,7 @@ import xml.etree.ElementTree as xml
 from pathlib import Path
 
 import numpy as np
-import pytest
+from needs import arm_package, lacking
 
 from safempc_ros.cli import main
 
@@ -18,10 +18,10 @@ STEP = 0.001
 
 
 def real_urdf(name):
-    pytest.importorskip("pinocchio")
+    arm_package("pinocchio")
     robots = Path(sysconfig.get_path("purelib"), "cmeel.prefix/share/example-robot-data/robots")
     if not robots.exists():
-        pytest.skip("example-robot-data is not installed")
+        lacking("arms", "example-robot-data is not installed")
     return robots / FILES.get(name, name)
 
 
@@ -39,7 +39,7 @@ class Judge:
     """
 
     def __init__(self, plant, seed=0, compensates=None):
-        self.mujoco = mujoco = pytest.importorskip("mujoco")
+        self.mujoco = mujoco = arm_package("mujoco")
         document, self.system = plant.settings.document, plant.system
         section, names = document["dynamics"], plant.settings.joints.names
         self.rng = rng = np.random.default_rng(seed)

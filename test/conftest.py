@@ -1,16 +1,15 @@
 import fcntl
+import json
+import logging
 import os
-import sys
-from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from needs import imported, lacking
+from turns import Turns
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-HERE = Path(__file__).parent
-# A test that runs pytest itself already has its turn.
-NESTED = "PYTEST_CURRENT_TEST" in os.environ
-sys.path.insert(0, str(HERE))
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -27,6 +26,10 @@ def pytest_addoption(parser):
         parser.addoption(f"--{flag}", action="store_true", help=text)
 
 
+def pytest_configure(config):
+    config.pluginmanager.register(Turns())
+
+
 def pytest_collection_modifyitems(config, items):
     for item in items:
         for flag in TIERS:
@@ -34,17 +37,27 @@ def pytest_collection_modifyitems(config, items):
                 item.add_marker(pytest.mark.skip(reason=f"takes long; add --{flag}"))
 
 
-@pytest.hookimpl(wrapper=True, tryfirst=True)
-def pytest_runtest_protocol(item):
-    """A test marked `alone` has the machine to itself. The gate keeps others from slipping in."""
-    if NESTED:
-        return (yield)
-    alone = item.get_closest_marker("alone") and not item.get_closest_marker("skip")
-    with open(HERE / "conftest.py") as gate, open(HERE / "helpers.py") as machine:
-        fcntl.flock(gate, fcntl.LOCK_EX)
-        fcntl.flock(machine, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
-        fcntl.flock(gate, fcntl.LOCK_UN)
-        return (yield)
+@pytest.fixture(scope="session", autouse=True)
+def no_failed_build():
+    """Where there is a compiler, NumPy must not stand in for C that does not build."""
+    from safempc_ros.core.native.build import has_compiler
+
+    compiler = os.environ.get("CC")
+
+    def refuse(record):
+        if os.environ.get("CC") == compiler:  # A test may break it on purpose.
+            assert "no compiled kernel" not in record.getMessage(), record.getMessage()
+        return True
+
+    if has_compiler():
+        logging.getLogger("safempc").addFilter(refuse)
+
+
+def pytest_runtest_setup(item):
+    from safempc_ros.core.native.build import has_compiler
+
+    if item.get_closest_marker("compiled") and not has_compiler():
+        lacking("compiler", "there is no C compiler")
 
 
 @pytest.fixture(scope="session")
@@ -78,7 +91,7 @@ def model_file(learned, tmp_path_factory):
 @pytest.fixture(scope="session")
 def ros():
     """Real ROS 2, on loopback and a domain of its own."""
-    pytest.importorskip("rclpy", reason="ROS 2 is not installed")
+    imported("ros", "rclpy")
     from safempc_ros.bringup.supervisor import isolate
     from safempc_ros.nodes.common.messages import require_messages
 
@@ -87,14 +100,14 @@ def ros():
 
 
 @pytest.fixture
-def graph(ros, tmp_path):
-    """Starts nodes as separate processes, and listens to them."""
+def graph(request, ros, tmp_path):
+    """Starts nodes as separate processes. They run in real time only for a test that is alone."""
     from harness import Graph
 
-    graphs = []
+    graphs, alone = [], bool(request.node.get_closest_marker("alone"))
 
     def make(**options):
-        graphs.append(Graph(tmp_path / f"graph{len(graphs)}", **options))
+        graphs.append(Graph(tmp_path / f"graph{len(graphs)}", alone, **options))
         return graphs[-1]
 
     yield make
@@ -104,8 +117,18 @@ def graph(ros, tmp_path):
 
 @pytest.fixture(scope="session")
 def recorded(ros, tmp_path_factory):
-    """A bag of three cart-pole episodes in real time, and what `up` printed."""
+    """A bag of the launch test's three cart-pole episodes, and what `up` printed."""
     from helpers import safempc
+    from launch_checks import EPISODES
 
-    bag = tmp_path_factory.mktemp("recorded") / "bag"
-    return bag, safempc("up", "cartpole", "--episodes", 3, "--priority", 40, "--record", bag)
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    bag, printed = folder / "recorded", folder / "recorded.json"
+    with open(folder / "recorded.lock", "w") as lock:  # One recording serves all workers.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not printed.exists():
+            result = safempc(
+                "up", "cartpole", "--episodes", EPISODES, "--lockstep", "--record", bag
+            )
+            printed.write_text(json.dumps(vars(result)))
+    return bag, SimpleNamespace(**json.loads(printed.read_text()))

@@ -1,20 +1,23 @@
 """Real nodes in their own processes, and a node in this one that listens and interferes."""
 
 import contextlib
+import copy
 import itertools
 import os
 import signal
 import subprocess
+import sys
 import threading
-import time
 from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 import psutil
 import rclpy
+from forks import Fork
 from helpers import wait_for
-from lifecycle_msgs.srv import ChangeState, GetState
+from lifecycle_client import LifecycleClient
+from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
@@ -22,19 +25,33 @@ from safempc_ros import load_plant
 from safempc_ros.bringup.graph import Options, describe
 from safempc_ros.bringup.interfaces import TOPICS
 from safempc_ros.bringup.supervisor import command_line, start, stop
-from safempc_ros.nodes.common.endpoints import interface, message, nanoseconds, qos
+from safempc_ros.nodes.common.endpoints import (
+    Polled,
+    interface,
+    message,
+    nanoseconds,
+    qos,
+    take_all,
+)
 from safempc_ros.plants.loader import parse_overrides
 from safempc_ros.processes import hurry_receivers, make_real_time
 
 _numbers = itertools.count()
-HEARD = "status", "commands", "true_states", "transitions", "learner_status", "/diagnostics"
+HEARD = "status", "commands", "transitions", "learner_status", "/diagnostics"
+_MODULES = {"controller": "safempc_ros.nodes.controller.node"}
 
 
 class Graph:
-    def __init__(self, folder, plant="cartpole", **options):
+    """Unless in `real_time`, the built-in plant keeps the time, and waits for each command."""
+
+    def __init__(self, folder, real_time, plant="cartpole", **options):
         folder.mkdir()
         self.folder, self.namespace = folder, f"/test{os.getpid()}_{next(_numbers)}"
-        # Where it is allowed, so that other work on the machine adds no fault of its own.
+        builtin = options.get("sim", "builtin") == "builtin"
+        self._patient = builtin and not (real_time or options.get("lockstep"))
+        self._modules = _MODULES | ({"plant": "patient_plant"} if self._patient else {})
+        options.setdefault("use_sim_time", self._patient)
+        # Where it is allowed, so that the solver meets its deadline, which is on the wall clock.
         options.setdefault("priority", 0 if options.get("lockstep") else 40)
         options = Options(plant, namespace=self.namespace, store=str(folder / "store"), **options)
         self.plant = load_plant(plant, parse_overrides([options.overrides]))
@@ -43,11 +60,18 @@ class Graph:
             self.set(name, publish_truth=True)
         self.children, self.heard, self.sent_at = {}, defaultdict(list), []
         self._context, self._publishers, self._running = rclpy.Context(), {}, True
+        self._clock_topic, self._reading = "clock", threading.Lock()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        self.node = rclpy.create_node("test", namespace=self.namespace, context=self._context)
+        self.node = rclpy.create_node(
+            "test", namespace=self.namespace, context=self._context, start_parameter_services=False
+        )
         for topic in HEARD:
             self.listen(topic)
         self.listen("commands", lambda _, info: self.sent_at.append(info["source_timestamp"] / 1e9))
+        # Waking for each of these would cost more than the controller does.
+        self._true_states = self.listen("true_states", callback_group=Polled())
+        self._lifecycle = LifecycleClient(self.node)
+        self.state, self.transition = self._lifecycle.state, self._lifecycle.transition
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
         self._thread = threading.Thread(target=self._spin)
@@ -59,13 +83,23 @@ class Graph:
             hurry_receivers(30)
         while self._running:
             self._executor.spin_once(0.05)
+            self._read_truth()
 
-    def listen(self, topic, callback=None, name=None):
+    def _read_truth(self):
+        with self._reading:
+            self.heard["true_states"] += [state for state, _ in take_all(self._true_states)]
+        return self.heard["true_states"]
+
+    def listen(self, topic, callback=None, name=None, **options):
         profile, kept = qos(topic), self.heard[topic]
-        profile.depth = max(profile.depth, 500)
-        callback = callback or (lambda received: kept.append(received))
-        self.node.create_subscription(
-            interface(TOPICS[topic].type), name or topic, callback, profile
+        profile.depth = max(profile.depth, 2000)
+        return self.node.create_subscription(
+            interface(TOPICS[topic].type),
+            name or topic,
+            callback or (lambda received: kept.append(received)),
+            profile,
+            event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
+            **options,
         )
 
     def publisher(self, topic, name=""):
@@ -79,17 +113,38 @@ class Graph:
         wait_for(self.publisher(topic).get_subscription_count, what=f"a subscriber to {topic}")
         self.publisher(topic).publish(message(topic, **fields))
 
-    def relay(self, topic, change):
-        """Pass what the plant sends or gets through `change`, which may give None."""
-        sent = topic == "joint_states"
-        publisher = self.publisher(topic, "" if sent else "raw_commands")
+    def relay(self, topic, change, shift=lambda: 0):
+        """Pass what the plant sends or gets through `change`, which may give None.
+
+        Simulated time follows the states through it, so that a slow relay makes none of them old.
+        `shift` gives seconds to add to both.
+        """
         self.remap("plant", **{topic: f"raw_{topic}"})
-        self.listen(
-            topic,
-            lambda each: (changed := change(each)) and publisher.publish(changed),
-            f"raw_{topic}" if sent else topic,
-        )
+        if topic == "commands":
+            commands = self.publisher(topic, "raw_commands")
+            self.listen(topic, lambda each: (changed := change(each)) and commands.publish(changed))
+            return self
+        states, clock = self.publisher(topic), self.publisher("/clock", self._clock_topic)
+        self.remap("plant", **{"/clock": "raw_clock"})
+
+        def pass_on(state):
+            state.header.stamp.sec += shift()
+            now = message("/clock", clock=copy.copy(state.header.stamp))
+            if changed := change(state):
+                states.publish(changed)
+            if self._patient:
+                clock.publish(now)
+
+        self.listen(topic, pass_on, f"raw_{topic}")
         return self
+
+    def as_robot(self):
+        """The command that controls this graph's plant as if it were a robot. Call it first."""
+        self._clock_topic = "/clock"
+        self.remap("plant", **{"/clock": "/clock"})
+        command = [sys.executable, "-m", "safempc_ros", "up", str(self.plant.path), "--sim=none"]
+        command += [f"--namespace={self.namespace}", f"--store={self.folder / 'store'}"]
+        return [*command, "--priority=40", *["--use-sim-time"] * self._patient]
 
     def set(self, name, **parameters):
         self.processes[name] = replace(
@@ -102,24 +157,46 @@ class Graph:
         )
 
     def prefix(self, name, *words):
+        """Start a node in a new interpreter, under the program that these words name, if any."""
         self.processes[name] = replace(
             self.processes[name], command=(*words, *command_line(self.processes[name]))
         )
 
     def start(self, *names):
+        """The plant comes last, so that the controller cannot begin before it is being heard."""
         names = names or tuple(self.processes)
-        if "controller" in names and not ({"learner", "guard"} & set(self.processes)) <= {
-            *names,
-            *self.children,
-        }:
-            listeners = 1 + ("guard" in names or "guard" in self.children)
-            self.set("controller", listeners=listeners, learner_timeout=1.5)
-        for name in names:
-            with (self.folder / f"{name}.log").open("a") as log:
-                self.children[name] = start(
-                    self.processes[name], stdout=log, stderr=subprocess.STDOUT
-                )
+        present, both = {*names, *self.children}, {"controller", "plant"} <= set(names)
+        if "controller" in names and ({"learner", "guard"} & set(self.processes)) - present:
+            guarded = "guard" in present
+            timeout = 0.0 if both and not guarded else 1.5
+            self.set("controller", listeners=1 + guarded, learner_timeout=timeout)
+        for name in sorted(names, key=lambda name: name == "plant"):
+            if name == "plant" and both:
+                self._wait(self._lifecycle.wait_until_known)
+            self.children[name] = self._spawn(name)
         return self
+
+    def start_robot(self):
+        """Start the plant once `up` has its controller running, for which it would idle long."""
+        self._wait(self._lifecycle.wait_until_known)
+        self.start("plant")
+
+    def _spawn(self, name):
+        process, path = self.processes[name], self.folder / f"{name}.log"
+        with path.open("a") as log:
+            if process.command:
+                return start(process, stdout=log, stderr=subprocess.STDOUT)
+        module = self._modules.get(name, f"safempc_ros.nodes.{process.name}")
+        environment = os.environ | process.environment
+        return Fork(module, command_line(process)[3:], environment, path, path)
+
+    def _wait(self, waiting, context=lambda: ""):
+        """A wait that fails shows the nodes' logs."""
+        try:
+            return waiting()
+        except AssertionError as error:
+            lines = [str(error), *map(self.log, self.children), str(context())]
+            raise AssertionError("\n".join(lines)) from None
 
     def end(self):
         """End the controller as Ctrl-C would, and then the recording."""
@@ -136,30 +213,26 @@ class Graph:
         children = psutil.Process(self.children["controller"].pid).children()
         return next(each for each in children if each.status() != psutil.STATUS_ZOMBIE)
 
-    def next(self, topic, condition=lambda _: True, seconds=60):
-        """The first message from now on that meets a condition."""
-        heard, seen = self.heard[topic], len(self.heard[topic])
+    def next(self, topic, condition=lambda _: True, seconds=60, since=None):
+        """The first message that meets a condition, from now on or after the first `since`."""
+        heard = self.heard[topic]
+        seen = len(heard) if since is None else since
 
-        def news():
+        def found():
             nonlocal seen
             batch = heard[seen:]
             seen += len(batch)
-            return batch
+            return next(filter(condition, batch), None)
 
-        try:
-            return wait_for(lambda: next(filter(condition, news()), None), seconds, topic)
-        except AssertionError as error:
-            raise AssertionError(
-                "\n".join([str(error), *map(self.log, self.children), str(heard[-1:])])
-            ) from None
+        return self._wait(lambda: wait_for(found, seconds, topic), lambda: heard[-1:])
 
-    def status(self, seconds=60, step=0, **wanted):
+    def status(self, seconds=60, step=0, since=None, **wanted):
         """At this step or a later one, since a busy machine may be slow to discover the topic."""
 
         def meets(each):
             return each.step >= step and all(getattr(each, k) == v for k, v in wanted.items())
 
-        return self.next("status", meets, seconds)
+        return self.next("status", meets, seconds, since)
 
     def at_full_speed(self):
         return self.next("status", lambda each: each.phase == "episode" and each.estimate[1] > 1.5)
@@ -171,8 +244,12 @@ class Graph:
             "true_states", lambda each: nanoseconds(each.header.stamp) > end, 60 + 10 * seconds
         )
 
+    def now(self):
+        """The plant's time, in nanoseconds."""
+        return nanoseconds(self._read_truth()[-1].header.stamp)
+
     def truth(self):
-        joints, heard = self.plant.settings.joints, self.heard["true_states"][:]
+        joints, heard = self.plant.settings.joints, self._read_truth()[:]
         states = np.array([joints.state(each.name, each.position, each.velocity) for each in heard])
         states[:, 1::2] = joints.signs * [each.velocity for each in heard]  # Reported or not.
         return states
@@ -187,27 +264,10 @@ class Graph:
         (entry,) = self.next("/diagnostics", own).status
         return entry, {pair.key: pair.value for pair in entry.values}
 
-    def call(self, kind, name, request):
-        client = self.node.create_client(kind, name)
-        assert client.wait_for_service(60), name
-        for _ in range(3):  # A first answer can be lost while discovery is still under way.
-            future, deadline = client.call_async(request), time.monotonic() + 20
-            wait_for(
-                lambda future=future, deadline=deadline: (
-                    future.done() or time.monotonic() > deadline
-                )
-            )
-            if future.done():
-                return future.result()
-        raise AssertionError(f"no answer from {name}")
-
-    def state(self):
-        return self.call(GetState, "controller/get_state", GetState.Request()).current_state.label
-
-    def transition(self, label="", number=0):
-        request = ChangeState.Request()
-        request.transition.label, request.transition.id = label, number
-        return self.call(ChangeState, "controller/change_state", request).success
+    def activate(self):
+        """Once the diagnostics name nothing that stands in the way."""
+        wait_for(lambda: self.diagnostics()[0].message == "inactive", what="readiness")
+        assert self.transition("activate"), self.log("controller")
 
     def close(self):
         for name in self.processes:

@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,20 +10,38 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
+from forks import Fork
 
 from safempc_ros.core.native.build import has_compiler
 from safempc_ros.core.safety.tube import Start
 
 ROOT = Path(__file__).parent.parent
 OPTIMUM = 226.5
-compiled = pytest.mark.skipif(not has_compiler(), reason="no C compiler")
+compiled = pytest.mark.compiled
+
+
+def _forked(arguments, timeout):
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = Path(folder, "out"), Path(folder, "err")
+        child = Fork("safempc_ros.cli", arguments, os.environ, *outputs)
+        try:
+            status = child.wait(timeout)
+        finally:
+            child.kill()
+        return subprocess.CompletedProcess(arguments, status, *map(Path.read_text, outputs))
 
 
 def safempc(*arguments, timeout=400, **options):
     """Run a command with --json. No command may end in a traceback."""
-    command = [sys.executable, "-m", "safempc_ros", *map(str, arguments), "--json"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    arguments = [*map(str, arguments), "--json"]
+    # Options such as `env` bear on the imports, and a pool of processes needs a proper exit.
+    if options or arguments[0] in ("campaign", "paper"):
+        command = [sys.executable, "-m", "safempc_ros", *arguments]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    else:
+        done = _forked(arguments, timeout)
     assert "Traceback" not in done.stderr, done.stderr
+    assert options or not ("no compiled kernel" in done.stderr and has_compiler()), done.stderr
     return SimpleNamespace(status=done.returncode, text=done.stderr, **json.loads(done.stdout))
 
 

@@ -117,6 +117,7 @@ def test_a_model_from_a_recording_makes_the_first_episode_good(recorded, tmp_pat
         assert episode["cost"] <= 1.3 * OPTIMUM
 
 
+@pytest.mark.alone
 def test_a_killed_recorder_loses_at_most_a_second(graph, tmp_path):
     run = graph(record=str(tmp_path / "bag")).start()
     run.status(phase="episode", step=25)
@@ -129,13 +130,31 @@ def test_a_killed_recorder_loses_at_most_a_second(graph, tmp_path):
     assert any("cut off" in note for note in result.notes)
 
 
+def test_a_recorder_that_is_behind_writes_what_is_waiting_before_it_ends(graph, tmp_path):
+    from rclpy.duration import Duration
+    from std_msgs.msg import Float64MultiArray
+
+    run = graph(record=str(tmp_path / "bag")).start("recorder")
+    goals = run.node.create_publisher(Float64MultiArray, "goal", 900)
+    wait_for(goals.get_subscription_count)
+    for number in range(900):
+        goals.publish(Float64MultiArray(data=[float(number)]))
+    assert goals.wait_for_all_acked(Duration(seconds=60))
+    run.signal("recorder", signal.SIGINT)
+    assert run.children["recorder"].wait(20) == 0
+    assert sum(raw.topic.endswith("/goal") for raw in Bag(tmp_path / "bag")) == 900
+
+
 def test_an_existing_bag_is_not_overwritten(recorded):
     assert safempc("up", "cartpole", "--record", recorded[0]).status == 2
 
 
 @pytest.mark.thorough
+@pytest.mark.alone
 def test_a_bag_played_over_dds_drives_a_controller_in_shadow_mode(graph, recorded, model_file):
     from rosgraph_msgs.msg import Clock
+
+    from safempc_ros.nodes.common.endpoints import nanoseconds
 
     run, bag = (
         graph(sim="none", shadow=True, use_sim_time=True, model=str(model_file)),
@@ -146,11 +165,12 @@ def test_a_bag_played_over_dds_drives_a_controller_in_shadow_mode(graph, recorde
     states, clock = run.publisher("joint_states"), run.node.create_publisher(Clock, "clock", 1)
     wait_for(lambda: states.get_subscription_count() and run.state() == "active")
     played = [raw for raw in bag if raw.topic == "/joint_states"][-1500:]
-    for raw, following in itertools.pairwise(played):
+    stamps = [nanoseconds(bag.decode(raw).header.stamp) for raw in played]
+    for raw, (stamp, following) in zip(played, itertools.pairwise(stamps), strict=False):
         states.publish(bytes(raw.data))
         now = Clock()
-        now.clock.sec, now.clock.nanosec = divmod(raw.time, 10**9)
+        now.clock.sec, now.clock.nanosec = divmod(stamp, 10**9)
         clock.publish(now)
-        time.sleep((following.time - raw.time) / 1e9)
+        time.sleep(max(following - stamp, 0) / 1e9)
     assert sum(status.mode == "planned" for status in run.heard["status"]) > 20
     assert run.heard["commands"] == run.heard["transitions"] == []

@@ -1,17 +1,43 @@
-"""Runs the launch_testing files beside this one, each in a process of its own."""
+"""The checks of a launched graph: under `up`, and under launch_testing where that is installed."""
 
 import os
+import signal
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from helpers import ROOT
+from launch_checks import check_learning, check_lifecycle
 
 
-@pytest.mark.parametrize("name", ["lifecycle", "learning"])
+def test_learning_under_up(recorded):
+    bag, result = recorded
+    assert (result.status, "ended with" in result.text) == (0, False), result.text
+    check_learning(bag)
+
+
+@pytest.mark.thorough
+@pytest.mark.alone
+def test_the_lifecycle_under_up(ros):
+    command = [sys.executable, "-m", "safempc_ros", "up", "pendulum", "--no-autostart"]
+    command += ["--namespace=left", f"--domain={os.environ['ROS_DOMAIN_ID']}"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as up:
+        try:
+            check_lifecycle("left")
+        finally:
+            up.send_signal(signal.SIGINT)
+        errors = up.communicate(timeout=60)[1]
+    assert (up.returncode, "ended with" in errors) == (0, False), errors
+
+
+@pytest.mark.skipif(
+    not (find_spec("launch_ros") and find_spec("launch_testing")),
+    reason="launch_ros and launch_testing are not installed",
+)
+@pytest.mark.parametrize("name", [pytest.param("lifecycle", marks=pytest.mark.alone), "learning"])
 def test_with_launch_testing(name, tmp_path):
-    pytest.importorskip("launch_ros", reason="launch_ros is not installed")
-    pytest.importorskip("launch_testing", reason="launch_testing is not installed")
     from ament_index_python import get_packages_with_prefixes
 
     from safempc_ros.bringup.supervisor import claim_domain
@@ -21,6 +47,7 @@ def test_with_launch_testing(name, tmp_path):
     environment = os.environ | {
         "ROS_DOMAIN_ID": str(claim_domain()),
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+        "PYTHONPATH": f"{ROOT / 'test'}:{os.environ.get('PYTHONPATH', '')}",
     }
     command = [
         sys.executable,

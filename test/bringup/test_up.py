@@ -7,19 +7,22 @@ import pytest
 from helpers import OPTIMUM, breach_rate, safempc, survivors, total
 
 pytestmark = pytest.mark.usefixtures("ros")
+# With a guard, which lockstep lacks. It then takes a stall of over a second for it to step in.
+SLOW_MOTION = "--speed=0.1", "--set=task.steps=1", "--set=task.episodes=99"
 
 
-def test_the_whole_graph_learns_in_real_time(recorded):
-    result = recorded[1]
+@pytest.mark.alone
+def test_the_whole_graph_learns_in_real_time_and_its_recording_replays(tmp_path):
+    options = "--episodes", 3, "--set", "task.steps=20", "--priority", 40
+    result = safempc("up", "cartpole", *options, "--record", tmp_path / "bag")
     assert (result.status, len(result.episodes), total(result.episodes, "violations")) == (0, 3, 0)
     for episode in result.episodes:
-        assert [len(episode[key]) for key in ("states", "inputs", "modes", "solve_ms")] == [
-            51,
-            50,
-            50,
-            50,
-        ]
+        lengths = [len(episode[key]) for key in ("states", "inputs", "modes", "solve_ms")]
+        assert lengths == [21, 20, 20, 20]
     assert "model 2:" in result.text
+    audit = safempc("replay", tmp_path / "bag")
+    assert (audit.status, audit.problems, audit.differences, audit.unchecked) == (0, [], [], 0)
+    assert audit.largest_difference == 0.0
 
 
 @pytest.mark.thorough
@@ -34,6 +37,7 @@ def test_in_lockstep_it_reaches_the_target_and_repeats_exactly():
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_in_real_time_it_reaches_the_target():
     episodes = safempc("up", "cartpole").episodes
     assert total(episodes, "violations") == 0
@@ -43,7 +47,7 @@ def test_in_real_time_it_reaches_the_target():
 @pytest.mark.parametrize(
     "arguments",
     [
-        ("pendulum", "--episodes", 1),
+        pytest.param(("pendulum", "--episodes", 1), marks=pytest.mark.alone),
         ("arm", "--episodes", 2, "--drive-back", "--lockstep"),
         ("cartpole", "--episodes", 1, "--solver", "ipopt", "--set", "task.steps=5"),
         ("cartpole", "--episodes", 2, "--lockstep", "--set", "timing.delay=0.02"),
@@ -71,7 +75,7 @@ def test_a_second_run_resumes_from_the_store(tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_ending_it_leaves_no_process(number):
-    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--set", "task.steps=10"]
+    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", *SLOW_MOTION]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as up:
         next(line for line in up.stdout if line.startswith("episode 1"))
         family = psutil.Process(up.pid).children(recursive=True)
@@ -85,23 +89,13 @@ def test_ending_it_leaves_no_process(number):
     assert up.returncode == (0 if number == signal.SIGINT else -9)
 
 
-def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph, tmp_path):
-    run = graph(joint_states="robot/states", commands="effort/commands").start("plant")
-    command = [
-        sys.executable,
-        "-m",
-        "safempc_ros",
-        "up",
-        "cartpole",
-        "--sim",
-        "none",
-        "--episodes",
-        "1",
-    ]
-    command += ["--set", "task.steps=10", "--store", tmp_path, "--namespace", run.namespace]
-    command += ["--joint-states", "robot/states", "--commands", "effort/commands"]
+def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph):
+    run = graph(joint_states="robot/states", commands="effort/commands")
+    command = [*run.as_robot(), "--episodes=1", "--set=task.steps=10"]
+    command += ["--joint-states=robot/states", "--commands=effort/commands"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as up:
         try:
+            run.start_robot()
             next(line for line in up.stdout if "until Ctrl-C" in line)
             run.run_for(2)
             assert run.status().phase == "holding"
@@ -112,14 +106,15 @@ def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph, tmp_path):
         assert up.wait(60) == 0
 
 
-def test_on_a_robot_it_exits_with_1_at_a_stop_even_after_the_last_episode(graph, tmp_path):
-    run = graph().start("plant")
-    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--sim=none", "--episodes=1"]
-    command += ["--set", "task.steps=5", "--store", tmp_path, "--namespace", run.namespace]
+def test_on_a_robot_it_exits_with_1_at_a_stop_even_after_the_last_episode(graph):
+    run, lost = graph(), []
+    command = [*run.as_robot(), "--episodes=1", "--set=task.steps=5"]
+    run.relay("joint_states", lambda state: None if lost else state)
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as up:
         try:
+            run.start_robot()
             next(line for line in up.stdout if "until Ctrl-C" in line)
-            run.signal("plant")
+            lost.append(True)
             assert "the stop command: states were lost" in up.communicate(timeout=30)[0]
         finally:
             up.kill()
@@ -127,7 +122,7 @@ def test_on_a_robot_it_exits_with_1_at_a_stop_even_after_the_last_episode(graph,
 
 
 def test_it_ends_with_a_message_if_the_guard_had_to_replace_the_controller():
-    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--set", "task.steps=10"]
+    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", *SLOW_MOTION]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as up:
         next(line for line in up.stdout if line.startswith("episode 1"))
         children = psutil.Process(up.pid).children()

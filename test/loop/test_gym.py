@@ -5,10 +5,11 @@ import sys
 import numpy as np
 import pytest
 from helpers import ROOT
+from needs import arm_package
 
 from safempc_ros import InputError
 
-gymnasium = pytest.importorskip("gymnasium")
+gymnasium = arm_package("gymnasium")
 
 
 @pytest.fixture
@@ -42,7 +43,7 @@ def test_an_environment_that_would_clip_the_input_is_refused(envs, cartpole):
 
 
 def test_the_example_trains_without_a_violation():
-    pytest.importorskip("cma")
+    arm_package("cma")
     command = [sys.executable, ROOT / "examples/gym_agent.py", "2"]
     said = subprocess.check_output(command, text=True, timeout=300)
     without, with_filter = map(int, re.findall(r"(\d+) of 16 episodes", said))

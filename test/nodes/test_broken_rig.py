@@ -2,7 +2,6 @@
 
 import copy
 import subprocess
-import sys
 
 import pytest
 from helpers import safempc, wait_for
@@ -38,29 +37,25 @@ def dead_drive(command, first):
     ids=["frozen", "reversed velocity", "dead drive"],
 )
 def test_it_is_stopped_and_named_and_nothing_is_learned_from_it(graph, tmp_path, topic, lie, cause):
-    run, lying, lied, store = graph(), [], [], tmp_path / "store"
+    run, lied = graph(), []
+    command = [*run.as_robot(), f"--record={tmp_path / 'bag'}", f"--set=stop_command=[{STOP}]"]
+
+    def braking(status):
+        """Both a reading and a force then have something to show."""
+        return status.step > 10 and status.estimate[1] > 0.5 and status.input[0] < -1
 
     def change(received):
-        if lying and not lied:
-            lied.extend([run.node.get_clock().now().nanoseconds, copy.deepcopy(received)])
+        if not lied and any(map(braking, run.heard["status"][-1:])):
+            lied.extend([run.now(), copy.deepcopy(received)])
         return lie(received, lied[1]) if lied else received
 
-    run.relay(topic, change).start("plant")
-    run.run_for(1)  # The plant has found the relay.
-    command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", "--sim=none"]
-    command += [f"--store={store}", f"--namespace={run.namespace}", f"--record={tmp_path / 'bag'}"]
-    command += [f"--set=stop_command=[{STOP}]", "--priority=40"]
+    run.relay(topic, change)
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     ) as up:
         try:
-            # While it brakes, both a reading and a force have something to show.
-            run.next(
-                "status",
-                lambda each: each.step > 10 and each.estimate[1] > 0.5 and each.input[0] < -1,
-            )
-            lying.append(True)
-            stop = run.status(mode="stop")
+            run.start_robot()
+            stop = run.status(120, mode="stop")
             printed = up.communicate(timeout=60)[0]
         finally:
             up.kill()
@@ -74,7 +69,7 @@ def test_it_is_stopped_and_named_and_nothing_is_learned_from_it(graph, tmp_path,
 
     steps = [each for each in run.heard["status"] if each.mode]
     honest = {each.input[0] for each in steps if nanoseconds(each.header.stamp) < lied[0] - 0.1e9}
-    stored, model = Store(store, run.plant.system).load()
+    stored, model = Store(run.folder / "store", run.plant.system).load()
     assert len(stored) >= 3
     assert {each.point[-1] for each in stored.values()} <= honest
     assert model is None or model.version == 0

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from helpers import wait_for
 
-# Slow motion, so that this process's own delays as a relay add no fault of their own.
-SLOW = {"speed": 0.5, "overrides": "task.steps=900"}
+LONG = "task.steps=900"
 
 
 def another_publisher(run):
@@ -24,7 +23,7 @@ def refusal(run, text):
 
 
 def test_joints_may_be_split_over_messages_and_publishers_among_other_joints(graph):
-    run = graph(**SLOW)
+    run = graph(overrides=LONG)
     second = another_publisher(run)
 
     def split(state):
@@ -51,7 +50,7 @@ def test_a_second_publisher_of_zeros_is_named_everywhere_and_the_guard_keeps_the
 
     def lie(state):
         if lying:
-            lying.append(state.header.stamp)
+            lying.append(run.heard["status"][-1].tick)
             zeros = copy.deepcopy(state)
             zeros.position = zeros.velocity = [0.0, 0.0]
             zeros.header.stamp.sec = zeros.header.stamp.nanosec = 0
@@ -59,9 +58,10 @@ def test_a_second_publisher_of_zeros_is_named_everywhere_and_the_guard_keeps_the
 
     run.listen("true_states", lie)
     run.start("plant", "guard", "controller").status(phase="episode", step=3)
-    lying.append(run.status().tick)
-    stop = run.status(mode="stop")
-    assert stop.tick - lying[0] <= 5
+    wait_for(lambda: rival.get_subscription_count() == 2)
+    lying.append(None)
+    stop = run.status(mode="stop", since=0)
+    assert stop.tick - lying[1] <= 5
     assert "a second publisher reports joint 'slider'" in stop.reason
     assert f"{run.namespace}/plant, {run.namespace}/test" in stop.reason
     assert not any(list(status.measured) == [0] * 4 for status in run.heard["status"])
@@ -78,6 +78,7 @@ def test_a_second_publisher_of_zeros_is_named_everywhere_and_the_guard_keeps_the
     assert len(run.heard["transitions"]) == learned
 
 
+@pytest.mark.alone
 def test_a_clock_that_is_ahead_is_named_and_allowed_for(graph):
     def ahead(state):
         stamp = state.header.stamp
@@ -101,7 +102,7 @@ def test_a_clock_that_is_ahead_is_named_and_allowed_for(graph):
 @pytest.mark.thorough
 def test_states_at_30_hz_are_refused_with_a_setting_that_works(graph):
     def every_seventh(overrides):
-        run, count = graph(speed=0.5, overrides=f"period=0.05;{overrides}"), itertools.count()
+        run, count = graph(overrides=f"period=0.05;{overrides}"), itertools.count()
         run.relay("joint_states", lambda state: state if next(count) % 7 == 0 else None)
         return run.start("plant", "controller")
 
@@ -114,7 +115,7 @@ def test_states_at_30_hz_are_refused_with_a_setting_that_works(graph):
 
 
 def test_a_joint_that_moves_without_a_velocity_is_named_before_activation(graph):
-    run, count = graph(autostart=False, **SLOW), itertools.count()
+    run, count = graph(autostart=False, overrides=LONG), itertools.count()
 
     def pushed_by_hand(state):
         state.position[0] += 0.1 * np.sin(next(count) / 20)
@@ -123,10 +124,8 @@ def test_a_joint_that_moves_without_a_velocity_is_named_before_activation(graph)
 
     run.relay("joint_states", pushed_by_hand).start("plant", "controller")
     assert run.transition("configure")
-    run.diagnostics()
-    run.run_for(0.5)
-    assert not run.transition("activate")
     assert "joint 'slider' moves" in refusal(run, "joints[0].reports_velocity: false")
+    assert not run.transition("activate")
 
 
 def test_the_recorder_does_not_count_as_a_drive(graph, tmp_path):

@@ -32,6 +32,7 @@ def best_effort_drive(run):
     return efforts
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("shutdowns", [2, pytest.param(100, marks=pytest.mark.slow)])
 def test_the_stop_command_reaches_a_best_effort_drive_under_load(graph, shutdowns):
     run = graph(overrides=AT_REST, commands="effort", drive_back=True, priority=40)
@@ -61,9 +62,12 @@ def test_the_stop_command_reaches_a_best_effort_drive_under_load(graph, shutdown
 
 
 def test_ctrl_c_again_and_again_is_a_clean_end(graph):
-    run = graph().start("plant", "controller")
-    run.status(phase="episode")
-    for child in reversed(run.children.values()):
+    run, names = graph(lockstep=True, overrides="task.steps=900"), ("controller", "plant")
+    run.set("controller", learner_timeout=0.0)
+    for name in names:
+        run.prefix(name)  # The interpreter's own exit is part of it.
+    run.start(*names).status(phase="episode")
+    for child in map(run.children.get, names):
         while child.poll() is None:
             child.send_signal(signal.SIGINT)
             time.sleep(0.005)

@@ -21,6 +21,7 @@ def require(*command):
 
 
 @pytest.mark.thorough
+@pytest.mark.alone
 def test_a_learner_killed_in_mid_fit_loses_no_transition(graph):
     run = graph(overrides="task.steps=60", drive_back=True)
     run.listen("learn_request", lambda _: (time.sleep(0.03), run.signal("learner")))
@@ -35,6 +36,7 @@ def test_a_learner_killed_in_mid_fit_loses_no_transition(graph):
     assert run.violations() == 0
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_killed_or_stopped_solver_is_replaced(graph, model_file, number):
     run = graph(model=str(model_file), overrides="task.steps=500").start("plant", "controller")
@@ -48,7 +50,11 @@ def test_a_killed_or_stopped_solver_is_replaced(graph, model_file, number):
     assert run.violations() == 0
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.alone
+@pytest.mark.parametrize(
+    "kills",
+    [1, pytest.param(3, marks=pytest.mark.thorough), pytest.param(20, marks=pytest.mark.slow)],
+)
 def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills):
     run, rng, speeds = graph(model=str(model_file)).start("plant", "guard"), random.Random(0), []
     for kill in range(1, kills + 1):
@@ -74,12 +80,12 @@ def test_a_frozen_controller_is_replaced_and_never_commands_again(graph):
     run.signal("controller", signal.SIGSTOP)
     wait_for(lambda: "is silent: taking over" in run.log("guard"))
     run.run_for(1)
-    ticks, first = len(run.heard["status"]), len(run.sent_at)
+    began, ticks, commands = run.now(), len(run.heard["status"]), len(run.heard["commands"])
     run.signal("controller", signal.SIGCONT)
     wait_for(lambda: run.state() == "inactive")
     run.run_for(1)
     assert len(run.heard["status"]) == ticks
-    assert len(run.sent_at[first:]) <= (run.sent_at[-1] - run.sent_at[first]) / 0.1 + 1.5
+    assert len(run.heard["commands"]) - commands <= (run.now() - began) / 1e8 + 1.5
     assert run.violations() == 0
 
 
@@ -111,18 +117,14 @@ def spoiled(state, fault, history):
 
 
 def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, model_file):
-    # Slow motion, so that this process's own delays as a relay add no fault of their own.
-    run = graph(model=str(model_file), overrides="task.steps=900", speed=0.5)
-    run.remap("plant", joint_states="raw")
-    publisher, fault, history, left = run.publisher("joint_states"), [""], [], [0]
+    run = graph(model=str(model_file), overrides="task.steps=900")
+    fault, history, left = [""], [], [0]
 
-    def relay(state):
+    def spoil(state):
         left[0] -= 1
-        if state := spoiled(state, fault[0] * (left[0] >= 0), history):
-            publisher.publish(state)
+        return spoiled(state, fault[0] * (left[0] >= 0), history)
 
-    run.listen("joint_states", relay, "raw")
-    run.start("plant", "controller").at_full_speed()
+    run.relay("joint_states", spoil).start("plant", "controller").at_full_speed()
     for name in (
         "lost",
         "late",
@@ -133,8 +135,9 @@ def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, mod
         "short",
         "missing joint",
     ):
+        before = len(run.heard["status"])
         fault[0], left[0] = name, 42  # 0.21 s of states: one or two ticks have none.
-        blind = run.status(reason="no fresh state", seconds=5)
+        blind = run.status(reason="no fresh state", since=before)
         assert blind.mode in ("fallback", "backup"), name
         run.run_for(0.5)
         assert len(run.status().measured) == 4, name
@@ -150,19 +153,8 @@ def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, mod
 
 
 def test_the_clock_jumps(graph):
-    run, shift = graph(speed=0.5, overrides="task.steps=900"), [100]
-    run.remap("plant", **{"joint_states": "raw", "/clock": "unused"})
-    states = run.publisher("joint_states")
-    from rosgraph_msgs.msg import Clock
-
-    clock = run.node.create_publisher(Clock, "clock", 1)
-
-    def relay(state):
-        state.header.stamp.sec += shift[0]
-        states.publish(state)
-        clock.publish(Clock(clock=state.header.stamp))
-
-    run.listen("joint_states", relay, "raw")
+    run, shift = graph(overrides="task.steps=900"), [100]
+    run.relay("joint_states", lambda state: state, lambda: shift[0])
     run.start("plant", "guard", "controller").status(phase="episode", step=5)
     for shift[0], said in ((50, "the clock went back"), (500, "ticks were skipped")):
         wait_for(lambda said=said: said in run.log("controller"))

@@ -26,7 +26,7 @@ def test_every_transition_works_and_invalid_ones_are_refused(graph):
     assert not run.transition(number=1)
     assert not run.transition(number=250)
     assert run.heard["commands"] == []
-    wait_for(lambda: run.transition("activate"))
+    run.activate()
     run.status(mode="planned")
     assert not run.transition("cleanup")
     assert run.transition("shutdown")
@@ -48,10 +48,9 @@ def test_an_unsafe_set_is_refused_at_configure(graph):
 def test_activation_outside_the_safe_set_is_refused_with_the_distance(graph):
     run = graph(autostart=False, overrides="task.start={theta: 0.5}").start("plant", "controller")
     assert run.transition("configure")
-    wait_for(
-        lambda: not run.transition("activate") and "by a distance of 0.2" in run.log("controller")
-    )
-    assert "outside the safe set" in run.diagnostics()[0].message
+    wait_for(lambda: "outside the safe set" in run.diagnostics()[0].message)
+    assert not run.transition("activate")
+    wait_for(lambda: "by a distance of 0.2" in run.log("controller"))
     assert run.heard["commands"] == []
 
 
@@ -65,7 +64,7 @@ def test_deactivation_at_full_speed_hands_a_safe_plant_to_the_guard(graph, model
     assert run.diagnostics("guard")[0].message == "in control: the controller handed over"
     run.run_for(4)
     assert run.violations() == 0
-    wait_for(lambda: run.transition("activate"))
+    run.activate()
     run.status(mode="planned")
     assert run.violations() == 0
 
@@ -73,8 +72,9 @@ def test_deactivation_at_full_speed_hands_a_safe_plant_to_the_guard(graph, model
 def test_ctrl_c_at_full_speed_returns_to_the_safe_set_before_the_stop_command(graph, model_file):
     run = graph(model=str(model_file)).start("plant", "controller")
     run.at_full_speed()
+    before = len(run.heard["commands"])
     run.signal("controller", signal.SIGINT)
-    run.next("commands", lambda command: list(command.data) == [0.0], seconds=6)
+    run.next("commands", lambda command: list(command.data) == [0.0], since=before)
     assert run.children["controller"].wait(20) == 0
     # The pole falls under the stop command, so only the time up to the last tick is judged.
     last, system = run.heard["status"][-1], run.plant.system
@@ -111,13 +111,9 @@ def test_goal_push_and_diagnostics(graph, model_file):
     run.next(
         "status", lambda status: abs(status.estimate[0] + 3) < 0.1 and abs(status.estimate[1]) < 0.1
     )
-
-    def pushed():
-        run.publish("push", data=[0.0, 0.1, 0.0, 0.3])
-        run.run_for(0.5)
-        return any(status.tube_norm > 1 for status in run.heard["status"][-8:])
-
-    wait_for(pushed)
+    before = len(run.heard["status"])
+    run.publish("push", data=[0.0, 0.1, 0.0, 0.3])
+    run.next("status", lambda status: status.tube_norm > 1, since=before)
     entry, values = run.diagnostics()
     assert run.status().caution > 1
     assert "left the certified tube" in entry.message

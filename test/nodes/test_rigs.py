@@ -23,6 +23,7 @@ def in_mid_move(run, speed):
     return run.next("status", lambda each: each.mode == "planned" and each.estimate[1] > speed, 30)
 
 
+@pytest.mark.alone
 def test_a_rig_reaches_its_goal_in_real_time(graph):
     run = rig_graph(graph, "short_cart", "task.episodes=2", drive_back=True).start()
     run.status(phase="holding")
@@ -86,7 +87,7 @@ def test_a_controller_that_takes_the_plant_back_goes_on_with_the_guards_observer
     run = rig_graph(graph, ROUGH, drive_back=True, record=str(tmp_path / "bag"))
     in_mid_move(run.start("plant", "guard", "recorder", "controller"), 1.0)
     assert run.transition("deactivate")
-    wait_for(lambda: run.transition("activate"))
+    run.activate()
     run.run_for(1)
     steps = [each for each in run.heard["status"] if each.mode]
     before, first = next(pair for pair in itertools.pairwise(steps) if pair[0].run != pair[1].run)

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from arms import initialised, real_urdf
 from helpers import safempc, total, wait_for
+from needs import arm_package
 
 from safempc_ros.studies.bench.joints import arm_urdf
 
-pytest.importorskip("pinocchio")
+arm_package("pinocchio")
 
 
 def points(*rows):
@@ -21,16 +22,20 @@ def points(*rows):
 
 @pytest.fixture
 def run(graph, tmp_path):
-    """A two-joint arm that has finished its episodes."""
+    """A two-joint arm."""
     (tmp_path / "arm.urdf").write_text(arm_urdf(2))
     plant = initialised(tmp_path / "arm.urdf", tmp_path)
     run = graph(plant=str(plant), lockstep=True, overrides="task.episodes=1;task.steps=60")
     run.listen("trajectory_result")
-    run.start("plant", "controller").status(seconds=120, phase="holding")
     return run
 
 
+def finish_episodes(run):
+    run.start("plant", "controller").status(seconds=120, phase="holding")
+
+
 def test_a_trajectory_on_the_topic_is_followed_or_refused(run):
+    finish_episodes(run)
     results = run.heard["trajectory_result"]
 
     def answer(names, *rows):
@@ -54,6 +59,7 @@ def test_the_action_reports_success_failure_and_cancellation(run):
 
     kind, feedback = actions.FollowJointTrajectory, []
     client = ActionClient(run.node, kind, "follow_joint_trajectory")
+    finish_episodes(run)  # Only now, since a server drops its answers to a client that is too new.
     assert client.wait_for_server(60)
 
     def finished(future):

@@ -1,4 +1,5 @@
 import pytest
+from needs import lacking
 
 from safempc_ros import SafeMpcError
 from safempc_ros.simulators.choice import find_gazebo
@@ -8,7 +9,7 @@ def available(sim):
     try:
         return find_gazebo(sim, set_up=False)
     except SafeMpcError as error:
-        pytest.skip(f"{error}; `python -m safempc_ros.simulators {sim}` sets it up")
+        lacking(sim, f"{error}; `python -m safempc_ros.simulators {sim}` sets it up")
 
 
 @pytest.fixture

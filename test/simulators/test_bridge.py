@@ -34,6 +34,8 @@ def control(server, classic, harmonic):
     subprocess.run(command, env=server.parent().environ(), check=True, timeout=60)
 
 
+@pytest.mark.thorough
+@pytest.mark.alone
 def test_the_nodes_cope_with_slow_motion_pause_and_a_world_reset(graph, sim, model_file):
     run = graph(
         sim=sim, lockstep=False, speed=0.5, model=str(model_file), overrides="task.steps=500"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import safempc, survivors
+from helpers import ROOT, safempc, survivors
 
 from safempc_ros import SafeMpcError
 from safempc_ros.simulators.choice import find_gazebo
@@ -132,3 +132,20 @@ def test_under_apparmor_harmonic_runs_sends_nothing_out_and_leaves_nothing(harmo
     assert int(packets) == 0
     assert len(family) >= 2
     assert survivors(family) == []
+
+
+@pytest.mark.thorough
+def test_the_plugin_compiles_without_a_warning(harmonic, tmp_path):
+    shutil.copytree(ROOT / "gazebo/plugin", tmp_path, dirs_exist_ok=True)
+    script = harmonic.compiler("-std=c++17 -Wall -Wextra -Werror -fsyntax-only harmonic.cc")
+    done = subprocess.run(
+        harmonic.command(
+            script.replace(" -I", " -isystem"), tmp_path
+        ),  # Not Gazebo's own warnings.
+        cwd=tmp_path,
+        env=harmonic.environment(tmp_path),
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr

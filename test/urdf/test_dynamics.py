@@ -2,6 +2,8 @@ import casadi as ca
 import numpy as np
 import pytest
 from arms import FILES, initialised, real_urdf
+from helpers import compiled
+from needs import arm_package
 
 from safempc_ros.core.model.dynamics import Dynamics
 from safempc_ros.plants.equations import read_equations
@@ -9,7 +11,7 @@ from safempc_ros.plants.loader import overridden
 from safempc_ros.plants.yaml_reader import read_yaml
 from safempc_ros.urdf.plant import robot_of
 
-pinocchio = pytest.importorskip("pinocchio")
+pinocchio = arm_package("pinocchio")
 
 # Two branches, skew axes, a slide, a continuous joint, and a locked joint between others.
 KINDS = {"a": "continuous", "b": "prismatic", "c": "revolute", "d": "revolute", "e": "revolute"}
@@ -88,6 +90,7 @@ def test_the_equations_are_pinocchios(name, tmp_path):
     assert total == pytest.approx(pinocchio.computeTotalMass(model))
 
 
+@compiled
 def test_long_equations_have_casadis_derivatives_in_c(tmp_path):
     document = overridden(read_yaml(initialised(real_urdf("ur5"), tmp_path)), {})
     equations = read_equations(document, tmp_path)
@@ -95,8 +98,7 @@ def test_long_equations_have_casadis_derivatives_in_c(tmp_path):
         Dynamics(equations.rate, 12, 6, 0.01, 0),
         ca.SX.sym("at", equations.rate.arguments),
     )
-    if not dynamics.library:
-        pytest.skip("no C compiler")
+    assert dynamics.library
     at = np.append(np.random.default_rng(0).uniform(-2, 2, 18), equations.upper)
     slope = ca.Function(
         "slope", [symbols], [ca.jacobian(equations.rate.symbolic(symbols), symbols)]

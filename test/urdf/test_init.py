@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import yaml
 from arms import FILES, initialised, real_urdf
+from needs import arm_package
 
 from safempc_ros.cli import main
 from safempc_ros.studies.bench.joints import arm_urdf
 
-pytest.importorskip("pinocchio")
+arm_package("pinocchio")
 ARM = arm_urdf(2)
 LOOP = (
     '<joint name="strut" type="fixed"><parent link="link0"/><child link="link2"/></joint></robot>'
@@ -86,7 +87,7 @@ def test_what_is_no_robot_is_refused(text, tmp_path):
 
 
 def test_a_xacro_file_is_expanded_with_its_arguments(tmp_path):
-    pytest.importorskip("xacro")
+    arm_package("xacro")
     head = '<robot xmlns:xacro="http://www.ros.org/wiki/xacro" name="arm">'
     text = ARM.replace('<robot name="arm">', head).replace("joint2", "$(arg side)-elbow")
     urdf, output = written(tmp_path, text, "arm.urdf.xacro"), tmp_path / "robot.yaml"

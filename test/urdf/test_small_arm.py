@@ -5,12 +5,13 @@ import xml.etree.ElementTree as xml
 import numpy as np
 import pytest
 from arms import Judge, initialised
+from needs import arm_package
 
 from safempc_ros import InputError, SafeMpc, load_plant
 from safempc_ros.simulators.models import plant_model, robot_description
 from safempc_ros.studies.bench.joints import arm_urdf
 
-pytest.importorskip("pinocchio")
+arm_package("pinocchio")
 TIMES = np.linspace(0, 2, 21)
 RISE = np.outer((1 - np.cos(np.pi * TIMES / 2)) / 2, [1.0, -1.0])
 

@@ -212,7 +212,8 @@ def test_a_safe_set_is_found_without_a_compiler(tmp_path):
 @compiled
 @pytest.mark.parametrize("lanes", [2, *(pytest.param(k, marks=pytest.mark.slow) for k in (4, 8))])
 def test_every_vector_width_gives_the_same_result(model_file, usual_inputs, lanes):
-    other = safempc(*SHORT_RUN, model_file, env=os.environ | {"CC": f"cc -DLANES={lanes}"})
+    compiler = f"{os.environ.get('CC') or 'cc'} -DLANES={lanes}"
+    other = safempc(*SHORT_RUN, model_file, env=os.environ | {"CC": compiler})
     assert "no compiled kernel" not in other.text
     np.testing.assert_allclose(other.episodes[0]["inputs"], usual_inputs, atol=1e-6)
 

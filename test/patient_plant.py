@@ -1,0 +1,45 @@
+"""The built-in plant, on a clock that stands still while the machine holds a process up.
+
+The nodes tick on that clock as they do in real time, with the guard, which lockstep leaves out. But
+a busy machine only slows the run down, and adds no fault of its own.
+"""
+
+import time
+
+from safempc_ros.nodes.common.endpoints import run
+from safempc_ros.nodes.plant import PlantNode
+
+# Wall seconds after which a command is taken not to come at all, and time goes on without it.
+PATIENCE = 1.5
+# Simulated seconds by which a command may be later in its period than the last one was.
+SLACK = 0.001
+
+
+class PatientPlant(PlantNode):
+    #: The simulated time by which the next command is due, and the wall time to give it up at.
+    _due, _give_up_at = 0.0, 0.0
+
+    def _awaited(self, now):
+        return self._due if now < self._give_up_at else float("inf")
+
+    def _advance(self, now, stamp):
+        # Time that was lost is not made up for, so no slice is ever skipped.
+        limit = min((self._slice + 1.5) * self._interval / 1e9, self._awaited(now))
+        self._began = max(self._began, now - limit / self._speed)
+        if (now - self._began) * self._speed >= (self._slice + 1) * self._interval / 1e9:
+            self._next_slices(1)
+
+    def apply(self, command, sent_at):
+        now, period = time.monotonic(), self.period / 1e9
+        super().apply(command, min(sent_at, self._began + self._awaited(now) / self._speed))
+        self._due = self.simulator.time + period + SLACK
+        self._give_up_at = now + period / self._speed + PATIENCE
+
+    def reset(self):
+        before = super().reset()
+        self._give_up_at = 0.0
+        return before
+
+
+def main():
+    return run(PatientPlant)
