@@ -211,7 +211,8 @@ class Graph:
 
     def solver(self):
         children = psutil.Process(self.children["controller"].pid).children()
-        return next(each for each in children if each.status() != psutil.STATUS_ZOMBIE)
+        living = [each for each in children if each.status() != psutil.STATUS_ZOMBIE]
+        return next(each for each in living if "solver_worker" in " ".join(each.cmdline()))
 
     def next(self, topic, condition=lambda _: True, seconds=60, since=None):
         """The first message that meets a condition, from now on or after the first `since`."""

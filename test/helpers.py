@@ -20,6 +20,11 @@ OPTIMUM = 226.5
 compiled = pytest.mark.compiled
 
 
+def thorough(*values, **options):
+    """A case that the default run leaves out."""
+    return pytest.param(*values, marks=pytest.mark.thorough, **options)
+
+
 def _forked(arguments, timeout):
     with tempfile.TemporaryDirectory() as folder:
         outputs = Path(folder, "out"), Path(folder, "err")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, safempc, shared_data
+from helpers import ROOT, safempc, shared_data, thorough
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 
 from safempc_ros import InputError, Simulator, load_plant
@@ -168,7 +168,7 @@ def test_data_that_cannot_be_calibrated_gives_no_model(tmp_path, plant):
     assert not (tmp_path / "model.npz").exists()
 
 
-@pytest.mark.parametrize("name", ["ilqr", "energy_shaping", "pd_swing"])
+@pytest.mark.parametrize("name", [thorough("ilqr"), thorough("energy_shaping"), "pd_swing"])
 def test_the_real_pendulum(tmp_path, name):
     """The prior's error here is the velocity signal's noise, which an unbiased model keeps."""
     result = safempc(

@@ -4,7 +4,7 @@ import sys
 
 import psutil
 import pytest
-from helpers import OPTIMUM, breach_rate, safempc, survivors, total
+from helpers import OPTIMUM, breach_rate, safempc, survivors, thorough, total
 
 pytestmark = pytest.mark.usefixtures("ros")
 # With a guard, which lockstep lacks. It then takes a stall of over a second for it to step in.
@@ -73,7 +73,7 @@ def test_a_second_run_resumes_from_the_store(tmp_path):
     assert second.episodes[0]["cost"] < 1.2 * 226.5 < first.episodes[0]["cost"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, thorough(signal.SIGKILL)])
 def test_ending_it_leaves_no_process(number):
     command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", *SLOW_MOTION]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as up:
@@ -106,6 +106,7 @@ def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph):
         assert up.wait(60) == 0
 
 
+@pytest.mark.thorough
 def test_on_a_robot_it_exits_with_1_at_a_stop_even_after_the_last_episode(graph):
     run, lost = graph(), []
     command = [*run.as_robot(), "--episodes=1", "--set=task.steps=5"]
@@ -121,6 +122,7 @@ def test_on_a_robot_it_exits_with_1_at_a_stop_even_after_the_last_episode(graph)
     assert up.returncode == 1
 
 
+@pytest.mark.thorough
 def test_it_ends_with_a_message_if_the_guard_had_to_replace_the_controller():
     command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", *SLOW_MOTION]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as up:

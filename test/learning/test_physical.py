@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from excitation import lift, record, singly, true_parameters, truth_in_model
-from helpers import ROOT, rig_file
+from helpers import ROOT, rig_file, thorough
 
 from safempc_ros import Simulation, Simulator, load_plant
 from safempc_ros.core.model.learned import Transitions
@@ -139,7 +139,7 @@ def rests(plant, seconds, corners):
             assert max(reached) <= 1 + 1e-9, (truth, duration)
 
 
-@pytest.mark.parametrize("name", ["cartpole", "pendulum", "arm"])
+@pytest.mark.parametrize("name", ["cartpole", thorough("pendulum"), thorough("arm")])
 def test_after_a_rest_the_model_still_holds_the_truth(name):
     rests(load_plant(name), [10, 120], corners=2)
 

@@ -30,6 +30,7 @@ def test_the_double_pendulum_is_predicted_as_well_as_by_least_squares():
         for pair in permutations(["ilqr", "energy_shaping", "pd_swing"], 2)
     ],
 )
+@pytest.mark.thorough
 def test_the_pendulum_is_never_predicted_worse_than_by_its_prior(learned, tested):
     folder, plant = shared_data("dfki_pendulum"), ROOT / "examples/dfki_pendulum.yaml"
     result = safempc("learn", plant, folder / learned, "--test", folder / tested)

@@ -4,7 +4,7 @@ import copy
 import subprocess
 
 import pytest
-from helpers import safempc, wait_for
+from helpers import safempc, thorough, wait_for
 
 from safempc_ros.learning.store import Store
 from safempc_ros.nodes.common.endpoints import nanoseconds
@@ -30,8 +30,8 @@ def dead_drive(command, first):
 @pytest.mark.parametrize(
     ("topic", "lie", "cause"),
     [
-        ("joint_states", frozen, "it is frozen"),
-        ("joint_states", reversed_velocity, "v has the opposite sign"),
+        thorough("joint_states", frozen, "it is frozen"),
+        thorough("joint_states", reversed_velocity, "v has the opposite sign"),
         ("commands", dead_drive, "does not act on the commands"),
     ],
     ids=["frozen", "reversed velocity", "dead drive"],

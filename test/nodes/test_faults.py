@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pytest
-from helpers import wait_for
+from helpers import thorough, wait_for
 
 from safempc_ros.learning.model_format import encode_model
 from safempc_ros.learning.store import Store
@@ -37,7 +37,7 @@ def test_a_learner_killed_in_mid_fit_loses_no_transition(graph):
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("number", [thorough(signal.SIGKILL), signal.SIGSTOP])
 def test_a_killed_or_stopped_solver_is_replaced(graph, model_file, number):
     run = graph(model=str(model_file), overrides="task.steps=500").start("plant", "controller")
     run.at_full_speed()
@@ -53,7 +53,7 @@ def test_a_killed_or_stopped_solver_is_replaced(graph, model_file, number):
 @pytest.mark.alone
 @pytest.mark.parametrize(
     "kills",
-    [1, pytest.param(3, marks=pytest.mark.thorough), pytest.param(20, marks=pytest.mark.slow)],
+    [1, thorough(3), pytest.param(20, marks=pytest.mark.slow)],
 )
 def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills):
     run, rng, speeds = graph(model=str(model_file)).start("plant", "guard"), random.Random(0), []

@@ -95,6 +95,7 @@ def test_the_lines_can_be_pasted_and_need_no_safe_set(tmp_path, capsys):
     assert text.count("not determined: that takes the commands") == 2
 
 
+@pytest.mark.thorough
 def test_the_real_double_pendulum():
     folder = shared_data("dfki_double_pendulum")
     result = safempc("identify", folder / "double.yaml", *sorted(folder.glob("143*/")))

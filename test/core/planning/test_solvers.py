@@ -7,7 +7,7 @@ import casadi as ca
 import daqp
 import numpy as np
 import pytest
-from helpers import ROOT, compiled, safempc, start_at
+from helpers import ROOT, compiled, safempc, start_at, thorough
 from hypothesis import given
 from hypothesis import strategies as st
 from loops import closed_loop, plant, trained, with_planner
@@ -257,7 +257,7 @@ def test_moment_propagation_matches_sampling(cartpole, learned):
     np.testing.assert_allclose(found, states.var(axis=0), rtol=0.1)
 
 
-@pytest.mark.parametrize("solver", ["sqp", "ipopt"])
+@pytest.mark.parametrize("solver", ["sqp", thorough("ipopt")])
 def test_an_objective_from_python_is_followed(solver):
     plant = load_plant("pendulum", {"planner.solver": solver, "task.objective": "quadratic"})
     objective = Objective(lambda step: ca.cosh(5 * (step.mean[0] - 0.15)) + 0.1 * step.mean[1] ** 2)
