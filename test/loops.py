@@ -11,7 +11,6 @@ from machine import Machine
 from safempc_ros import load_model, load_plant
 from safempc_ros.core.planning.planner import Controller
 from safempc_ros.core.planning.solvers import make_solver
-from safempc_ros.core.safety.verification import BackupLoop
 from safempc_ros.loop.learning_loop import LocalLearner
 
 FILES = Path(__file__).parent / "plants" / "files"
@@ -100,10 +99,6 @@ def with_planner(system, **keys):
     return replace(system, planner=replace(system.planner, **keys))
 
 
-def backup_loop(system):
-    """What verifies a system's safe set."""
-    backup, family, size = system.backup, system.family, system.prior.states
-    jacobian = family.dynamics.linearise(system.origin, family.middle).jacobian
-    closed = jacobian[:, :size] + jacobian[:, size:] @ backup.gain
-    read, jitter = system.learning.kernel.columns.shape[1], system.timing.jitter
-    return BackupLoop(backup, closed, system.region, system.noise, system.observer, jitter, read)
+def with_certificate(system, **parts):
+    """The same system with parts of its certificate replaced, which nothing has accepted."""
+    return replace(system, certificate=replace(system.certificate, **parts))

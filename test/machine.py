@@ -97,7 +97,7 @@ def _period(plant, fine):
 
 
 class Machine:
-    """The true plant. It counts `violations` at any moment, and `at_ticks` those at a tick.
+    """The true plant. It counts `violations` at any moment.
 
     Args:
         parameters: By default the file's true ones. They may be changed at any tick.
@@ -128,7 +128,7 @@ class Machine:
         self._filtered = np.array([bool(joint["velocity_filter"]) for joint in joints])
         self._noise, self._delay = np.array(document["noise"]), document["timing"]["delay"]
         self.jitter, self.late, self.age = document["timing"]["jitter"] or 0, late, age
-        self.rng, self.violations, self.at_ticks = np.random.default_rng(seed), 0, 0
+        self.rng, self.violations = np.random.default_rng(seed), 0
         self.reset(self.system.task.start)
 
     def reset(self, state, held=None):
@@ -155,6 +155,11 @@ class Machine:
         self._whole[n + lagged], self._whole[n + m + filtered] = efforts, shown
         first = self._delay + self.jitter * (self.late or 0) - len(queue) * self.period
         self._sent += [(first + k * self.period, each) for k, each in enumerate(queue)]
+
+    def make_ideal(self):
+        """Take away noise, rounding and dry friction."""
+        self._noise, self._steps = 0 * self._noise, np.full(len(self._steps), 1e-25)
+        self._flaws[len(self._flaws) // 2 :] = [0.0] * (len(self._flaws) // 2)
 
     def twin(self, seed):
         """A machine that goes its own way from here."""
@@ -187,4 +192,3 @@ class Machine:
         limits = self.system.input_constraints
         refused = not (limits.normals @ sent[-1][1] <= limits.limits).all()
         self.violations += int(outside.sum()) + refused
-        self.at_ticks += int(outside[-1]) + refused

@@ -3,12 +3,14 @@
 What is left is arithmetic on what the bag holds: its tubes, its limits and its backup gain.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, STOP
+from ..core.safety.estimator import Estimate
 from ..core.safety.sets import Polytope
 from ..core.safety.system import System
 from .audit import TOLERANCE, Finding
@@ -29,24 +31,31 @@ class RecordedTube(NamedTuple):
     input_shapes: Array
 
 
-class OlderAuditor:
-    """`derived` is that part of the settings, as it was recorded."""
+class OlderAuditor(ABC):
+    """Subclasses know what one release's feedback and safe set were."""
 
     what_if = False
 
-    def __init__(self, system: System, derived: dict[str, Any]) -> None:
-        self._system = system
-        self._setpoint, self._rest, self._gain = (
-            np.array(derived[key], dtype=float) for key in ("setpoint", "rest_input", "gain")
-        )
-        normals, limits, labels = derived["safe_set"]
-        self._safe_set = Polytope(np.array(normals), np.array(limits), tuple(labels))
+    def __init__(self, system: System, states: int) -> None:
+        self._system, self._states = system, states
         self._tube: RecordedTube | None = None
         self._made_at = 0, 0
 
-    def read(self, received: Any) -> RecordedTube | None:
+    @abstractmethod
+    def _backup_input(self, status: Any) -> Array:
+        """The backup policy's input."""
+
+    @abstractmethod
+    def _feedback(self, status: Any, centre: Array) -> Array:
+        """What was added to a plan's input."""
+
+    @abstractmethod
+    def _safe_set(self, status: Any) -> Polytope:
+        """Where the plan of this tick had to end."""
+
+    def _read(self, received: Any) -> RecordedTube | None:
         """The tube in a `Plan` message, or None if it does not fit the plant."""
-        m, s = self._gain.shape
+        m, s = self._system.prior.inputs, self._states
         steps = len(received.inputs) // m
         shapes = (steps, m), (steps + 1, s), (steps + 1, s, s), (steps, m, m)
         try:
@@ -61,23 +70,25 @@ class OlderAuditor:
     def tick(self, status: Any, received: Any) -> Finding:
         """Check one status, given the `Plan` message of its tick."""
         if status.mode == PLANNED:
-            self._tube, self._made_at = received and self.read(received), (status.run, status.tick)
-        tube, index, state = self._tube, status.plan_index, np.array(status.estimate)
+            self._tube, self._made_at = received and self._read(received), (status.run, status.tick)
+        tube, index = self._tube, status.plan_index
         if status.mode == STOP:
             expected = self._system.stop_command
         elif status.mode == BACKUP:
-            expected = self._rest + self._gain @ (state - self._setpoint)
+            expected = self._backup_input(status)
         elif (
             status.mode in (PLANNED, FALLBACK)
             and tube is not None
             and self._made_at == (status.run, status.tick - index)
             and index < len(tube.inputs)
         ):
-            expected = tube.inputs[index] + self._gain @ (state - tube.centres[index])
+            expected = tube.inputs[index] + self._feedback(status, tube.centres[index])
         else:
             return Finding()
         fresh = tube if status.mode == PLANNED else None
-        problem = self._wrong_input(status, expected) or (self._wrong_tube(fresh) if fresh else "")
+        problem = self._wrong_input(status, expected)
+        if fresh and not problem:
+            problem = self._wrong_tube(fresh, self._safe_set(status))
         return Finding(problem, accounted=True, tube=fresh)
 
     def _wrong_input(self, status: Any, expected: Array) -> str:
@@ -90,14 +101,55 @@ class OlderAuditor:
             return ""
         return f"the {status.mode} input is {expected.tolist()}, not {status.input.tolist()}"
 
-    def _wrong_tube(self, tube: RecordedTube) -> str:
+    def _wrong_tube(self, tube: RecordedTube, safe_set: Polytope) -> str:
         system, n = self._system, len(self._system.state_names)
         for limits, centres, shapes in (
             (system.input_constraints, tube.inputs, tube.input_shapes),
             (system.state_constraints, tube.centres[1:, :n], tube.shapes[1:, :n, :n]),
-            (self._safe_set, tube.centres[-1:], tube.shapes[-1:]),
+            (safe_set, tube.centres[-1:], tube.shapes[-1:]),
         ):
             inside = (limits.excess(centres) + limits.spread(shapes) <= TOLERANCE).all(axis=0)
             if not inside.all():
                 return f"its recorded tube breaks '{limits.labels[int(inside.argmin())]}'"
         return ""
+
+
+class FirstAuditor(OlderAuditor):
+    """Format 1 has one setpoint and one gain. `derived` is that part of its settings."""
+
+    def __init__(self, system: System, derived: dict[str, Any]) -> None:
+        self._setpoint, self._rest, self._gain = (
+            np.array(derived[key], dtype=float) for key in ("setpoint", "rest_input", "gain")
+        )
+        super().__init__(system, len(self._setpoint))
+        normals, limits, labels = derived["safe_set"]
+        self._rows = Polytope(np.array(normals), np.array(limits), tuple(labels))
+
+    def _backup_input(self, status: Any) -> Array:
+        return np.asarray(self._rest + self._feedback(status, self._setpoint))
+
+    def _feedback(self, status: Any, centre: Array) -> Array:
+        return np.asarray(self._gain @ (np.array(status.estimate) - centre))
+
+    def _safe_set(self, status: Any) -> Polytope:
+        return self._rows
+
+
+class SecondAuditor(OlderAuditor):
+    """Format 2 has today's backup policy, rest points and observer, but other tubes."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system, system.prior.states)
+
+    def _observed(self, status: Any) -> Array:
+        return Estimate.from_flat(self._system, status.known).observed
+
+    def _backup_input(self, status: Any) -> Array:
+        return self._system.backup(self._observed(status), np.array(status.rest))
+
+    def _feedback(self, status: Any, centre: Array) -> Array:
+        gain = self._system.tube_gain * (status.mode != PLANNED)
+        return np.asarray(gain @ (self._observed(status) - centre))
+
+    def _safe_set(self, status: Any) -> Polytope:
+        return self._system.terminal.towards(np.array(status.rest))

@@ -12,7 +12,7 @@ from ..core.safety.certifier import Plan
 from ..core.safety.estimator import known_from
 from ..errors import InputError
 from ..learning.model_format import decode_model
-from ..plants.recorded import plan_from
+from ..loop.recorded import plan_from
 from ..plants.settings import SETTINGS_FORMAT, Settings
 from .bag import Bag
 from .bag_storage import Raw
@@ -50,7 +50,8 @@ class Recording:
         self._models: dict[int, Any] = {}
         self._model: tuple[Any, Model | None] = None, None
         self.status_topic = ""
-        #: The `derived` settings as they were recorded, if their format is an earlier one.
+        #: The format of the recorded settings, and their `derived` part if it is an earlier one.
+        self.format = SETTINGS_FORMAT
         self.older: dict[str, Any] | None = None
         #: Per topic that could hold commands: the recording time and values of each message.
         self.commands: dict[str, list[tuple[int, list[float]]]] = defaultdict(list)
@@ -106,7 +107,8 @@ class Recording:
             if self._settings is None:
                 self._settings, self._text = Settings.from_json(received.data), received.data
                 recorded = json.loads(received.data)
-                self.older = recorded["derived"] if recorded["format"] < SETTINGS_FORMAT else None
+                self.format = recorded["format"]
+                self.older = recorded["derived"] if self.format < SETTINGS_FORMAT else None
             elif received.data != self._text:
                 self._bag.notes.append(
                     "the plant settings change during the recording; the first are used"
@@ -116,7 +118,7 @@ class Recording:
         system, prior = self.settings.system, self.settings.system.prior
         states = len(self.older["setpoint"]) if self.older else prior.states
         sizes = {"input": prior.inputs, "estimate": states, "goal": prior.outputs}
-        if not self.older:
+        if self.format > 1:
             known = known_from(system, system.backup.setpoint, system.backup.rest_input)
             sizes |= {"known": len(known.flat()), "rest": len(system.backup.home)}
         optional = {"measured": prior.outputs, "desired": prior.inputs}

@@ -21,7 +21,7 @@ from ..plants.settings import Settings
 from .audit import TOLERANCE, Auditor, Finding
 from .bag import Bag
 from .command_check import Sent, check_commands
-from .older_audit import LIMITS, OlderAuditor
+from .older_audit import LIMITS, FirstAuditor, OlderAuditor, SecondAuditor
 from .recording import Recording, Tick
 
 _MOST_PLANS = 2000
@@ -170,7 +170,9 @@ def _auditor(
     if recording.older:
         if overrides or model:
             raise InputError(f"other settings or models cannot be tried: {LIMITS}")
-        return OlderAuditor(settings.system, recording.older)
+        if recording.format == 1:
+            return FirstAuditor(settings.system, recording.older)
+        return SecondAuditor(settings.system)
     for key in overrides:
         if not key.startswith(("planner.", "task.")):
             raise InputError(f"{key}: only planner and task keys can be changed in a replay")

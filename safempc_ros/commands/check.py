@@ -1,22 +1,28 @@
 """`safempc check`."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 import numpy as np
 
 from ..core.planning.planner import Controller
 from ..core.planning.solvers import make_solver
 from ..core.planning.usable import Usable, usable
+from ..core.safety.certificate import CONFIDENCE
 from ..core.safety.controller import PLANNED
-from ..core.safety.verification import BackupLoop
+from ..core.safety.system import System
 from ..plants.design import UnsafeSetError
 from ..plants.loader import load_plant, parse_overrides
 from ..plants.slips import doubts
-from . import Outcome, add_plant, assignments
+from ..plants.variables import Variables
+from . import Outcome, add_plant, assignments, at_least
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_plant(parser)
+    parser.add_argument(
+        "--seed", type=at_least(0), default=0, metavar="S", help="of the further runs"
+    )
 
 
 def _warnings(controller: Controller) -> list[str]:
@@ -37,6 +43,39 @@ def _usable_line(name: str, found: Usable) -> str:
     return f"  {name}: {found.ends[0]:.3g} to {found.ends[1]:.3g}{share}; limited by {limits}"
 
 
+def _ranges(system: System) -> dict[str, list[float]]:
+    family = system.backup.family
+    ends = np.column_stack([family.lower, family.upper])
+    ends[family.forces] = family.friction
+    return {
+        name: each.tolist()
+        for k, (name, each) in enumerate(zip(family.names, ends, strict=True))
+        if k < family.forces.start or each.any()
+    }
+
+
+def _print_evidence(system: System) -> dict[str, Any]:
+    """What the set was accepted on, perhaps long ago, and what that bounds."""
+    evidence, period = system.certificate.evidence, system.prior.period
+    assert evidence is not None
+    listed = ", ".join(
+        f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in _ranges(system).items()
+    )
+    beyond = f"{evidence.margin:.0%} beyond its" if evidence.margin else "on its"
+    print(
+        f"evidence, for {listed or 'the declared plant'}:\n"
+        f"  accepted on {evidence.runs} runs of the backup policy that no repair had seen, from "
+        f"starts {beyond} boundary\n"
+        f"  the slowest plant that was found has a time constant of "
+        f"{-period / np.log(evidence.slowest_pole):.3g} s, and runs last up to "
+        f"{evidence.longest_run:.3g} s\n"
+        f"  so with {CONFIDENCE:.0%} confidence, under {100 * evidence.failing_share:.2g}% of such "
+        "starts fail, with three plants in four at a corner",
+        flush=True,
+    )
+    return evidence._asdict() | {"failing_share": evidence.failing_share, "confidence": CONFIDENCE}
+
+
 def run(arguments: Namespace) -> Outcome:
     try:
         plant = load_plant(arguments.plant, parse_overrides(assignments(arguments)))
@@ -48,7 +87,7 @@ def run(arguments: Namespace) -> Outcome:
             "start": error.start,
             "parameters": error.parameters,
         }, False
-    system, family, planner = plant.system, plant.system.family, plant.system.planner
+    system, planner = plant.system, plant.system.planner
     print(
         f"{system.name}: states {', '.join(system.state_names)}; inputs "
         f"{', '.join(system.input_names)}"
@@ -66,20 +105,11 @@ def run(arguments: Namespace) -> Outcome:
         + (f"rest points along {free}" if free else "one rest point")
     )
     print(*(_usable_line(name, found) for name, found in ranges_used.items()), sep="\n", flush=True)
-    # Loading verified the set, perhaps long ago. Repeating it gives the count and tests the cache.
-    failed = BackupLoop.of(system).verify(system.terminal)[2]
-    ends = np.column_stack([family.lower, family.upper])
-    ends[family.forces] = family.friction
-    ranges = {
-        name: each.tolist()
-        for k, (name, each) in enumerate(zip(family.names, ends, strict=True))
-        if k < family.forces.start or each.any()
-    }
-    listed = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items())
-    print(
-        f"{(~failed).sum()} of {len(failed)} simulated runs were safe, for "
-        f"{listed or 'the declared plant'}"
-    )
+    evidence, verdict = _print_evidence(system), system.certificate.check(arguments.seed)
+    failed = verdict.failed
+    print(f"{(~failed).sum()} of {len(failed)} further simulated runs were safe")
+    if failed.any():
+        print(UnsafeSetError(system.certificate.loop, Variables(plant.settings.document), verdict))
     print("This is evidence, not proof.")
     for warning in warnings:
         print(f"warning: {warning}")
@@ -91,7 +121,8 @@ def run(arguments: Namespace) -> Outcome:
         "usable": {
             name: found._asdict() | {"share": found.share} for name, found in ranges_used.items()
         },
-        "parameter_ranges": ranges,
+        "parameter_ranges": _ranges(system),
+        "evidence": evidence,
         "gain": system.backup.gain.tolist(),
         "warnings": warnings + doubts(plant.settings.document),
     }

@@ -40,8 +40,9 @@ class Episode:
         inputs = np.reshape(self.inputs, (-1, system.prior.inputs))
         outside = ~(system.state_constraints.excess(states).max(axis=1) <= 0)
         outside[: len(inputs)] |= (system.input_constraints.excess(inputs) > 0).any(axis=1)
+        goals = list(map(system.turns.nearest, self.goals, states))
         return {
-            "cost": float(((states - self.goals) ** 2 @ system.task.cost_weights).sum()),
+            "cost": float(((states - goals) ** 2 @ system.task.cost_weights).sum()),
             "violations": int(outside.sum()),
             "states": states.tolist(),
             "inputs": inputs.tolist(),

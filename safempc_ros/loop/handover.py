@@ -15,7 +15,7 @@ from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, Decision
 from ..core.safety.estimator import Estimate, advance, known_from
 from ..core.safety.system import System
 from ..core.safety.tube import Tube
-from ..plants.recorded import plan_from
+from .recorded import plan_from
 
 # A tick has been missed once this many periods have passed since the last.
 _MISSED = 1.5

@@ -92,7 +92,8 @@ class Simulation:
         phase, log, goal = schedule.phase, Episode(), self.controller.goal
         self.controller.goal = schedule.goal(goal)
         while schedule.phase == phase:
-            schedule.advance(self.step(log, hold=schedule.hold).start.state)
+            state = self.step(log, hold=schedule.hold).start.state
+            schedule.advance(self.system.turns.nearest(state, self.system.task.start))
             if self.stopped:
                 break
         self.controller.goal = goal

@@ -205,7 +205,9 @@ class Following:
     def advance(self, decision: Decision) -> None:
         """Judge the step that was just taken, and move on by one period."""
         state, names = decision.start.state[: len(self.goal)], self._system.state_names[::2]
-        errors = np.abs(state - self.states(np.array([self.time]))[0])[::2]
+        wanted = self.states(np.array([self.time]))[0]
+        state = self._system.turns.nearest(state, wanted)
+        errors = np.abs(state - wanted)[::2]
         near = _NEAR if self._astray is None else _NEAR / 2
         self._astray = state if errors.max() > near else None
         overtime = self.time - self._end / self._pace

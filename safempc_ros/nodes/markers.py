@@ -10,7 +10,7 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker
 
 from ..core.arrays import Array
-from ..plants.recorded import plan_from
+from ..loop.recorded import plan_from
 from ..simulators.models import plant_model, tip_position
 from .common.endpoints import Endpoints, message, run
 

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import null_space, qr, solve_discrete_are
+from scipy.linalg import null_space, qr
 
 from ..core.arrays import Array
 from ..core.model.family import Family
+from ..core.riccati import solve_riccati
 from ..core.safety.backup import Backup, lqr_gain
 from ..errors import InputError
 from .equations import Equations, rest_input
@@ -58,7 +59,10 @@ def _decoupling_gain(a: Array, b: Array, weights: Array, penalised: Array) -> Ar
     """The LQR gain for a cost of s' diag(weights) s + |penalised z|^2."""
     cost, size = penalised.T @ penalised, len(a)
     q, r, cross = cost[:size, :size] + np.diag(weights), cost[size:, size:], cost[:size, size:]
-    value = solve_discrete_are(a, b, q, r, s=cross)
+    # A change of input variable removes the cross term.
+    coupled = np.linalg.solve(r, cross.T)
+    rest = q - cross @ coupled
+    value = solve_riccati(a - b @ coupled, b, (rest + rest.T) / 2, r)
     return -np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a + cross.T)
 
 

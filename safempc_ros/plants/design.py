@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.design.kernel_prior import undeclared_kernel, with_declared
 from ..core.design.rows import Rows
-from ..core.design.search import Search
+from ..core.design.search import ROUNDS, Search
 from ..core.model.gp import Kernel
+from ..core.model.kernel_prior import undeclared_kernel, with_declared
 from ..core.model.prior import Prior
 from ..core.planning.reserves import BRAKING
-from ..core.safety.remainder import Remainder
+from ..core.safety.certificate import Certificate, accept
 from ..core.safety.safe_set import SafeSet
 from ..core.safety.sensors import Observer
 from ..core.safety.sets import Polytope
-from ..core.safety.verification import BackupLoop, Outcomes, Runs
+from ..core.safety.verification.endless import endless_positions, goes_round
+from ..core.safety.verification.loop import BackupLoop, too_slow
+from ..core.safety.verification.verdict import Verdict
 from ..errors import InputError, SafeMpcError
 from .backup_design import accelerations, anchor_of, backup_of, longest_substep
+from .certificate_format import encode_certificate, plain
 from .equations import Equations
 from .flaws import biases_of, family_of, noise_of
 from .joints import JointMap
@@ -27,9 +30,7 @@ from .settings import timing
 from .variables import Document, Variables, index_of, polytope, require_inside
 
 _POINTS = 240
-# Tubes may go this multiple of the safe set's extent, where the constraints allow.
-_REGION = 1.5
-# How far rest points go in a position that nothing limits, and in one that wraps.
+# How far rest points go in a position that nothing limits, and in one that wraps with an end.
 _UNLIMITED, _WRAPPED = 4 * np.pi, 0.85 * np.pi
 # Beyond this many joints, each one's residual is learned from its own state and input only.
 _COUPLED_JOINTS = 3
@@ -44,15 +45,10 @@ class NoSafeSetError(SafeMpcError):
 class UnsafeSetError(SafeMpcError):
     """Verification found a start in the safe set from which the backup policy fails."""
 
-    def __init__(
-        self, loop: BackupLoop, names: Variables, runs: Runs, outcomes: Outcomes, failed: Array
-    ) -> None:
-        rows, family = outcomes.peaks.argmax(axis=1), loop.backup.family
-        steps = np.where(
-            outcomes.peaks.max(axis=1) > 0,
-            outcomes.peak_steps[np.arange(len(rows)), rows],
-            loop.settling_steps,
-        )
+    def __init__(self, loop: BackupLoop, names: Variables, verdict: Verdict) -> None:
+        (runs, outcomes, _), failed, family = verdict, verdict.failed, loop.backup.family
+        rows, broke = outcomes.peaks.argmax(axis=1), outcomes.peaks.max(axis=1) > 0
+        steps = np.where(broke, outcomes.peak_steps[np.arange(len(rows)), rows], runs.steps)
         k = int(np.where(failed, steps, np.inf).argmin())
         self.start = dict(zip(names.augmented, runs.starts[k].tolist(), strict=True))
         self.parameters = {
@@ -62,16 +58,20 @@ class UnsafeSetError(SafeMpcError):
             )
             if i < family.forces.start or value
         }
-        broke = outcomes.peaks[k].max() > 0
-        outcome = f"breaks '{loop.constraints.labels[rows[k]]}'" if broke else "is not at rest"
+        seconds = f"{steps[k] * family.dynamics.period:.3g} s"
+        if broke[k]:
+            outcome = f"breaks '{loop.constraints.labels[rows[k]]}' after {seconds}"
+        elif too_slow(runs.poles[k]):
+            outcome = f"does not settle: a pole has size {runs.poles[k]:.5g}"
+        else:
+            outcome = f"is not at rest after {seconds}"
         start, parameters = (
             ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             for values in (self.start, self.parameters)
         )
         super().__init__(
             f"safe_set: not safe in {failed.sum()} of {len(failed)} runs. From {start}, with "
-            f"{parameters or 'the declared plant'}, the backup policy {outcome} after "
-            f"{steps[k] * family.dynamics.period:.3g} s"
+            f"{parameters or 'the declared plant'}, the backup policy {outcome}"
         )
 
 
@@ -86,7 +86,7 @@ class Design:
         backup, self._jacobian = backup_of(document, family, self._anchor)
         self._features = self._choose_features()
         self._subsets = self._choose_subsets()
-        limits, size = self._names.constraints(document)[0], len(backup.setpoint)
+        limits = self._names.constraints(document)[0]
         # Positions are as the encoders count them, so each limit moves in by their bias.
         limits = replace(
             limits, limits=limits.limits - np.abs(limits.normals) @ biases_of(document)
@@ -97,14 +97,13 @@ class Design:
             "backup.setpoint: with joints[].bias, it",
         )
         noise = noise_of(document, JointMap(document, backup.setpoint))
-        closed = self._jacobian[:, :size] + self._jacobian[:, size:] @ backup.gain
         read = len(self._features) if self._subsets is None else self._subsets.shape[1]
         unknown = Observer(np.zeros(0), np.zeros(0))
-        self.loop = BackupLoop(
-            backup, closed, limits, noise, unknown, timing(document).jitter, read
-        )
+        self.loop = BackupLoop(backup, limits, noise, unknown, timing(document).jitter, read)
         self._decoupled = bool(document["backup"]["acceleration_weights"])
         self._given = document["safe_set"]["given"]
+        self._wrapped = [2 * k for k, joint in enumerate(document["joints"]) if joint["wrap"]]
+        self._endless = endless_positions(self.loop, self._wrapped, self._caps())
         self._rows = None if self._given else self._candidate()
         self._first = self._rows.safe_set() if self._rows else self._given_set()
         self.loop = replace(
@@ -169,9 +168,8 @@ class Design:
         limits = limits.intersect(backup.limits.embed(size + len(names.inputs), size))
         limits = limits.intersect(caps.embed(size + len(names.inputs)))
         centre, (low, high) = backup.home[backup.free], loop.constraints.bounds()
-        wraps = np.array(
-            [self._document["joints"][k // 2]["wrap"] for k in backup.free], dtype=bool
-        )
+        # A plant that cannot go all the way round stays clear of where its first reading jumps.
+        wraps = np.isin(backup.free, self._wrapped) & ~np.isin(backup.free, self._endless)
         ends = np.array([low[backup.free], high[backup.free]])
         far = centre + np.outer([-1, 1], np.where(wraps, _WRAPPED, _UNLIMITED))
         travel = np.where(wraps, np.clip(ends, *far), np.where(np.isinf(ends), far, ends))
@@ -211,21 +209,33 @@ class Design:
         )
         return np.vstack([backup.home[self._family.held], np.hstack([states, inputs])])
 
-    def search(self) -> Search:
+    def search(self, progress: Callable[[str], object], rounds: int = ROUNDS) -> Search:
         """The search for a safe set, once the backup policy is known to hold its setpoint."""
         assert self._rows is not None
-        search = Search(self.loop, self._rows, self._names.augmented, self._decoupled)
+        names = self._names.augmented
+        search = Search(self.loop, self._rows, names, self._decoupled, progress, rounds)
         search.allow_for_wandering()
         return search
 
-    def _safe_set(self, progress: Callable[[str], object]) -> SafeSet:
-        if self._given:
-            runs, outcomes, failed = self.loop.verify(self._first)
-            if failed.any():
-                raise UnsafeSetError(self.loop, self._names, runs, outcomes, failed)
+    def certify(self, search: Search | None) -> Certificate:
+        """The certificate of what a search finds, or else of the given set."""
+        document, names = self._document, self._names.states
+        linear = document["dynamics"]["linearise"] and not document["learning"]["physics"]
+        if search is not None:
+            return accept(self.loop, search.propose, names, linear=linear)
+
+        def given(refused: Verdict | None) -> SafeSet:
+            if refused is not None:
+                raise UnsafeSetError(self.loop, self._names, refused)
             return self._first
+
+        return accept(self.loop, given, names, margin=0.0, linear=linear)
+
+    def _certificate(self, progress: Callable[[str], object]) -> Certificate:
+        if self._given:
+            return self.certify(None)
         try:
-            return self.search().run(progress)
+            return self.certify(self.search(progress))
         except SafeMpcError as error:
             raise NoSafeSetError(str(error)) from None
 
@@ -239,12 +249,7 @@ class Design:
 
     def derive(self, progress: Callable[[str], object]) -> dict[str, Any]:
         """The derived settings, as plain lists. This takes seconds, so the loader caches it."""
-        document, family, backup, n = (
-            self._document,
-            self._family,
-            self.loop.backup,
-            len(self._names.states),
-        )
+        document, family, backup = self._document, self._family, self.loop.backup
         linearised = document["dynamics"]["linearise"]
         rate = self._equations.member(self._equations.values, self._anchor if linearised else None)
         with np.errstate(all="ignore"):
@@ -252,23 +257,14 @@ class Design:
                 raise InputError(
                     "dynamics.parameters: the prior is not finite at the backup setpoint"
                 )
-        safe_set = self._safe_set(progress)
+        certificate = self._certificate(progress)
+        # The kernel is scaled by this first set. Models keep it under any later certificate.
+        safe_set = certificate.safe_set
         lower, upper = np.hstack([safe_set.extent, backup.input_bounds])
         reach = ((upper - lower) / 2)[self._features]
         kernel = self._kernel(
             Prior(family, rate, self._anchor, linearised), self._points(safe_set), reach
         )
-        # The remainder's bounds hold in a box, so plans must stay in it.
-        region, (low, high) = self.loop.constraints, self.loop.constraints.bounds()
-        wide = backup.home[:n] + _REGION * (safe_set.extent[:, :n] - backup.home[:n])
-        if document["learning"]["physics"] or not linearised:
-            inner = (
-                np.where(wide[0] > low, wide[0], -np.inf),
-                np.where(wide[1] < high, wide[1], np.inf),
-            )
-            box = Polytope.box(*inner, self._names.states)
-            region = region.intersect(box)
-        lower[:n], upper[:n] = np.maximum(wide[0], low), np.minimum(wide[1], high)
         parts = {
             "equations": vars(replace(self._equations, mistaken_gravity=None))
             | {"rate": vars(self._equations.rate)},
@@ -277,20 +273,8 @@ class Design:
             "substep": family.dynamics.substep,
             "rate": vars(rate),
             "jacobian": self._jacobian,
-            "remainder": vars(
-                Remainder.sample(
-                    family,
-                    lower,
-                    upper,
-                    safe_set.sample_rests(self._rng)[:, family.held],
-                    backup.free,
-                )
-            ),
-            "observer": vars(self.loop.observer),
-            **{name: getattr(backup, name) for name in ("setpoint", "rest_input", "gain", "free")},
-            "safe_set": list(vars(replace(safe_set.rows)).values()),
-            "extent": safe_set.extent,
-            "region": list(vars(replace(region)).values()),
+            "certificate": encode_certificate(certificate),
+            "endless": [k for k in self._endless if goes_round(safe_set, k)],
             "features": self._features,
             "subsets": self._subsets,
             "reach": reach,
@@ -299,12 +283,4 @@ class Design:
                 for name in ("variance", "length_scales", "linear_variance")
             },
         }
-        return dict(_plain(parts))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list) and value and isinstance(value[0], np.ndarray):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value
+        return dict(plain(parts))

@@ -82,10 +82,11 @@ def diagnose(document: Document, equations: Equations, progress: Callable[[str],
                 continue
             progress(f"none found; trying {change.key} = {change.value}")
             try:
-                search = Design(change.document, change.equations).search()
+                design = Design(change.document, change.equations)
+                search = design.search(progress, _ROUNDS)
                 held.append(change.key)
                 if suspects is not None and (searches := searches + 1) <= _MOST_SEARCHES:
-                    search.run(progress, _ROUNDS)
+                    design.certify(search)
                     return f"The cause is {change.key}: with {change.value} there is a safe set"
             except SafeMpcError:
                 continue

@@ -13,19 +13,19 @@ from ..core.model.gp import Kernel
 from ..core.model.prior import Prior
 from ..core.safety.backup import Backup
 from ..core.safety.options import Learning, Planner, Task, Timing
-from ..core.safety.remainder import Remainder
 from ..core.safety.safe_set import SafeSet
-from ..core.safety.sensors import Noise, Observer
-from ..core.safety.sets import Polytope
+from ..core.safety.sensors import Noise
 from ..core.safety.system import System
+from ..core.safety.turns import Turns
 from ..errors import InputError
+from .certificate_format import decode_certificate, upgraded
 from .equations import MAX_OPERATIONS, Equations
 from .flaws import family_of, noise_of
 from .joints import JointMap
 from .schema import MAX_FACETS, PLANT
 from .variables import Document, Variables, index_of, vector
 
-SETTINGS_FORMAT = 2
+SETTINGS_FORMAT = 3
 _MOST_DELAY = 5
 
 
@@ -42,7 +42,7 @@ class Settings:
     def build(cls, document: Document, derived: dict[str, Any]) -> "Settings":
         """Combine a checked document with the result of `design`."""
         document = document | {"simulation": None}
-        joints = JointMap(document, np.array(derived["setpoint"]))
+        joints = JointMap(document, np.array(derived["certificate"]["setpoint"]))
         return cls(document, derived, _system(document, derived, joints), joints)
 
     def to_json(self) -> str:
@@ -56,13 +56,13 @@ class Settings:
         """The reverse of `to_json`, for text from anywhere."""
         try:
             data = json.loads(text)
-            if data["format"] not in (1, SETTINGS_FORMAT):
+            if data["format"] not in range(1, SETTINGS_FORMAT + 1):
                 raise InputError(f"settings format {data['format']} needs a newer safempc_ros")
-            derived = data["derived"] if data["format"] > 1 else _from_format_1(data["derived"])
+            derived = upgraded(data["derived"], data["format"])
             if (
                 max(len(each["rate"]["steps"]) for each in (derived, derived["equations"]))
                 > MAX_OPERATIONS
-                or len(derived["safe_set"][1]) > MAX_FACETS
+                or len(derived["certificate"]["safe_set"][1]) > MAX_FACETS
             ):
                 raise InputError("the plant settings are past the size limits")
             return cls.build(PLANT.parse(data["document"], ""), derived)
@@ -70,32 +70,8 @@ class Settings:
             raise InputError(f"the plant settings are damaged: {error!r}") from None
 
 
-def _from_format_1(derived: dict[str, Any]) -> dict[str, Any]:
-    """Enough to read its recordings. It did not keep the family, so the prior stands in."""
-    safe_set, (m, s) = _polytope(derived["safe_set"]), np.shape(derived["gain"])
-    n, rows = len(derived["rate"]["results"]), derived["safe_set"]
-    nothing = {key: [] for key in ("names", "values", "lower", "upper", "varies")}  # type: ignore[var-annotated]
-    return derived | {
-        "equations": nothing | {"rate": derived["rate"]},
-        "substep": 0.025,
-        "jacobian": None,
-        "remainder": dict.fromkeys(vars(Remainder)["__annotations__"], np.zeros(0)),
-        "observer": {"gain": np.eye(s, n), "error": np.zeros((s, s))},
-        "free": [],
-        "safe_set": [safe_set.embed(s + n + m).normals, *rows[1:]],
-        "extent": safe_set.bounds(),
-        "subsets": None,
-    }
-
-
 def _arrays(parts: dict[str, Any]) -> dict[str, Any]:
     return {name: np.array(value, dtype=float) for name, value in parts.items()}
-
-
-def _polytope(parts: list[Any]) -> Polytope:
-    return Polytope(
-        np.array(parts[0], dtype=float), np.array(parts[1], dtype=float), tuple(map(str, parts[2]))
-    )
 
 
 def timing(document: Document) -> Timing:
@@ -221,13 +197,6 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
     ranges = _arrays({key: own[key] for key in ("values", "lower", "upper", "varies")})
     equations = Equations(Expression(**own["rate"]), tuple(own["names"]), **ranges)
     family = family_of(document, equations, float(derived["substep"]))
-    policy = _arrays({key: derived[key] for key in ("setpoint", "rest_input", "gain")})
-    backup = Backup(
-        **policy, limits=inputs, family=family, free=np.array(derived["free"], dtype=int)
-    )
-    terminal = SafeSet(
-        _polytope(derived["safe_set"]), backup, np.array(derived["extent"], dtype=float)
-    )
     jacobian = None if derived["jacobian"] is None else np.array(derived["jacobian"], dtype=float)
     stop_command, noise = (
         vector(document["stop_command"], names.inputs, "stop_command"),
@@ -235,6 +204,10 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
     )
     if not inputs.contains(stop_command):
         raise InputError("stop_command: outside the input constraints")
+    learning = _learning(document["learning"], derived, names, family.held)
+    read, jitter = learning.kernel.columns.shape[1], timing(document).jitter
+    certificate = decode_certificate(derived["certificate"], family, inputs, noise, jitter, read)
+    backup, wrapped = certificate.loop.backup, tuple((2 * np.flatnonzero(joints.wraps)).tolist())
     return System(
         name=document["name"],
         state_names=names.states,
@@ -243,19 +216,16 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
         prior=Prior(
             family, Expression(**derived["rate"]), backup.home, document["dynamics"]["linearise"]
         ),
-        remainder=Remainder(**_arrays(derived["remainder"])),
         state_constraints=states,
-        region=_polytope(derived["region"]),
         input_constraints=inputs,
-        backup=backup,
-        terminal=terminal,
+        certificate=certificate,
+        turns=Turns(wrapped, tuple(k for k in wrapped if k in derived.get("endless", ()))),
         stop_command=stop_command,
         noise=noise,
-        observer=Observer(**_arrays(derived["observer"])),
         timing=timing(document),
         planner=_planner(document, names, backup, jacobian),
-        learning=_learning(document["learning"], derived, names, family.held),
-        task=_task(document["task"], names, terminal, noise, jacobian),
+        learning=learning,
+        task=_task(document["task"], names, certificate.safe_set, noise, jacobian),
         mistaken_gravity=Expression(**added)
         if (added := derived.get("mistaken_gravity"))
         else None,

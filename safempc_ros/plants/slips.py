@@ -67,8 +67,8 @@ def doubts(document: Document) -> list[str]:
             ends = document[section]["bounds"].get(name, ())
             if idle := [end for end in ends if _HALF_TURN < abs(end - centre) < math.inf]:
                 found.append(
-                    f"{section}.bounds.{name}: {idle[-1]:g} can never bind, since the joint wraps "
-                    f"to within pi of {centre:g}. Is it in degrees? That would be "
-                    f"{math.radians(idle[-1]):.3g} rad"
+                    f"{section}.bounds.{name}: {idle[-1]:g} is over half a turn from {centre:g}, "
+                    "which the first reading of a joint that wraps cannot show. Is it in degrees? "
+                    f"That would be {math.radians(idle[-1]):.3g} rad"
                 )
     return found

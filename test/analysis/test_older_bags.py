@@ -1,4 +1,4 @@
-"""A bag of the first release, read by one with longer messages and another controller."""
+"""Bags of earlier releases, read by one with longer messages and another controller."""
 
 import pytest
 from helpers import ROOT
@@ -81,3 +81,32 @@ def test_late_commands_are_a_broken_assumption(tmp_path, late):
     result = replay(rewrite(BAG, tmp_path / "bag", edit), {})
     assert result.counts["late_commands"] == late
     assert ("assumption is broken: 7 of" in as_text(result)) == bool(late)
+
+
+SECOND = ROOT / "test/project/release_0_2/rough/run.mcap.zstd"
+
+
+def test_a_bag_of_the_second_release_says_what_can_no_longer_be_checked():
+    result = replay(SECOND, {})
+    assert result.passed
+    assert result.counts["tubes"] == sum(step.mode == "planned" for step in result.steps) > 70
+    assert "no step is solved again" in as_text(result)
+
+
+@pytest.mark.parametrize("mode", ["planned", "fallback", "backup"])
+def test_an_altered_input_of_the_second_release_is_found(tmp_path, mode):
+    def edit(name, number, message):
+        if name == "/status" and message.mode == mode:
+            message.input = message.input + 1e-6
+
+    result = replay(rewrite(SECOND, tmp_path / "bag", edit), {})
+    assert any(f"the {mode} input is" in each["problem"] for each in result.problems)
+
+
+def test_a_plan_of_the_second_release_must_end_in_the_safe_set_of_its_rest_point(tmp_path):
+    def edit(name, number, message):
+        if (name, number) == ("/status", 5):
+            message.rest = message.rest + 3.0
+
+    result = replay(rewrite(SECOND, tmp_path / "bag", edit), {})
+    assert "its recorded tube breaks" in result.problems[0]["problem"]

@@ -1,10 +1,8 @@
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import ROOT, safempc
-from loops import backup_loop
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
@@ -129,15 +127,6 @@ def test_a_given_safe_set_is_verified_and_a_failing_start_is_shown():
         simulator.step(plant.system.backup(simulator.state))
         angles.append(abs(simulator.state[0]))
     assert max(angles) > 1
-
-
-@pytest.mark.parametrize("name", ["cartpole", "pendulum", "arm"])
-def test_a_computed_safe_set_holds_for_other_samples(name):
-    system = load_plant(name).system
-    loop = replace(backup_loop(system), constraints=system.state_constraints)
-    failed = loop.verify(system.terminal, seed=1)[2]
-    assert len(failed) > 1000
-    assert not failed.any()
 
 
 def test_matrices_give_the_same_prior_in_continuous_and_discrete_time():

@@ -57,7 +57,7 @@ def imports(path):
 def folder_of(parts):
     while not PACKAGE.joinpath(*parts).is_dir():
         parts = parts[:-1]
-    return "/".join(parts).removesuffix("/fast") or "."
+    return "/".join(parts).removesuffix("/fast").removesuffix("/verification") or "."
 
 
 def test_imports_point_towards_the_core():

@@ -33,7 +33,8 @@ def test_it_catches_a_safe_set_that_is_too_large(cartpole):
     terminal = cartpole.system.terminal
     slack = -terminal.rows.excess(np.append(terminal.backup.setpoint, terminal.backup.home))
     rows = replace(terminal.rows, limits=terminal.rows.limits + 0.5 * slack * terminal.on_state)
-    assert "violations" in kinds(with_system(cartpole, terminal=replace(terminal, rows=rows)))
+    spoiled = replace(cartpole.system.certificate, safe_set=replace(terminal, rows=rows))
+    assert "violations" in kinds(with_system(cartpole, certificate=spoiled))
 
 
 def test_it_catches_a_beta_that_is_too_small(cartpole):

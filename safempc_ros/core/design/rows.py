@@ -12,13 +12,15 @@ from ...errors import SafeMpcError
 from ..arrays import Array
 from ..safety.safe_set import SafeSet, furthest
 from ..safety.sets import Polytope
-from ..safety.verification import BackupLoop
+from ..safety.verification.loop import BackupLoop
 
 # A row is added only if it cuts off this share of the room, and only for steps this far apart.
 _FACET_GAIN, _STEP_RATIO = 0.01, 1.15
 # Rest points keep this share of the room to a limit, so that there are states around them.
 _GAP = 0.01
 _UNBOUNDED = 1e4
+# The step of a finite difference, as a share of each state's scale.
+_NUDGE = 1e-5
 
 
 class Rows:
@@ -34,7 +36,8 @@ class Rows:
     def __init__(
         self, loop: BackupLoop, limits: Polytope, travel: Array, names: Sequence[str]
     ) -> None:
-        backup = self._backup = loop.backup
+        self._loop, self._backup = loop, loop.backup
+        backup = loop.backup
         self._names, self.travel, size = names, travel, len(backup.setpoint)
         self._lift = np.eye(len(backup.home))[backup.family.held]
         limits = limits.relative_to(self._lift @ backup.home)
@@ -101,25 +104,46 @@ class Rows:
             np.vstack([self._slopes, slope]),
             np.append(self._owners, owner),
         )
-        self._at, self._extra = np.append(self._at, step), np.append(self._extra, extra)
+        at = min(step, self._loop.settling_steps)
+        self._at, self._extra = np.append(self._at, at), np.append(self._extra, extra)
         seconds = step * self._backup.family.dynamics.period
         self._texts.append(self.labels[owner] + f" after {seconds:.3g} s of backup" * bool(step))
 
     def extend(self, owners: Iterable[int]) -> None:
         """Add the future rows of these limits that cut something off."""
-        owners, (rows, room) = list(owners), self._joint()
-        for step, future in zip(self.steps, self.futures, strict=True):
-            for owner in owners:
-                slope, own = (
-                    self.normals[owner] @ future,
-                    1 - self.offsets[owner] * self.ramps[owner, step],
-                )
-                row = np.append(
-                    slope / self.shares[owner] * self._scale, self._on_rest[owner] @ self._span
-                )
-                if not (len(rows) and row @ furthest(rows, row, room) <= own + _FACET_GAIN):
-                    self.add(owner, slope, step)
-                    rows, room = np.vstack([rows, row]), np.append(room, own)
+        owners = list(owners)
+        self._add_those_that_cut(
+            (owner, self.normals[owner] @ future, step)
+            for step, future in zip(self.steps, self.futures, strict=True)
+            for owner in owners
+        )
+
+    def _add_those_that_cut(self, candidates: Iterable[tuple[int, Array, int]]) -> None:
+        rows, room = self._joint()
+        for owner, slope, step in candidates:
+            own = 1 - self.offsets[owner] * self.ramps[owner, step]
+            on_rest = self._on_rest[owner] @ self._span
+            row = np.append(slope / self.shares[owner] * self._scale, on_rest)
+            if not (len(rows) and row @ furthest(rows, row, room) <= own + _FACET_GAIN):
+                self.add(owner, slope, step)
+                rows, room = np.vstack([rows, row]), np.append(room, own)
+
+    def add_within_first_period(self) -> None:
+        """Add the rows by which the typical plant keeps its limits until the next tick too."""
+        loop, backup, size = self._loop, self._backup, len(self._scale)
+        family, n, nudges = backup.family, backup.family.dynamics.outputs, _NUDGE * self._scale
+        errors = np.vstack([np.zeros(size), np.diag(nudges)])
+        points = backup.home[family.held] + errors @ np.vstack([np.eye(size), backup.gain]).T
+        # As in the runs, the oldest queued input acted before, or else the rest input.
+        c, m = family.dynamics.continuous, len(backup.gain)
+        before = points[:, c : c + m] if size > c else backup.rest_input
+        for timing in loop.period.timings:
+            way = loop.period.way(points, before, family.middle, timing)[:, :, :n]
+            self._add_those_that_cut(
+                (owner, self.normals[owner, :n] @ slopes, 1)
+                for slopes in (way[1:] - way[0]).transpose(1, 2, 0) / nudges
+                for owner in range(self._constraints)
+            )
 
     def add_limit(self, normal: Array, label: str) -> int:
         """A limit normal' (z - z_rest) <= 1, which rest points themselves need not meet."""

@@ -1,17 +1,25 @@
-"""Shrinks a candidate safe set until the nonlinear plant passes from all of it."""
+"""Shrinks a candidate safe set until the nonlinear plant passes from all of it.
+
+It only proposes: `safety.certificate.accept` tries each proposal on draws of its own.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...errors import SafeMpcError
 from ..arrays import TINY, Array
+from ..safety.certificate import MARGIN
 from ..safety.safe_set import SafeSet
-from ..safety.verification import BackupLoop, Outcomes, Runs
+from ..safety.verification.draws import Runs, draw_plants, draw_runs, slowest_plants
+from ..safety.verification.loop import BackupLoop, too_slow
+from ..safety.verification.simulation import Outcomes, simulate
+from ..safety.verification.verdict import SLOWEST_RUNS, Verdict, judge, run_count, verify
 from .rows import Rows
 
-_ROUNDS = 60
+ROUNDS = 60
 # The search gives up once most runs fail, and hardly fewer than this many rounds before.
 _PATIENCE, _MOST, _HARDLY = 10, 0.5, 0.9
 _RUNS_PER_REST, _RAMP_TIMES = 12, 8
@@ -41,33 +49,55 @@ class Search:
     """
 
     def __init__(
-        self, loop: BackupLoop, rows: Rows, names: Sequence[str], decoupled: bool = False
+        self,
+        loop: BackupLoop,
+        rows: Rows,
+        names: Sequence[str],
+        decoupled: bool,
+        progress: Callable[[str], object],
+        rounds: int = ROUNDS,
     ) -> None:
-        self._decoupled = decoupled
+        self._decoupled, self._progress, self._rounds = decoupled, progress, rounds
+        #: The share of runs that failed in each round so far.
+        self._shares: list[float] = []
         self._loop, self._rows, self._names, self._rng = loop, rows, names, np.random.default_rng(1)
         self._states = np.arange(len(loop.constraints.limits))
         self._inputs = len(self._states) + np.arange(len(loop.backup.limits.limits))
         self._boxes: dict[int, list[int]] = {}
 
+    def _require_stable_setpoint(self) -> None:
+        loop, family = self._loop, self._loop.backup.family
+        homes = np.tile(loop.backup.home, (SLOWEST_RUNS, 1))
+        plants, poles = slowest_plants(loop, homes, draw_plants(loop, len(homes), self._rng))
+        if too_slow(poles).any():
+            values = zip(family.names, plants[poles.argmax()], family.radius, strict=True)
+            ranged = [f"{name} = {value:.4g}" for name, value, radius in values if radius]
+            raise SafeMpcError(
+                "the backup policy does not settle at its setpoint: a pole has size "
+                f"{poles.max():.5g} with {', '.join(ranged) or 'the declared plant'}"
+            )
+
     def allow_for_wandering(self) -> None:
         """Measure how far the plant strays from a rest point, and keep that far from the limits."""
         loop, rows, backup = self._loop, self._rows, self._loop.backup
+        self._require_stable_setpoint()
         safe_set, n = rows.safe_set(), len(loop.noise.source)
         rests = safe_set.sample_rests(self._rng)
         # Those on the edge may be too far out, so each has a companion on the way there.
         nearer = backup.home + (rests - backup.home) * self._rng.uniform(0.6, 1, (len(rests), 1))
-        rests = np.array([*rests, *(safe_set.edge(each[backup.free]) for each in nearer[1:])])
-        each = max(_RUNS_PER_REST, loop.run_count // 8 // len(rests))
+        rests = np.vstack([rests, safe_set.edges(nearer[1:, backup.free])])
+        each = max(_RUNS_PER_REST, run_count(loop) // 8 // len(rests))
         rests = rests.repeat(each, axis=0)
         nudges = _NUDGE * self._nudges(safe_set, len(rests))
-        runs = loop.runs(backup.state_at(rests) + nudges, rests, self._rng)
-        outcomes, begun = loop.simulate(runs), loop.watched.excess(runs.starts[:, :n])
+        runs = draw_runs(loop, backup.state_at(rests) + nudges, rests, self._rng)
+        _, outcomes, lost = judge(loop, safe_set, runs)
+        begun = loop.watched.excess(runs.starts[:, :n])
         strayed = outcomes.peaks - begun
         pushed = (outcomes.mean_inputs - rests[:, n:]) @ rows.normals[
             self._inputs, -len(backup.gain) :
         ].T
         strained = (pushed > rows.room(rests)[:, self._inputs] - 1 + _STRAINED).any(axis=1)
-        held = ~(loop.lost(outcomes, safe_set.extent) | strained).reshape(-1, each).any(axis=1)
+        held = ~(lost | strained).reshape(-1, each).any(axis=1)
         if not held[0]:
             raise SafeMpcError("the backup policy fails even close to its setpoint")
         for owners, measured in ((self._states, strayed), (self._inputs, pushed)):
@@ -77,7 +107,7 @@ class Search:
         times = np.unique(np.geomspace(1, loop.settling_steps / 2, _RAMP_TIMES).astype(int))
         sooner = np.array(
             [
-                (loop.simulate(runs, steps=k).peaks - begun)[held.repeat(each)].max(axis=0)
+                (simulate(loop, runs.lasting(k)).peaks - begun)[held.repeat(each)].max(axis=0)
                 for k in times
             ]
         )
@@ -90,6 +120,7 @@ class Search:
             speeds = self._states[~rows.normals[self._states, :n:2].any(axis=1)]
             rows.ramps[speeds], rows.offsets[speeds] = 1.0, rows.offsets[speeds].clip(_JOSTLED)
         rows.extend(self._states)
+        rows.add_within_first_period()
 
     def _nudges(self, safe_set: SafeSet, count: int) -> Array:
         """Errors on the boundary of the set around the setpoint."""
@@ -98,40 +129,44 @@ class Search:
         facets = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
         return np.asarray(rays / np.abs(rays @ facets.T).max(axis=1, keepdims=True))
 
-    def run(self, progress: Callable[[str], object], rounds: int = _ROUNDS) -> SafeSet:
-        """Repair by small rounds of runs, until a whole verification passes."""
+    def propose(self, refused: Verdict | None) -> SafeSet:
+        """Repair what was refused, and on until a small round of runs passes."""
         loop, rows = self._loop, self._rows
-        shares: list[float] = []
-        for number in range(rounds):
-            safe_set = rows.safe_set()
-            runs = loop.runs(*safe_set.sample(self._rng, loop.run_count // 4), self._rng)
-            outcomes = loop.simulate(runs)
-            failed = loop.lost(outcomes, safe_set.extent) | (outcomes.peaks > 0).any(axis=1)
-            if not failed.any():
+        verdict = refused
+        while True:
+            if verdict is not None:
+                self._repair(verdict)
+            verdict = verify(loop, rows.safe_set(), self._rng, MARGIN, run_count(loop) // 4)
+            if not verdict.failed.any():
                 rows.prune()
-                runs, outcomes, failed = loop.verify(safe_set := rows.safe_set())
-            progress(f"round {number + 1}: {failed.sum()} of {len(failed)} runs fail")
-            if not failed.any():
-                return safe_set
-            shares.append(failed.mean())
-            if number >= _PATIENCE and shares[-1] > max(_MOST, _HARDLY * shares[-1 - _PATIENCE]):
-                raise SafeMpcError("the backup policy fails in most runs, however small the set")
-            lost = loop.lost(outcomes, safe_set.extent)
-            if self._decoupled:
-                self._retreat(runs, outcomes, failed, lost)
-                continue
-            # Rows are precise, but slow to catch what is not linear. So later rounds are blunter.
-            if lost.any() or number >= _PRECISE_ROUNDS:
-                self._shrink(runs, lost if lost.any() else failed, insist=bool(lost.any()))
-            self._cut(safe_set, runs, outcomes, ~lost)
-            if number >= 2 * _PRECISE_ROUNDS:
-                rows.shares *= _BLUNT
-        raise SafeMpcError(f"no set passed in {rounds} rounds")
+                return rows.safe_set()
+
+    def _repair(self, verdict: Verdict) -> None:
+        rows, shares, (runs, outcomes, lost) = self._rows, self._shares, verdict
+        failed, number, safe_set = verdict.failed, len(shares), rows.safe_set()
+        self._progress(f"round {number + 1}: {failed.sum()} of {len(failed)} runs fail")
+        shares.append(failed.mean())
+        if number >= _PATIENCE and shares[-1] > max(_MOST, _HARDLY * shares[-1 - _PATIENCE]):
+            raise SafeMpcError("the backup policy fails in most runs, however small the set")
+        if number + 1 >= self._rounds:
+            raise SafeMpcError(f"no set passed in {self._rounds} rounds")
+        # What is cut off is the start on the set's own boundary.
+        centres = safe_set.backup.state_at(runs.rests)
+        runs = replace(runs, starts=centres + (runs.starts - centres) / (1 + MARGIN))
+        if self._decoupled:
+            self._retreat(runs, outcomes, failed, lost)
+            return
+        # Rows are precise, but slow to catch what is not linear. So later rounds are blunter.
+        if lost.any() or number >= _PRECISE_ROUNDS:
+            self._shrink(runs, lost if lost.any() else failed, insist=bool(lost.any()))
+        self._cut(safe_set, runs, outcomes, ~lost)
+        if number >= 2 * _PRECISE_ROUNDS:
+            rows.shares *= _BLUNT
 
     def _retreat(self, runs: Runs, outcomes: Outcomes, failed: Array, lost: Array) -> None:
         """Spare the inputs that runs which failed had saturated. For the others, move limits in."""
         rows = self._rows
-        saturated = self._spare(Runs(*(each[failed] for each in runs)))
+        saturated = self._spare(runs[failed])
         # Saturation may be no more than a coincidence, so those runs count a little too.
         steps = np.where(saturated, _RETREAT / 5, _RETREAT)[:, None]
         over = np.where(outcomes.peaks[failed] > 0, outcomes.peaks[failed] + _RETREAT / 2, 0.0)
@@ -170,9 +205,8 @@ class Search:
         home = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
         metric, size = home.T @ home, errors.shape[1]
         for owner in self._states:
-            offsets = (
-                rows.offsets[owner] * rows.ramps[owner, outcomes.peak_steps[:, owner].astype(int)]
-            )
+            steps = outcomes.peak_steps[:, owner].astype(int)
+            offsets = rows.offsets[owner] * rows.ramps[owner].take(steps, mode="clip")
             pads = _CLOSE * offsets
             over = np.where(usable, outcomes.peaks[:, owner] + pads, 0.0)
             for _ in range(_CUTS_PER_ROUND):
@@ -181,7 +215,7 @@ class Search:
                 if np.abs(home @ errors[k]).max() < _AIMLESS:
                     rows.offsets[owner] += over[k] + pads[k]
                     break
-                plant, step = runs.parameters[k].copy(), int(outcomes.peak_steps[k, owner])
+                plant, step = runs.parameters[k].copy(), int(steps[k])
                 plant[backup.family.forces] = 0.0
                 slope = backup.family.dynamics.linearise(
                     runs.rests[k, backup.family.held], plant

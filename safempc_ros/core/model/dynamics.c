@@ -14,11 +14,18 @@ void rate(const double *at, double *value, double *slope) {
   else equations(&at, results, 0, work, 0);
 }
 
-/* One Runge-Kutta step of the x in `at`, with the rate's slope in its middle if asked for. */
-static inline void runge_kutta(double *at, double h, double *slope) {
+void rates(int64_t count, const double *at, double *value, double *slope) {
+  for (int64_t k = 0; k < count; k++)
+    rate(at + k * ARGUMENTS, value + k * CONTINUOUS, slope + k * CONTINUOUS * ARGUMENTS);
+}
+
+/* One Runge-Kutta step of the x in `at`. If they are not null, `slope` gets the rate's slope in its
+ * middle, and `path` the three control points of Dynamics.path. */
+static inline void runge_kutta(double *at, double h, double *slope, double *path) {
   double x[CONTINUOUS], k[CONTINUOUS], sum[CONTINUOUS];
   FOR(i, CONTINUOUS) x[i] = at[i];
   rate(at, k, 0);
+  if (path) FOR(i, CONTINUOUS) path[i] = x[i] + h / 3 * k[i];
   FOR(i, CONTINUOUS) sum[i] = k[i], at[i] = x[i] + h / 2 * k[i];
   rate(at, k, 0);
   FOR(i, CONTINUOUS) sum[i] += 2 * k[i], at[i] = x[i] + h / 2 * k[i];
@@ -26,10 +33,20 @@ static inline void runge_kutta(double *at, double h, double *slope) {
   FOR(i, CONTINUOUS) sum[i] += 2 * k[i], at[i] = x[i] + h * k[i];
   rate(at, k, 0);
   FOR(i, CONTINUOUS) at[i] = x[i] + h / 6 * (sum[i] + k[i]);
+  if (path) FOR(i, CONTINUOUS) {
+    path[CONTINUOUS + i] = at[i] - h / 3 * k[i];
+    path[2 * CONTINUOUS + i] = at[i];
+  }
 }
 
-void flow(double *at, double duration, int substeps) {
-  FOR(k, substeps) runge_kutta(at, duration / substeps, 0);
+/* Moves the x in `at` on, and writes three control points per substep. */
+void flow(double *at, double duration, int substeps, double *path) {
+  FOR(k, substeps) runge_kutta(at, duration / substeps, 0, path + 3 * k * CONTINUOUS);
+}
+
+void flows(int64_t count, double *at, double duration, int substeps, double *path) {
+  for (int64_t k = 0; k < count; k++)
+    flow(at + k * ARGUMENTS, duration, substeps, path + k * 3 * substeps * CONTINUOUS);
 }
 
 /* Dynamics._carry, for the input that begins at `column`. */
@@ -67,7 +84,7 @@ void step(const double *pieces, const double *z, const double *p, double *next, 
     const int substeps = pieces[2 * piece + 1], column = CONTINUOUS + piece * INPUTS;
     FOR(u, INPUTS) at[CONTINUOUS + u] = z[column + u];
     FOR(k, substeps) {
-      runge_kutta(at, pieces[2 * piece] / substeps, slope ? local : 0);
+      runge_kutta(at, pieces[2 * piece] / substeps, slope ? local : 0, 0);
       if (slope) carry(slope, local, column, pieces[2 * piece] / substeps);
     }
   }

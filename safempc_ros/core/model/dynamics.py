@@ -5,8 +5,10 @@ oldest first. That makes a constant delay exact. The continuous state is the phy
 followed by what is hidden in actuators and sensors. A point is z = (s, u).
 """
 
+import copy
 import ctypes
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,6 +30,16 @@ def substeps(duration: float, longest: float = LONGEST_SUBSTEP) -> int:
 def queued_inputs(period: float, delay: float) -> int:
     """How many earlier inputs are part of the state."""
     return max(math.ceil(delay / period - 1e-9), int(delay > 0))
+
+
+def control_points(rate: Callable[[Array], Array], states: Array, h: Array | float) -> Array:
+    """One Runge-Kutta step as a cubic: its three control points after the start, per state."""
+    k1 = rate(states)
+    k2 = rate(states + h / 2 * k1)
+    k3 = rate(states + h / 2 * k2)
+    k4 = rate(states + h * k3)
+    ends = states + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    return np.stack([states + h / 3 * k1, ends - h / 3 * k4, ends], axis=1)
 
 
 class Linear(NamedTuple):
@@ -96,14 +108,45 @@ class Dynamics:
         return equations_library(repr(self.rate), lambda: self._functions, sizes)
 
     def derivative(self, at: Array) -> tuple[Array, Array]:
-        """The rate and its Jacobian, at one stacked (continuous state, u, parameters)."""
-        if not self.library:
-            value, slope = self._slopes(at[None])
-            return value[0], slope[0]
-        at = np.ascontiguousarray(at, dtype=float).reshape(self.rate.arguments)
-        value, slope = np.empty(self.continuous), np.empty((self.continuous, len(at)))
-        self.library.rate(at.ctypes, value.ctypes, slope.ctypes)
-        return value, slope
+        """The rate and its Jacobian, at one stacked (continuous state, u, parameters) or a row."""
+        rows = np.ascontiguousarray(at, dtype=float).reshape(-1, self.rate.arguments)
+        if self.library:
+            value = np.empty((len(rows), self.continuous))
+            slope = np.empty((*value.shape, self.rate.arguments))
+            self.library.rates(ctypes.c_int64(len(rows)), rows.ctypes, value.ctypes, slope.ctypes)
+        else:
+            value, slope = self._slopes(rows)
+        return (value, slope) if np.ndim(at) > 1 else (value[0], slope[0])
+
+    def path(self, states: Array, inputs: Array, parameters: Array, duration: float) -> Array:
+        """The way of each continuous state under a held input, as (states, points, continuous).
+
+        Each substep gives the last three control points of a cubic Bezier curve. So the way lies in
+        the convex hull of its start and these points, and the last of them is its end.
+        """
+        count, c = substeps(duration, self.substep), self.continuous
+        at = np.empty((len(states), self.rate.arguments))
+        at[:, :c], at[:, c : c + self.inputs], at[:, c + self.inputs :] = states, inputs, parameters
+        points = np.empty((len(at), 3 * count, c))
+        if self.library:
+            timing = ctypes.c_double(duration), count
+            self.library.flows(ctypes.c_int64(len(at)), at.ctypes, *timing, points.ctypes)
+            return points
+
+        def rate(state: Array) -> Array:
+            return self._values(np.hstack([state, at[:, c:]]))
+
+        for k in range(0, 3 * count, 3):
+            points[:, k : k + 3] = control_points(rate, states, duration / count)
+            states = points[:, k + 2]
+        return points
+
+    def over(self, duration: float) -> "Dynamics":
+        """The same equations, with a step that holds the oldest input for so many seconds."""
+        _ = self.library  # So that the copy has it.
+        other = copy.copy(self)
+        other.pieces = np.array([[duration, substeps(duration, self.substep)], [0.0, 0.0]])
+        return other
 
     def step(self, points: Array, parameters: Array) -> Array:
         """The next state s, for one point or a row of points each. So too for `parameters`."""

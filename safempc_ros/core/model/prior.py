@@ -61,7 +61,8 @@ class Prior:
     def input_effect(self, jacobian: Array) -> Array:
         """d(next continuous state)/du for an input that is held over the whole period."""
         c = self._family.dynamics.continuous
-        return np.asarray(jacobian[:c, c:].reshape(c, -1, self.inputs).sum(axis=1))
+        slots = jacobian[..., :c, c:].reshape(*jacobian.shape[:-2], c, -1, self.inputs)
+        return np.asarray(slots.sum(axis=-2))
 
     @cached_property
     def _generator(self) -> Array:
@@ -80,12 +81,22 @@ class Prior:
 
     def to_lateness_of(self, seconds: float) -> Array:
         """The same on average over so many seconds of lateness, which matters for positions."""
+        left = (self.period - self._family.dynamics.switch) or self.period
+        carried = self._response(left - min(seconds, left) / 2)[0]
+        return np.asarray(carried @ np.linalg.pinv(self._response(self.period)[1]))
+
+    def to_effect_within(self, seconds: float) -> Array:
+        """Turns an input's effect over one period into its effect over so many seconds."""
+        whole = self._response(self.period)[1]
+        return np.asarray(self._response(seconds)[1] @ np.linalg.pinv(whole))
+
+    def _response(self, seconds: float) -> list[Array]:
+        """What a time makes of an error in the state and of one in its rate, at the anchor."""
         family, c = self._family, self._family.dynamics.continuous
         at = np.concatenate([self._anchor[family.held[:c]], self._anchor[-self.inputs :]])
         a = family.dynamics.derivative(np.concatenate([at, family.middle]))[1][:, :c]
-        held = expm(np.block([[a, np.eye(c)], [np.zeros((c, 2 * c))]]) * self.period)[:c, c:]
-        left = (self.period - family.dynamics.switch) or self.period
-        return np.asarray(expm(a * (left - min(seconds, left) / 2)) @ np.linalg.pinv(held))
+        generator = np.block([[a, np.eye(c)], [np.zeros((c, 2 * c))]])
+        return np.hsplit(expm(generator * seconds)[:c], 2)
 
     def signature(self) -> Array:
         """Predictions at fixed points. Stored files are matched by them, so they never change."""

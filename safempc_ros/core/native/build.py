@@ -38,6 +38,7 @@ _KERNEL = (
     "safety/fast/tube.c",
     "safety/fast/estimator.c",
     "safety/fast/backup.c",
+    "safety/fast/certifier.c",
     "planning/fast/active_set.c",
     "planning/fast/linearisation.c",
     "planning/fast/descent.c",

@@ -3,28 +3,29 @@
 import numpy as np
 
 from ..arrays import Array
-from ..safety.certifier import Proposal, excesses, propagate
+from ..safety.certifier import excesses
 from ..safety.tube import Start, Tube
 
 
 def explain(tube: Tube, start: Start, rest: Array) -> str:
     """Name the constraint and the uncertainty that block the backup policy's own shortest plan."""
     system = tube.system
-    state, stages, inputs = start.state, [], []
+    state, stages = start.state, []
     for _ in range(system.planner.horizons[-1]):
-        inputs.append(system.backup(state, rest))
-        stages.append(tube.stage(state, inputs[-1]))
+        stages.append(tube.stage(state, system.backup(state, rest)))
         state = stages[-1].following
-    plan = propagate(tube, start, Proposal(np.array(inputs), rest[system.backup.free]))
+    steps, rest = tube.steps(start, stages), system.backup.rest_at(rest[system.backup.free])[0]
     polytopes = system.input_constraints, system.region, system.terminal.rows
-    rests = (
+    centres = (
         system.backup.rest_input,
         system.backup.setpoint[: system.prior.outputs],
         np.append(system.backup.setpoint, system.backup.home),
     )
     shares = [
-        np.atleast_2d(excess).max(axis=0) / -polytope.excess(rest)
-        for excess, polytope, rest in zip(excesses(system, plan), polytopes, rests, strict=True)
+        np.atleast_2d(excess).max(axis=0) / -polytope.excess(centre)
+        for excess, polytope, centre in zip(
+            excesses(tube, steps, rest), polytopes, centres, strict=True
+        )
     ]
     kind = int(np.argmax([share.max() for share in shares]))
     row = int(np.argmax(shares[kind]))
@@ -34,7 +35,7 @@ def explain(tube: Tube, start: Start, rest: Array) -> str:
     n = system.prior.outputs
     normal = polytopes[kind].normals[row]
     normal = np.abs((normal @ system.tube_gain if kind == 0 else normal)[:n])
-    terms = tube.shapes(start, stages, plan.inputs)[2][-1]
+    terms = steps[-1].terms
     causes = {name: np.abs(segments[:n]).sum(axis=1) for name, segments in terms.items()}
     slope = stages[0].jacobian[:n, : system.prior.states]
     causes["measurement noise and age"] = np.sqrt(

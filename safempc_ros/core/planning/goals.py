@@ -29,7 +29,7 @@ def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
     width, binding = np.tile(np.ptp(terminal.extent, axis=0)[backup.free], 2), 0
     # The variables are where the plant is held, and the plans' rest point.
     positions, weights = (
-        np.tile(terminal.edge(wanted)[backup.free], 2),
+        np.tile(terminal.edges(wanted[None])[0, backup.free], 2),
         np.repeat([1.0, 1e-4], count),
     )
     for _ in range(_PROJECTIONS):

@@ -1,20 +1,26 @@
 """Values and first derivatives of the planning problem, in NumPy.
 
 `fast/linearisation.c` fills the same arrays and is tested against this file. Values are exact.
-Derivatives take the model's Jacobian as constant, and the tube as keeping its form: it only swells
-with the posterior's variance and with the change of input.
+Derivatives take the model's Jacobian as constant, and a tube as only swelling: with the posterior's
+variance, the parameters' effect and the change of input. It keeps its form, but for the newest
+step's jitter.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import TINY, Array
+from ..safety.certifier import at_the_end, kick, through_period
 from ..safety.sets import Polytope, size_of
 from ..safety.system import System
-from ..safety.tube import Stage, Start, Tube
+from ..safety.tube import Stage, Start, Step, Tube
 from .problem import Layout, stage_gain, state_wishes
 
 # Rounds off the slope of |change of input| at zero, as a share of the input's range.
 SMOOTHING = 0.03
+# The same for the length of a parameter's segment, as a share of the step's whole error.
+SMALL_TERM = 0.1
 
 
 class Trajectory:
@@ -64,13 +70,16 @@ class Linearisation:
             np.concatenate(each) for each in zip(*groups, strict=True)
         )
 
+    def _start_slope(self) -> Array:
+        """Zero, unless the start is among the variables."""
+        layout, size = self.layout, self.system.prior.states
+        return np.eye(size, layout.size, layout.position.stop) * bool(layout.start)
+
     def _roll_out(self, tube: Tube, start: Start, variables: Array, out: Trajectory) -> list[Stage]:
         backup, layout, is_tube = self.system.backup, self.layout, out is self.safety
         size, m, n = len(start.state), layout.inputs, self.system.prior.outputs
-        state, slope, stages = start.state, np.zeros((size, layout.size)), []
-        if layout.start:
-            state = state + variables[layout.position.stop : layout.branch]
-            slope[:, layout.position.stop : layout.branch] = np.eye(size)
+        slope, stages = self._start_slope(), []
+        state = start.state + slope @ variables
         for t in range(len(out.path)):
             column = layout.safety_column(t) if is_tube else layout.performance_column(t)
             gain, steps = (backup.gain, 1) if is_tube else (self.gains[t], layout.durations[t])
@@ -100,73 +109,115 @@ class Linearisation:
             stages.append(stage)
         return stages
 
-    def _at_the_switch(self, start: Start, t: int) -> tuple[Array, Array]:
-        """A step's last centre and its slope, with each rising speed as a late command finds it.
+    def _sent_slopes(self, tube: Tube, t: int) -> Array:
+        """The slopes of a step's `Step.inputs`. Those from before the plan are past changing."""
+        queued, size = tube.dynamics.queued, self.system.prior.states
+        slopes = np.pad(self.safety.path_slope[:, size:], ((queued + 1, 0), (0, 0), (0, 0)))
+        return slopes[t + np.minimum(np.arange(3), queued + 1)]
 
-        The certificate holds at the ticks. This keeps a speed within its limit just after them too.
-        """
-        out, size, prior = self.safety, len(start.state), self.system.prior
-        centre, slope = out.path[t, :size], out.path_slope[t, :size]
-        change = centre - (out.path[t - 1, :size] if t else start.state)
-        rising = np.isin(range(size), range(1, prior.outputs, 2)) & (change * centre > 0)
-        shares = rising * (not self.layout.start) * self.system.timing.jitter / prior.period
-        moved = slope - (out.path_slope[t - 1, :size] if t else 0.0)
-        return centre + shares * change, slope + shares[:, None] * moved
+    def _state_rows(self, tube: Tube, step: Step, t: int) -> tuple[Array, Array]:
+        """Each row where it is nearest to being broken, and its slope if inputs were forces."""
+        system, period, n = self.system, tube.period, self.system.prior.outputs
+        rows = _physical(system.relative_constraints[1], n)
+        values = through_period(tube, rows, step, t)
+        worst = len(values) - 1 - values[::-1].argmax(axis=0)
+        shares, leads = np.append(period.shares, 1.0), np.pad(period.leads, ((0, 1), (0, 0)))
+        before = self._state_slope(t)[:n]
+        slope = rows.normals @ before
+        slope += shares[worst, None] * (rows.normals @ (self.safety.path_slope[t, :n] - before))
+        effect = rows.normals @ system.prior.input_effect(step.stage.jacobian)[:n]
+        slope += np.einsum("rk,ru,kuv->rv", leads[worst], effect, self._sent_slopes(tube, t))
+        return values.max(axis=0), slope
+
+    def _terminal_rows(self, tube: Tube, last: Step) -> tuple[Array, Array]:
+        system, (size, n) = self.system, (self.system.prior.states, self.system.prior.outputs)
+        rows, rest = system.relative_constraints[2], self.ending[size:]
+        sent = self._sent_slopes(tube, self.layout.safety - 1)
+        change = sent[1] - (sent[2] if tube.dynamics.queued else self.ending_slope[size + n :])
+        normals = rows.normals[:, : tube.dynamics.continuous]
+        kicked = np.where((normals @ kick(tube, last, rest)[0] > 0)[:, None], normals, 0.0)
+        effect = kicked @ system.to_kick @ system.prior.input_effect(last.stage.jacobian)
+        slope = rows.normals @ self.ending_slope + effect @ change
+        return at_the_end(tube, rows, last, rest), slope
+
+    def _lengths(self, segments: Array) -> Array:
+        """Of each column of continuous states, in the metric."""
+        metric = self.system.metric[: len(segments), : len(segments)]
+        return np.asarray(np.sqrt((segments * (metric @ segments)).sum(axis=0) + TINY))
+
+    def _jitter(self, tube: Tube, step: Step, t: int) -> tuple[Array, Array]:
+        """A step's segment per unit of each input's lateness, and the slope of that lateness."""
+        system, changes = self.system, np.diff(step.inputs, axis=0)
+        signs = changes / np.hypot(changes, SMOOTHING * system.backup.input_range)
+        moves = signs[:, :, None] * np.diff(self._sent_slopes(tube, t), axis=0)
+        segments = system.to_lateness @ system.prior.input_effect(step.stage.jacobian)
+        return segments, np.tensordot(tube.period.lateness, moves, 1)
+
+    def _by_parameters(self, tube: Tube, step: Step) -> Array:
+        """The slope in z of the size of what the parameters add to a step's error."""
+        products, metric, c = tube.products, self.system.metric, tube.dynamics.continuous
+        segments = step.stage.sensitivity[:c] @ tube.bound.generators
+        lengths, small = self._lengths(segments), SMALL_TERM * size_of(step.error, metric)
+        pulls = metric[:c, :c] @ segments / np.hypot(lengths, small)
+        # Their products grow with them. The axes have a length of 1.
+        beyond = products.ratio @ np.abs(products.to_axes @ segments).sum(axis=1) / lengths.sum()
+        return np.asarray((1 + beyond) * np.einsum("ip,pia->a", pulls, products.tilts))
+
+    def _state_slope(self, t: int) -> Array:
+        """The slope of the state at a step's start."""
+        return (
+            self.safety.path_slope[t - 1, : self.system.prior.states] if t else self._start_slope()
+        )
+
+    def _swollen(self, tube: Tube, step: Step, t: int, swelling: Array) -> Array:
+        """The slope of a tube's size after a step, as a share of it. `swelling` is that before."""
+        deviation = np.sqrt(step.stage.local.variance + TINY)
+        lengths = self._lengths(tube.effect[: tube.dynamics.continuous])
+        by_variance = lengths * tube.bound.beta / (2 * deviation)
+        grown = by_variance @ self.safety.variance_slope[t, : len(by_variance)]
+        applied = self.safety.path_slope[t, self.system.prior.states :]
+        grown += self._by_parameters(tube, step) @ np.vstack([self._state_slope(t), applied])
+        segments, lateness = self._jitter(tube, step, t)
+        grown += self._lengths(segments) @ lateness
+        # The sizes of the old error and of the new one add up.
+        whole, new = (size_of(each, self.system.metric) for each in (step.shape, step.error))
+        return np.asarray(((whole - new) * swelling + grown) / whole)
+
+    def _stretched(self, tube: Tube, step: Step, t: int, rows: Polytope, spread: Array) -> Array:
+        """What the slope of each row's spread gains, since jitter swells a tube along itself."""
+        segments, lateness = self._jitter(tube, step, t)
+        along = np.square(rows.normals[:, : len(segments)] @ segments)
+        share = self._lengths(segments) / size_of(step.shape, self.system.metric)
+        uniform = spread[:, None] * share
+        return np.asarray((along / (uniform + TINY) - uniform) / 2 @ lateness)
 
     def _tube_rows(self, tube: Tube, start: Start, variables: Array) -> list[tuple[Array, Array]]:
         system, layout, out, size = self.system, self.layout, self.safety, len(start.state)
         self.ending[size:], self.ending_slope[size:, layout.position] = system.backup.rest_at(
             variables[layout.position]
         )
-        stages = self._roll_out(tube, start, variables, out)
-        self.ending[:size], self.ending_slope[:size] = (
-            out.path[-1, :size],
-            out.path_slope[-1, :size],
-        )
-        shapes, input_shapes, _, errors = tube.shapes(start, stages, out.path[:, size:])
+        steps = tube.steps(start, self._roll_out(tube, start, variables, out))
+        self.ending[:size] = out.path[-1, :size]
+        self.ending_slope[:size] = out.path_slope[-1, :size]
         inputs, states, terminal = system.relative_constraints
-        before = start.state[-layout.inputs :] if tube.dynamics.queued else start.previous_input
-        changes = np.diff(out.path[:, size:], axis=0, prepend=before[None])
-        signs = changes / np.hypot(changes, SMOOTHING * system.backup.input_range)
-        # The slope of each |change of input|, after the queued ones, which are past changing.
-        moves = signs[:, :, None] * np.diff(out.path_slope[:, size:], axis=0, prepend=0)
-        moves = np.pad(moves, ((tube.dynamics.queued, 1), (0, 0), (0, 0)))
         swelling, groups = np.zeros(layout.size), []
 
-        def add(rows: Polytope, centre: Array, slope: Array, shape: Array) -> None:
-            spread = rows.spread(shape)
-            groups.append(
-                (rows.excess(centre) + spread, rows.normals @ slope + np.outer(spread, swelling))
-            )
+        def add(values: Array, slope: Array, spread: Array) -> None:
+            groups.append((values, slope + np.outer(spread, swelling)))
 
-        def lengths(segments: Array) -> Array:
-            return np.asarray(np.sqrt((segments * (system.metric @ segments)).sum(axis=0)))
-
-        for t, (stage, applied, slope) in enumerate(
-            zip(stages, out.path[:, size:], out.path_slope[:, size:], strict=True)
-        ):
-            add(inputs, applied, slope, input_shapes[t])
-            # The sizes of the old error and of the new one add up.
-            whole, new = (
-                size_of(shapes[t + 1], system.metric),
-                size_of(errors[t], system.metric),
-            )
-            by_variance = (
-                lengths(tube.effect) * tube.bound.beta / (2 * np.sqrt(stage.local.variance + TINY))
-            )
-            late = (
-                np.eye(size, tube.dynamics.continuous)
-                @ system.to_lateness
-                @ system.prior.input_effect(stage.jacobian)
-            )
-            grown = by_variance @ out.variance_slope[t, : len(by_variance)]
-            grown += lengths(late) @ np.tensordot(system.lateness, moves[t : t + 2], 1)
-            swelling = ((whole - new) * swelling + grown) / whole
-            add(states, *self._at_the_switch(start, t), shapes[t + 1])
-        add(
-            terminal,
-            self.ending,
-            self.ending_slope,
-            np.pad(shapes[-1], (0, len(system.backup.home))),
-        )
+        for t, step in enumerate(steps):
+            spread = inputs.spread(step.points[size:, size:])
+            excess = inputs.excess(out.path[t, size:]) + spread
+            add(excess, inputs.normals @ out.path_slope[t, size:], spread)
+            swelling = self._swollen(tube, step, t, swelling)
+            (excess, slope), spread = self._state_rows(tube, step, t), states.spread(step.shape)
+            add(excess, slope + self._stretched(tube, step, t, states, spread), spread)
+        spread = terminal.spread(np.pad(steps[-1].shape, (0, len(system.backup.home))))
+        excess, slope = self._terminal_rows(tube, steps[-1])
+        add(excess, slope + self._stretched(tube, steps[-1], t, terminal, spread), spread)
         return groups
+
+
+def _physical(rows: Polytope, outputs: int) -> Polytope:
+    """Rows on s that concern only x, as rows on x."""
+    return replace(rows, normals=rows.normals[:, :outputs])

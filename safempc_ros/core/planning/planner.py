@@ -14,7 +14,7 @@ from ..safety.tube import Start, Tube
 from .approach import against_friction, approach
 from .explain import explain
 from .goals import aim
-from .problem import Request, Solver, Warm, cold_start, durations
+from .problem import Request, Solver, Warm, cold_start, durations, stage_gain
 
 # A solver's input this near a wish, as a share of the range, is probably short only by its margin.
 _CLOSE = 0.02
@@ -58,7 +58,9 @@ class Planner:
     def aim(self, tube: Tube) -> str:
         """Find where to make for, if the goal or the model is new. Returns what is in the way."""
         if self._aimed != (key := (tube, self.goal.tobytes())):
-            row, last, self._obstacle = aim(tube, self.goal)
+            row, last, self._obstacle = aim(
+                tube, self._system.turns.nearest(self.goal, self._system.backup.home)
+            )
             self._aimed, self._targets = (
                 key,
                 np.vstack([np.tile(row, (len(self._shape.ahead), 1)), last]),
@@ -73,6 +75,8 @@ class Planner:
         if self.preview is None:
             self.aim(tube)
         targets = self.preview(tube) if self.preview else self._targets
+        if self._system.turns.endless:
+            targets, warm = self._in_this_turn(start, rest, targets, warm)
         system, gentle = (
             self._system,
             desired is None and self._system.task.acceleration is not None,
@@ -88,6 +92,20 @@ class Planner:
                 desired - backup.rest_input - backup.gain @ (start.state - backup.setpoint)
             )
         return Request(start, targets, warm)
+
+    def _in_this_turn(
+        self, start: Start, rest: Array, targets: Array, warm: Warm
+    ) -> tuple[Array, Warm]:
+        """Targets the short way round, and a warm start that counts turns as `rest` does."""
+        system, backup = self._system, self._system.backup
+        targets = targets + (system.turns.nearest(targets[0], start.state) - targets[0])
+        before = rest.copy()
+        before[backup.free] = warm.position
+        change = system.turns.nearest(before, rest) - before
+        pushed = [stage_gain(system, each) @ backup.state_at(change) for each in self._steps]
+        return targets, warm._replace(
+            ahead=warm.ahead - pushed, position=warm.position + change[backup.free]
+        )
 
     def propose(
         self, tube: Tube, start: Start, rest: Array, desired: Array | None

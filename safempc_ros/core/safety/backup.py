@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from ..arrays import TINY, Array
 from ..model.family import Family
+from ..riccati import solve_riccati
 from .sets import Polytope
 
 NEWTON_STEPS = 12
@@ -21,7 +21,7 @@ BALANCED = 1e-8
 def lqr_gain(a: Array, b: Array, state_weights: Array, input_weights: Array) -> Array:
     """The gain K of u = K x that minimises the sum of x' Q x + u' R u, for diagonal Q and R."""
     r = np.diag(input_weights)
-    value = solve_discrete_are(a, b, np.diag(state_weights), r)
+    value = solve_riccati(a, b, np.diag(state_weights), r)
     return -np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a)
 
 
@@ -69,61 +69,70 @@ class Backup:
         scales[self.free] = 0.0
         return scales
 
-    def balance(self, rest: Array, parameters: Array) -> tuple[Array, Array]:
-        """The accelerations at a candidate rest point, and their derivatives in it."""
+    @cached_property
+    def _pair(self) -> Array:
+        """The coordinates of a rest point that make its continuous state and its input."""
         dynamics, held = self.family.dynamics, self.family.held
-        pair = np.concatenate([held[: dynamics.continuous], held[-dynamics.inputs :]])
-        value, slope = dynamics.derivative(np.concatenate([rest[pair], parameters]))
-        rows = slice(1, dynamics.outputs, 2)
-        return value[rows], slope[rows, : len(pair)] @ np.eye(len(rest))[pair]
+        return np.concatenate([held[: dynamics.continuous], held[-dynamics.inputs :]])
+
+    def balance(self, rests: Array, parameters: Array) -> tuple[Array, Array]:
+        """The accelerations at one candidate rest point or a row, and their derivatives in it."""
+        dynamics, pair = self.family.dynamics, self._pair
+        at = np.empty((*rests.shape[:-1], dynamics.rate.arguments))
+        at[..., : len(pair)], at[..., len(pair) :] = rests[..., pair], parameters
+        (value, slope), rows = dynamics.derivative(at), slice(1, dynamics.outputs, 2)
+        return value[..., rows], slope[..., rows, : len(pair)] @ np.eye(len(self.home))[pair]
 
     def rest_at(self, position: Array, parameters: Array | None = None) -> tuple[Array, Array]:
-        """The rest point with these free positions, by Newton's method, and its slope in them.
+        """The rest point with these free positions, and its slope in them. NaN if there is none."""
+        rests, tangents = self.rests_at(np.asarray(position)[None], parameters)
+        return rests[0], tangents[0]
 
-        It is NaN if there is none. `backup.c` is tested against this.
-        """
-        rest, scales = self.home.copy(), self.dependent
-        rest[self.free], tangent = position, np.eye(len(rest))[:, self.free]
-        if not len(self.free):
-            return rest, tangent
+    def rests_at(self, positions: Array, parameters: Array | None = None) -> tuple[Array, Array]:
+        """`rest_at` for a row of positions, by Newton's method. `backup.c` is its twin."""
+        rests, scales = np.tile(self.home, (len(positions), 1)), self.dependent
+        rests[:, self.free] = positions
+        tangents = np.tile(np.eye(len(self.home))[:, self.free], (len(rests), 1, 1))
+        parameters = self.family.middle if parameters is None else parameters
+        unsettled = np.arange(len(rests) if len(self.free) else 0)
         for _ in range(NEWTON_STEPS):
-            value, slope = self.balance(
-                rest, self.family.middle if parameters is None else parameters
-            )
-            norms = np.sqrt(np.square(slope * scales).sum(axis=1) + TINY)
-            rows = slope * scales / norms[:, None]
-            gram = rows @ rows.T + 1e-12 * np.eye(len(rows))
-            if not np.isfinite(gram).all():
+            if not len(unsettled):
                 break
-            inverse = scales[:, None] * np.linalg.solve(gram, rows).T / norms
-            if (np.abs(value) <= BALANCED * norms).all():
-                return rest, tangent - inverse @ slope[:, self.free]
-            rest = rest - inverse @ value
-        return np.nan * rest, tangent
+            value, slope = self.balance(rests[unsettled], parameters)
+            norms = np.sqrt(np.square(slope * scales).sum(axis=2, keepdims=True) + TINY)
+            rows = np.nan_to_num(slope * scales / norms)
+            gram = rows @ rows.transpose(0, 2, 1) + 1e-12 * np.eye(rows.shape[1])
+            inverse = (np.linalg.solve(gram, rows) * scales / norms).transpose(0, 2, 1)
+            done = (np.abs(value) <= BALANCED * norms[:, :, 0]).all(axis=1)
+            tangents[unsettled[done]] -= (inverse @ slope[:, :, self.free])[done]
+            unsettled = unsettled[~done]
+            rests[unsettled] -= (inverse @ value[:, :, None])[~done, :, 0]
+        rests[unsettled] = np.nan
+        return rests, tangents
 
     @property
     def drives_every_joint(self) -> bool:
         """Whether each joint has an input of its own, and can rest anywhere."""
         return 2 * len(self.free) == 2 * len(self.rest_input) == self.family.dynamics.outputs
 
-    def gain_at(self, rest: Array) -> Array:
-        """The gain at a rest point.
+    def gain_at(self, rests: Array) -> Array:
+        """The gain at one rest point, or at each of a row.
 
         Where every joint is driven, it cancels the change of inertia, friction and gravity's slope
         from the setpoint, so that the closed loop is the same everywhere.
         """
+        gain = np.tile(self.gain, (*rests.shape[:-1], 1, 1))
         if not self.drives_every_joint:
-            return self.gain
-        dynamics, gain = self.family.dynamics, self.gain.copy()
+            return gain
+        dynamics = self.family.dynamics
         n, m = dynamics.outputs, dynamics.inputs
-        designed, here = (self.balance(each, self.family.middle)[1] for each in (self.home, rest))
-        heavier = np.linalg.solve(here[:, n:], designed[:, n:])
-        gain[:, :n] = heavier @ gain[:, :n]
-        gain[:, :n] += np.linalg.solve(here[:, n:], (designed - here)[:, :n])
+        designed, here = (self.balance(each, self.family.middle)[1] for each in (self.home, rests))
+        to_input = np.linalg.inv(here[..., n:])
+        heavier = to_input @ designed[:, n:]
+        gain[..., :n] = heavier @ gain[..., :n] + to_input @ (designed - here)[..., :n]
         for first in range(dynamics.continuous, dynamics.states, m):
-            gain[:, first : first + m] = (
-                heavier @ gain[:, first : first + m] @ np.linalg.inv(heavier)
-            )
+            queued = slice(first, first + m)
+            gain[..., queued] = heavier @ gain[..., queued] @ np.linalg.inv(heavier)
         return gain
 
     def saturate(self, inputs: Array) -> Array:

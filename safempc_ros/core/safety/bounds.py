@@ -11,7 +11,8 @@ where d ranges over the ellipsoid of features around its centre.
     linearised        I                      I                  beta L_sigma  L_grad_mu / 2
     locally_constant  I                      I                  L_g           0
 
-The parameters add their own error: they lie in a zonotope, which the sensitivities map to states.
+The parameters add their own error: they lie in a zonotope, which the sensitivities map to states,
+and `Products` bounds what that leaves out.
 """
 
 from dataclasses import dataclass
@@ -20,8 +21,12 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array
+from ..model.dynamics import Dynamics
 from ..model.information import information_capacity, lemma_beta
 from ..model.learned import Model
+from ..model.period import Period
+from ..model.products import Products, Weights
+from .sets import half_widths, image
 from .system import System
 
 TUBES = ("tuning_free", "linearised", "locally_constant")
@@ -91,7 +96,7 @@ def parameter_set(system: System, model: Model, beta: float) -> tuple[Array, Arr
         # The process has taken in some constant value of each, and any other may follow.
         radius = 2 * family.radius * family.varies
         radius[family.forces] = family.radius[family.forces]
-        return family.values, np.diag(radius * system.remainder.stretch)
+        return family.values, np.diag(radius)
     learned = np.flatnonzero(~family.varies & (family.radius > 0))
     centre, radius = family.middle.copy(), family.radius * family.varies
     centre[learned] = physics.mean[learned]
@@ -101,7 +106,26 @@ def parameter_set(system: System, model: Model, beta: float) -> tuple[Array, Arr
     room = np.maximum(family.upper - centre, centre - family.lower)[learned]
     generators, both = np.diag(radius), np.ix_(learned, learned)
     generators[both] = _learned_generators(physics.covariance[both], room, beta)
-    return centre, system.remainder.stretch[:, None] * generators
+    return centre, generators
+
+
+def products_of(system: System, model: Model, dynamics: Dynamics) -> Products:
+    """For the model's parameters at the stated confidence. Caution widens only the first order."""
+    beta = float((confidence_scale(system, model) * model.scale).max())
+    return _products(
+        system, dynamics, *(part.tobytes() for part in parameter_set(system, model, beta))
+    )
+
+
+@lru_cache(maxsize=16)
+def _products(system: System, dynamics: Dynamics, centre: bytes, generators: bytes) -> Products:
+    """Sampling takes milliseconds, and most new models keep the parameters of the last."""
+    middle, period = np.frombuffer(centre), Period(dynamics, system.timing.jitter)
+    spread = np.frombuffer(generators).reshape(len(middle), -1)
+    c, lift = dynamics.continuous, np.vstack([np.eye(dynamics.states), system.tube_gain])
+    weights = Weights(system.metric[:c, :c], half_widths(image(lift, system.observer.error)))
+    domain = system.remainder.domain
+    return Products.sample(system.family, system.prior, period, domain, weights, middle, spread)
 
 
 def error_bound(system: System, model: Model, caution: float = 1.0) -> ErrorBound:

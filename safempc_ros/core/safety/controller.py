@@ -192,10 +192,12 @@ class Controller:
         else:
             hold = "no fresh state" if measured is None else hold or watch.doubt
             hold = hold or (DISTRUSTED if self.monitor.distrusted else "")
-            plan, reason = (None, hold) if hold else self._replan(known.start, rest, desired)
-            mode, index = PLANNED, 0
+            centred, near = self._centred(known, rest)
+            plan, reason = (None, hold) if hold else self._replan(centred.start, near, desired)
             if plan is None:
                 mode, plan, index = self._way_back()
+            else:
+                mode, index, known = PLANNED, 0, centred
             rest = plan.rest if plan else rest
             applied = self._input(known, rest, plan, index)
             if not np.isfinite(applied).all():
@@ -252,6 +254,17 @@ class Controller:
         change = last.input - (before.state[-m:] if queued else before.previous_input)
         slip = change * (self._lateness * (not self.system.lateness_spills))
         return norm, Transition(point, known.reading, slip, norm > 1, alarm)
+
+    def _centred(self, known: Estimate, rest: Array) -> tuple[Estimate, Array]:
+        """Both, less the whole turns of endless joints, which would leave the safe set in the end.
+
+        Only a new plan takes this over, since the last one counts its angles as it was made.
+        """
+        state, n = known.state, self.system.prior.outputs
+        if (centred := self.system.turns.nearest(state, self.system.backup.setpoint)) is state:
+            return known, rest
+        change = (centred - state)[:n]
+        return known.moved(change), rest + np.pad(change, (0, len(rest) - n))
 
     def _replan(self, start: Start, rest: Array, desired: Array | None) -> tuple[Plan | None, str]:
         if self._planner is None:

@@ -14,12 +14,17 @@ from .sets import half_widths, image, minkowski_sum, size_of, sum_norm, zonotope
 from .system import System
 from .tube import Stage, Start, Tube
 
+# These three choose between bounds that all hold, so they affect only how tight the estimate is.
+# The gain and the weights of the error's parts depend on each other. More rounds gain under 1%.
 GAIN_ROUNDS = 3
 # No part of the error counts for less than this share of the whole, so that the gain stays regular.
 LEAST_SHARE = 1e-3
-# An estimator whose error is this many times the observer's has lost its way.
+# The estimator restarts once its error is this many times the observer's. At 1 it would restart
+# whenever the two are alike, and so never get better than the observer.
 LOST = 2.0
-_AT_REST = 0.2
+# The model knows only what a force does over a whole period. One that changes steadily and keeps
+# its sign is at no instant larger than this multiple of its mean.
+PEAK_OVER_MEAN = 2.0
 
 
 class Estimate(NamedTuple):
@@ -45,6 +50,13 @@ class Estimate(NamedTuple):
     def start(self) -> Start:
         """Where this tick's tube begins."""
         return Start(*self[:4])
+
+    def moved(self, change: Array) -> "Estimate":
+        """The same, with x changed."""
+        whole = np.pad(change, (0, len(self.state) - len(change)))
+        return self._replace(
+            state=self.state + whole, observed=self.observed + whole, reading=self.reading + change
+        )
 
     def flat(self) -> Array:
         """All numbers in one row."""
@@ -82,6 +94,7 @@ def known_from(system: System, observed: Array, previous_input: Array) -> Estima
 def first_estimate(system: System, measured: Array, age: float, held: Array) -> Estimate:
     """From one reading, under an input that has been `held`. What is not reported is at rest."""
     family, c = system.family, system.family.dynamics.continuous
+    measured = system.turns.continued(measured, system.backup.home)
     state = system.augment(np.where(system.noise.source < 0, 0.0, measured), held)
     moved = np.zeros(len(state))
     moved[:c] = (
@@ -89,17 +102,7 @@ def first_estimate(system: System, measured: Array, age: float, held: Array) -> 
     )
     # Nothing says yet how good that guess is, so all of it is in doubt.
     doubt = zonotope_shape(np.diag(moved), system.metric)
-    # The observer's bound is for full inputs. At rest, little more than the reading's error is
-    # left.
-    sensors = np.eye(len(state))[:, system.noise.seen] * (
-        system.noise.bounded + np.sqrt(system.noise.gaussian)
-    )
-    error = system.noise_shape
-    if not system.noise.direct.all():
-        error = minkowski_sum(
-            _AT_REST**2 * error, zonotope_shape(sensors, system.metric), system.metric
-        )
-    error = minkowski_sum(error, doubt, system.metric)
+    error = minkowski_sum(system.noise_shape, doubt, system.metric)
     return known_from(system, state + moved, held)._replace(noise=error, bounded=error)
 
 
@@ -124,16 +127,15 @@ def advance(
             the tube, the estimator starts afresh from the observer.
         readable: Whether to use this code even where `estimator.c` is compiled.
     """
+    if measured is not None:
+        measured = tube.system.turns.continued(measured, last.observed)
     if tube.compiled and not readable:
         known, review = tube.compiled.advance(last, applied, measured, age, trusted)
         return Estimate(*known), Review(float(review[0]), *review[1:])
     system, metric = tube.system, tube.system.metric
     noise, n, s, m = system.noise, system.prior.outputs, system.prior.states, len(applied)
     stage, point = tube.stage(last.state, applied), np.concatenate([last.state, applied])
-    late = tube.lateness(last.start, applied[None], 0 * applied[None])
-    spread = np.pad(last.noise, (0, m))
-    error = tube.error_shape(tube.error_terms(stage, spread, late), spread)
-    slope = (stage.jacobian if tube.bound.uses_mean_jacobian else stage.prior_jacobian)[:, :s]
+    error, slope = tube.steps(last.start, [stage])[0].error, tube.slope(stage)[:, :s]
     state, gaussian = stage.following, image(slope, last.gaussian)
     bounded = minkowski_sum(image(slope, last.bounded), error, metric)
     typical = system.family.dynamics.linearise(
@@ -195,17 +197,22 @@ def _at_the_tick(
     rate, slope = dynamics.derivative(np.concatenate([state, acting, bound.parameters]))
     # What is read is from before the move, and what is predicted is from after it.
     bend = age * slope[:, :c] @ np.where(np.isin(range(c), noise.seen), rate, -rate) / 2
-    # The process is known over a whole period, and is not in `rate`. At one instant it may be twice
-    # its average.
+    # The process is not in `rate`, and is known only over a whole period.
     effect, local = tube.effect[:c], stage.local
-    process = np.abs(effect @ local.mean) + 2 * np.pad(bound.constant, (0, c - n))
-    process += 2 * np.abs(effect) @ (bound.beta * np.sqrt(local.variance + TINY))
-    box = process / dynamics.period + np.abs(bend)
+    unknown = np.abs(effect @ local.mean) + np.pad(bound.constant, (0, c - n))
+    unknown += np.abs(effect) @ (bound.beta * np.sqrt(local.variance + TINY))
+    box = PEAK_OVER_MEAN * unknown / dynamics.period + np.abs(bend)
     box += np.abs(slope[:, :c]) @ half_widths(system.noise_shape)[:c]
     # The input before may still have acted when the reading was taken.
     share = np.clip((age - system.steady_time) / abs(age), 0.0, 1.0)
+    products = PEAK_OVER_MEAN * tube.beyond_first_order(stage) / dynamics.period
+    products += tube.at_motion(tube.products.lateness, stage) @ np.abs(before - acting) * share
     segments = np.hstack(
-        [slope[:, c + m :] @ bound.generators, slope[:, c : c + m] * (before - acting) * share]
+        [
+            slope[:, c + m :] @ bound.generators,
+            slope[:, c : c + m] * (before - acting) * share,
+            tube.products.axes * products,
+        ]
     )
     # A position without a velocity moves on with the one at the tick, which the caller answers for.
     direct = noise.direct[1::2]

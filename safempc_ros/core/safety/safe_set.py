@@ -6,7 +6,7 @@ from functools import cached_property
 import daqp
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from .backup import Backup
 from .sets import Polytope
 
@@ -14,13 +14,15 @@ _RELINEARISATIONS = 4
 # A rest point is chosen this share of the way inside, where there is that much room.
 _COMFORT = 0.1
 _RESTS = 60
-_VERTICES = 480
 _HALVINGS = 10
+# So many starts are found at once, which keeps their arrays in the processor's cache.
+_BATCH = 256
+_PARALLEL = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class SafeSet:
-    """`rows` are on the state s followed by the rest point. `verification.py` accepts them.
+    """`rows` are on the state s followed by the rest point. `certificate.py` accepts them.
 
     Attributes:
         extent: The lowest and the highest s in the set, over all rest points.
@@ -81,49 +83,78 @@ class SafeSet:
             position = position + step[:-1] * width
         return best
 
-    def holds(self, rest: Array) -> bool:
-        """Whether a rest point belongs to the set."""
-        return self.contains(self.backup.state_at(rest), rest)
+    def holds(self, rests: Array) -> Array:
+        """Whether a rest point belongs to the set, or each of a row."""
+        pairs = np.concatenate([self.backup.state_at(rests), rests], axis=-1)
+        return np.asarray((self.rows.excess(pairs) <= 0).all(axis=-1))
 
-    def edge(self, target: Array) -> Array:
-        """The last rest point of the set on the way from the setpoint to some free positions."""
-        backup = self.backup
-        if self.holds(whole := backup.rest_at(target)[0]):
-            return whole
-        inside = backup.home
-        for _ in range(_HALVINGS):
-            middle = (inside[backup.free] + target) / 2
-            rest = backup.rest_at(middle)[0]
-            inside, target = (rest, target) if self.holds(rest) else (inside, middle)
-        return inside
+    def edges(self, targets: Array) -> Array:
+        """For each row of free positions, the set's last rest point on the way to it."""
+        backup, rests = self.backup, self.backup.rests_at(targets)[0]
+        beyond = ~self.holds(rests)
+        inside, targets = np.tile(backup.home, (beyond.sum(), 1)), targets[beyond]
+        for _ in range(_HALVINGS if beyond.any() else 0):
+            middles = (inside[:, backup.free] + targets) / 2
+            held = self.holds(tried := backup.rests_at(middles)[0])
+            inside[held], targets[~held] = tried[held], middles[~held]
+        rests[beyond] = inside
+        return rests
+
+    def draw_rests(self, rng: np.random.Generator, count: int) -> Array:
+        """Independent rest points, of which many lie on the edges and in the corners."""
+        lower, upper = self.extent[:, self.backup.free]
+        shares = np.clip(rng.uniform(-0.3, 1.3, (count, len(lower))), 0, 1)
+        return self.edges(lower + shares * (upper - lower))
 
     def sample_rests(self, rng: np.random.Generator, count: int = _RESTS) -> Array:
-        """The setpoint, and rest points of which many lie on the edges and in the corners."""
-        lower, upper = self.extent[:, self.backup.free]
-        shares = np.clip(rng.uniform(-0.3, 1.3, (count * bool(len(lower)), len(lower))), 0, 1)
-        return np.array([self.backup.home, *map(self.edge, lower + shares * (upper - lower))])
+        """The setpoint, and then as many other rest points, if there are any."""
+        others = self.draw_rests(rng, count if len(self.backup.free) else 0)
+        return np.vstack([self.backup.home, others])
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """States, each with its rest point. Half are vertices, and half lie between them."""
-        rests, scale = self.sample_rests(rng), np.ptp(self.extent, axis=0) / 2
-        starts, each = [], -(-count // len(rests))
-        for rest in rests:
-            centre, rows = self.backup.state_at(rest), self.towards(rest)
-            facets = rows.normals * scale / np.maximum(-rows.excess(centre), 1e-9)[:, None]
-            # Some aims are along a facet's normal, where the limit behind it is most in danger.
-            aims = rng.standard_normal((_VERTICES // len(rests) + 1, len(scale)))
-            normals = facets[rng.integers(len(facets), size=len(aims) // 2)]
-            aims[: len(normals)] += (
-                3 * len(scale) * normals / np.linalg.norm(normals, axis=1)[:, None]
-            )
-            vertices = np.array([furthest(facets, aim) for aim in aims])
-            weights = rng.dirichlet(np.ones(3), each)
-            weights[::2] = 1.0, 0.0, 0.0
-            rays = (weights[:, :, None] * vertices[rng.integers(len(aims), size=(each, 3))]).sum(
-                axis=1
-            )
-            starts.append(centre + scale * rays / (rays @ facets.T).max(axis=1, keepdims=True))
-        return np.vstack(starts), rests.repeat(each, axis=0)
+        """Independent states on the boundary, each with its rest point."""
+        rests = self.draw_rests(rng, count)
+        return self.boundary(rng, rests), rests
+
+    def boundary(self, rng: np.random.Generator, rests: Array) -> Array:
+        """A state on the boundary for each rest point. Half of them are vertices."""
+        backup, rows = self.backup, self.relative.select(self.on_state)
+        size, centres = len(backup.setpoint), backup.state_at(rests)
+        # In these coordinates the set is about round, so no direction is rare.
+        values, axes = np.linalg.eigh(rows.normals[:, :size].T @ rows.normals[:, :size])
+        to_state = axes / np.sqrt(values)
+        normals = rows.normals[:, :size] @ to_state
+        aims = rng.standard_normal(centres.shape)
+        # Half of the aims are along a facet's normal, where the limit behind it is most in danger.
+        chosen = normals[rng.integers(len(normals), size=len(rests))]
+        chosen *= 3 * size / np.linalg.norm(chosen, axis=1, keepdims=True)
+        aims += np.where(rng.random((len(rests), 1)) < 0.5, chosen, 0.0)
+        facets, offsets = rng.integers(1, 2 * size, len(rests)), np.zeros_like(centres)
+        for first in range(0, len(rests), _BATCH):
+            some = slice(first, first + _BATCH)
+            room = -rows.excess(np.hstack([centres[some], rests[some]]))
+            offsets[some] = _slide(normals, room, aims[some], facets[some])
+        return np.asarray(centres + offsets @ to_state.T)
+
+
+def _slide(normals: Array, room: Array, aims: Array, facets: Array) -> Array:
+    """From 0 along each aim within normals x <= room, and on along up to so many facets."""
+    points, each, met = np.zeros_like(aims), np.arange(len(aims)), list[Array]()
+    for count in range(normals.shape[1]):
+        aims = aims / (np.linalg.norm(aims, axis=1, keepdims=True) + TINY)
+        # Rounding must not let a facet that it slides along stop it again.
+        rates = aims @ normals.T - _PARALLEL
+        urgency = rates / np.maximum(room, TINY)
+        hit = urgency.argmax(axis=1)
+        soonest = urgency[each, hit]
+        lengths = np.where((count < facets) & (soonest > 0), 1 / soonest.clip(TINY), 0.0)[:, None]
+        points, room = points + lengths * aims, room - lengths * rates
+        normal = normals[hit]
+        for earlier in met:
+            normal = normal - earlier * (earlier * normal).sum(axis=1, keepdims=True)
+        met.append(normal / (np.linalg.norm(normal, axis=1, keepdims=True) + TINY))
+        aims = aims - met[-1] * (met[-1] * aims).sum(axis=1, keepdims=True)
+    return points
 
 
 def furthest(rows: Array, direction: Array, limits: Array | None = None) -> Array:

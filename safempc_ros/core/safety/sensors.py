@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 from scipy.special import chdtri
 
 from ..arrays import TINY, Array
 from ..model.family import Family
+from ..riccati import solve_riccati
 from .sets import minkowski_sum, zonotope_shape
 
 # The chance that one Gaussian error leaves its ellipsoid.
@@ -105,7 +105,7 @@ class Observer:
         gain = select.T
         if not noise.direct.all():
             unit = spread.diagonal().max()
-            value = solve_discrete_are(a.T, select.T, spread / unit, sensors / unit) * unit
+            value = solve_riccati(a.T, select.T, spread / unit, sensors / unit) * unit
             gain = np.linalg.solve(select @ value @ select.T + sensors, select @ value).T
 
         # Once an input has been held for a step or two, what lags has caught up with it.

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +13,14 @@ from ..model.family import Family
 from ..model.gp import Posterior
 from ..model.learned import Model, Physics
 from ..model.prior import Prior
+from ..model.remainder import Remainder
 from .backup import Backup
+from .certificate import Certificate
 from .options import Learning, Planner, Task, Timing
-from .remainder import Remainder
 from .safe_set import SafeSet
 from .sensors import Noise, Observer
 from .sets import Polytope
+from .turns import Turns
 
 OPEN_LOOP_GROWTH = 5.0
 
@@ -27,8 +29,7 @@ OPEN_LOOP_GROWTH = 5.0
 class System:
     """A plant as the controller knows it. Constraints are on x; the safe set is on s.
 
-    Tubes must stay in `region`: the state constraints less each encoder's bias, closed off where
-    the bounds of `remainder` end.
+    With another `certificate` it is the same plant, for which the same models and data hold.
     """
 
     name: str
@@ -36,21 +37,43 @@ class System:
     input_names: tuple[str, ...]
     family: Family
     prior: Prior
-    remainder: Remainder
     state_constraints: Polytope
-    region: Polytope
     input_constraints: Polytope
-    backup: Backup
-    terminal: SafeSet
+    certificate: Certificate
     stop_command: Array
     noise: Noise
-    observer: Observer
     timing: Timing
     planner: Planner
     learning: Learning
     task: Task
     #: What a wrong `gravity_compensated` would add to the inputs, as a function of x.
     mistaken_gravity: Expression | None = None
+    turns: Turns = field(default_factory=Turns)
+
+    @property
+    def backup(self) -> Backup:
+        """The backup policy."""
+        return self.certificate.loop.backup
+
+    @property
+    def observer(self) -> Observer:
+        """The filter that serves it."""
+        return self.certificate.loop.observer
+
+    @property
+    def terminal(self) -> SafeSet:
+        """Where plans must end."""
+        return self.certificate.safe_set
+
+    @property
+    def region(self) -> Polytope:
+        """Where tubes must stay. Each encoder's bias has moved the state constraints in."""
+        return self.certificate.region
+
+    @property
+    def remainder(self) -> Remainder:
+        """What the tubes' linearisation leaves out there."""
+        return self.certificate.remainder
 
     @cached_property
     def safe_set(self) -> Polytope:
@@ -72,13 +95,14 @@ class System:
 
     def holding(self, state: Array, parameters: Array | None = None) -> Array:
         """The input that keeps a plant, by default the typical one, near a physical state."""
+        state = self.turns.continued(state, self.backup.home)
         rest = self.backup.rest_at(state[self.backup.free], parameters)[0]
         found = rest[self.prior.outputs :] if np.isfinite(rest).all() else self.backup.rest_input
         return self.backup.saturate(found)
 
     def refusal(self, state: Array, previous_input: Array | None = None) -> str:
         """Why control may not begin in this physical state. Empty if it may."""
-        state = np.where(self.noise.source < 0, 0.0, state)
+        state = self.turns.continued(np.where(self.noise.source < 0, 0.0, state), self.backup.home)
         point = self.augment(
             state, self.holding(state) if previous_input is None else previous_input
         )
@@ -117,15 +141,14 @@ class System:
         return dynamics.period - dynamics.switch % dynamics.period - self.timing.jitter
 
     @cached_property
-    def lateness(self) -> Array:
-        """How late a command can act: seconds at the start of a period, and at the switch in it."""
-        within = min(self.timing.jitter, self.prior.period - self.family.dynamics.switch)
-        return np.array([self.timing.jitter - within, within])
-
-    @cached_property
     def to_lateness(self) -> Array:
         """`Prior.to_lateness` for the latest command, where a tube has the least to spare."""
         return self.prior.to_lateness_of(self.timing.jitter)
+
+    @cached_property
+    def to_kick(self) -> Array:
+        """Turns an input's effect over a period into that of being late at its start."""
+        return self.prior.to_effect_within(self.certificate.loop.period.lateness[0])
 
     @cached_property
     def lateness_spills(self) -> bool:

@@ -1,11 +1,11 @@
 """Ellipsoids that hold the true state under the feedback u_t = k_t + K (y_t - p_t).
 
-p_t is the tube's centre and y_t the observed state, and K is `System.tube_gain`.
-The first input is k_0 exactly. `fast/tube.c` is the same, and is tested against this file.
+p_t is the tube's centre and y_t the observed state, and K is `System.tube_gain`. The first input is
+k_0 exactly. `docs/method.md` derives each term. `fast/tube.c` is tested against this file.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import numpy as np
 from ..arrays import TINY, Array
 from ..model.gp import Local
 from ..model.learned import Model
-from .bounds import error_bound
+from ..model.period import Period
+from .bounds import error_bound, products_of
 from .fast.records import CompiledTube, compile_tube
 from .sets import eigenvalue_bounds, half_widths, image, minkowski_sum, zonotope_shape
 from .system import System
@@ -46,36 +47,52 @@ class Stage(NamedTuple):
     point: Array
 
 
+class Step(NamedTuple):
+    """One period of a tube.
+
+    Attributes:
+        points: The ellipsoid of z at its start.
+        inputs: The inputs that may act in it: the previous one, the oldest in z, and the next.
+        reaches: How far feedback may move each of those.
+        terms: By cause, segments whose sum holds what the affine image of `points` misses.
+        error: The ellipsoid around that sum and the tilts.
+        shape: The ellipsoid of s at its end.
+    """
+
+    stage: Stage
+    points: Array
+    inputs: Array
+    reaches: Array
+    terms: dict[str, Array]
+    error: Array
+    shape: Array
+
+
+def largest_changes(inputs: Array, reaches: Array) -> Array:
+    """How much each input may differ from the one before."""
+    return np.asarray(np.abs(np.diff(inputs, axis=0)) + reaches[1:] + reaches[:-1])
+
+
 class Tube:
-    """Propagates sets through one model. `caution` multiplies beta."""
+    """Propagates sets through one model. `caution` multiplies beta. It serves one thread."""
 
     def __init__(self, system: System, model: Model, caution: float = 1.0) -> None:
         self.system, self.model, self.caution = system, model, caution
         self.bound, prior = error_bound(system, model, caution), system.prior
         self.dynamics = system.family.dynamics if model.physics else prior.dynamics
+        self.period = Period(self.dynamics, system.timing.jitter)
         self._axes = np.eye(prior.states, self.dynamics.continuous)
         #: What each of the posterior's outputs adds to s, and which coordinates of z it reads.
         self.effect = self._axes[:, : prior.outputs] @ model.effect(prior.period)
         self.columns = system.learning.features[model.posterior.kernel.columns]
-        #: How wrong the Jacobian can be, since the parameters are uncertain: see `Remainder`.
-        remainder = system.remainder
-        radius = np.minimum(
-            np.abs(self.bound.generators).sum(axis=1) / remainder.stretch, 2 * system.family.radius
-        )
-        self.tilts = (remainder.tilts * radius[:, None, None])[
-            (np.abs(remainder.tilts).sum(axis=(1, 2)) * radius) > 1e-9
-        ]
-        self.slope_errors = np.tensordot(
-            radius, np.stack([remainder.at_rest, remainder.in_motion], axis=1), 1
-        )
-        self.curvature = system.remainder.curvature * bool(model.physics or not prior.linearised)
+        self.products, remainder = products_of(system, model, self.dynamics), system.remainder
+        self.curvature, self.slope_error = remainder.curvature, remainder.slope_error
+        if prior.linearised and not model.physics:
+            self.curvature, self.slope_error = 0 * self.curvature, 0 * self.slope_error
         c, m = self.dynamics.continuous, prior.inputs
-        slots = self.dynamics.queued + 1
-        held = self.curvature[:, c:, c:].reshape(c, slots, m, slots, m).sum(axis=(1, 3))
-        #: Per state, the quadratic form in `lateness` that the jitter's linear term leaves out.
-        self.late_curvature = np.tensordot(np.abs(system.to_lateness), held, 1) / (
-            2 * system.timing.jitter
-        )
+        by_input = self.curvature[:, c:].reshape(c, -1, m, prior.size).sum(axis=1)
+        #: How a second of each input's lateness changes with z, (continuous, inputs, size).
+        self.late_curvature = np.tensordot(np.abs(system.to_lateness), by_input, 1)
 
     @cached_property
     def compiled(self) -> CompiledTube | None:
@@ -99,68 +116,83 @@ class Tube:
             point,
         )
 
-    def error_terms(self, stage: Stage, shape: Array, lateness: Array) -> dict[str, Array]:
-        """By cause, segments whose sum holds what the affine image of an ellipsoid of z misses.
+    def at_motion(self, pair: Array, stage: Stage) -> Array:
+        """The value of a `Domain.cover` for the motion at a stage."""
+        return np.asarray(pair[0] + self.system.remainder.domain.motion(stage.point) * pair[1])
 
-        `lateness` is each input's change times the seconds by which it may be late.
-        """
-        bound, prior, extent = self.bound, self.system.prior, half_widths(shape)
-        read = shape[self.columns[:, :, None], self.columns[:, None, :]]
+    def beyond_first_order(self, stage: Stage) -> Array:
+        """What products of parameters with each other add, along `Products.axes`."""
+        products, c = self.products, self.dynamics.continuous
+        first_order = products.to_axes @ stage.sensitivity[:c] @ self.bound.generators
+        left = self.at_motion(products.parameters, stage)
+        return np.asarray(products.ratio * np.abs(first_order).sum(axis=1) + left)
+
+    def error_terms(self, stage: Stage, points: Array, lateness: Array) -> dict[str, Array]:
+        """`Step.terms`. `lateness` is each input's change times the seconds that it may be late."""
+        bound, system, extent = self.bound, self.system, half_widths(points)
+        read = points[self.columns[:, :, None], self.columns[:, None, :]]
         forms = bound.axes[:, :, None] * np.eye(read.shape[1])
         first = stage.local.gradient_covariance if bound.uses_gradient_covariance else forms
-        motion = np.abs((stage.point - self.system.origin) * self.system.remainder.motion).max()
-        slope_error = self.slope_errors[0] + motion * self.slope_errors[1]
-        late = self.system.to_lateness @ prior.input_effect(stage.jacobian)
-        # While a command is late the last one acts, and the equations may curve between the two.
-        bent = self.late_curvature @ lateness @ lateness
-        curved = (self.curvature @ extent / 2 + slope_error) @ extent + bent
+        # While a command is late, every input in z is off by its change.
+        late_point = np.pad(
+            np.tile(lateness, self.dynamics.queued + 1), (self.dynamics.continuous, 0)
+        )
+        slopes = np.sqrt(np.abs(stage.local.gradient_covariance.diagonal(axis1=1, axis2=2)))
+        # A force early in the period moves a position twice as far as one that is spread over it.
+        unsure = 2 * (slopes * late_point[self.columns]).sum(axis=1) / system.prior.period
+
+        curved = (self.curvature @ extent / 2 + self.at_motion(self.slope_error, stage)) @ extent
+        halfway = extent + late_point / (2 * system.timing.jitter)
+        curved += self.late_curvature @ halfway @ lateness
+        products = self.beyond_first_order(stage)
+        products += self.at_motion(self.products.slopes, stage) @ extent
+        products += self.at_motion(self.products.lateness, stage) @ lateness
+        late = system.to_lateness @ system.prior.input_effect(stage.jacobian)
         return {
             "model uncertainty": self.effect * bound.beta * np.sqrt(stage.local.variance + TINY),
             "uncertain slope": self.effect
-            * (bound.linear * np.sqrt(eigenvalue_bounds(first, read) + TINY)),
+            * (bound.linear * np.sqrt(eigenvalue_bounds(first, read) + TINY) + bound.beta * unsure),
             "model curvature": self.effect * (bound.quadratic * eigenvalue_bounds(forms, read)),
-            "unexplained disturbance": self._axes[:, : prior.outputs] * bound.constant,
+            "unexplained disturbance": self._axes[:, : system.prior.outputs] * bound.constant,
             "prior curvature": self._axes * curved,
-            "uncertain parameters": stage.sensitivity @ bound.generators,
+            "uncertain parameters": np.hstack(
+                [stage.sensitivity @ bound.generators, self._axes @ self.products.axes * products]
+            ),
             "command jitter": self._axes @ late * lateness,
         }
 
-    def error_shape(self, terms: dict[str, Array], shape: Array) -> Array:
-        """The ellipsoid around the sum of `error_terms` and of what the tilts make of `shape`."""
+    def error_shape(self, points: Array, terms: dict[str, Array]) -> Array:
+        """The ellipsoid around the sum of the terms and of what the tilts make of `points`."""
         metric = self.system.metric
-        tilted = (image(self._axes @ tilt, shape) for tilt in self.tilts)
-        return reduce(
-            partial(minkowski_sum, metric=metric),
-            tilted,
-            zonotope_shape(np.hstack(list(terms.values())), metric),
-        )
+        error = zonotope_shape(np.hstack(list(terms.values())), metric)
+        for tilt in self.products.tilts[self.products.main]:
+            error = minkowski_sum(error, image(self._axes @ tilt, points), metric)
+        return error
 
-    def lateness(self, start: Start, inputs: Array, reaches: Array) -> Array:
-        """The argument of `error_terms` for the last of these inputs, which may each be off."""
-        queue = start.state[self.dynamics.continuous :].reshape(-1, inputs.shape[1])
-        sent = np.vstack([start.previous_input, queue, inputs, inputs[-1:]])
-        off = np.vstack([0 * start.previous_input, 0 * queue, reaches, reaches[-1:]])
-        changes = (np.abs(np.diff(sent, axis=0)) + off[1:] + off[:-1])[len(inputs) - 1 :]
-        return np.asarray(self.system.lateness @ changes[:2])
-
-    def shapes(
-        self, start: Start, stages: Sequence[Stage], inputs: Array
-    ) -> tuple[Array, Array, list[dict[str, Array]], list[Array]]:
-        """The T + 1 state shapes, the T input shapes, and each step's `error_terms` and error."""
+    def steps(self, start: Start, stages: Sequence[Stage]) -> list[Step]:
+        """The tube along stages, of which the first is at the start."""
         system, size, gain = self.system, self.system.prior.states, self.system.tube_gain
-        point_shape, fed_back = np.zeros((2, *system.point_metric.shape))
-        point_shape[:size, :size] = start.noise
+        points, fed_back = np.zeros((2, *system.point_metric.shape))
+        points[:size, :size] = start.noise
         fed_back[size:, size:] = image(gain, start.observed_noise)
-        states, spreads, causes, errors = [start.noise], [], [], []
+        queue = start.state[self.dynamics.continuous :].reshape(-1, len(gain))
+        sent = [start.previous_input, *queue]
+        reaches, steps = [0 * each for each in sent], list[Step]()
+        # Without a queue, the next input is the oldest.
+        acting = np.minimum(np.arange(3), len(queue) + 1)
         for t, stage in enumerate(stages):
-            if t > 0:
-                lifted = image(np.vstack([np.eye(size), gain]), states[-1])
-                point_shape = minkowski_sum(lifted, fed_back, system.point_metric)
-            spreads.append(point_shape[size:, size:])
-            late = self.lateness(start, inputs[: t + 1], np.array(list(map(half_widths, spreads))))
-            causes.append(self.error_terms(stage, point_shape, late))
-            slope = stage.jacobian if self.bound.uses_mean_jacobian else stage.prior_jacobian
-            error = self.error_shape(causes[-1], point_shape)
-            states.append(minkowski_sum(image(slope, point_shape), error, system.metric))
-            errors.append(error)
-        return np.array(states), np.array(spreads), causes, errors
+            if steps:
+                lifted = image(np.vstack([np.eye(size), gain]), steps[-1].shape)
+                points = minkowski_sum(lifted, fed_back, system.point_metric)
+            sent.append(stage.point[size:])
+            reaches.append(half_widths(points)[size:])
+            own = np.array(sent)[t + acting], np.array(reaches)[t + acting]
+            terms = self.error_terms(stage, points, self.period.lateness @ largest_changes(*own))
+            error = self.error_shape(points, terms)
+            shape = minkowski_sum(image(self.slope(stage), points), error, system.metric)
+            steps.append(Step(stage, points, *own, terms, error, shape))
+        return steps
+
+    def slope(self, stage: Stage) -> Array:
+        """What carries an error in z to the next state."""
+        return stage.jacobian if self.bound.uses_mean_jacobian else stage.prior_jacobian

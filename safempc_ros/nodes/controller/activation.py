@@ -240,7 +240,8 @@ class Activation:
         if schedule.phase == LEARNING and schedule.step and not self._learner.waiting:
             schedule.learned()
         elif decision.mode != STOP:
-            schedule.advance(decision.start.state)
+            system = self._controller.system
+            schedule.advance(system.turns.nearest(decision.start.state, system.task.start))
         if schedule.phase == STOPPING:
             guarded = self._parameters["hand_over"] and lock and lock.peer_alive()
             if (may_hand_over if guarded else may_stop)(self._system, decision):

@@ -91,7 +91,9 @@ class Trial:
     def _start(self) -> None:
         """Anywhere in the safe set, or at one of its rest points if a velocity is not read."""
         system, bias = self._system, self._true.truth.bias
-        states, rests = (each[:, : len(bias)] for each in system.terminal.sample(self._rng, 1))
+        states, rests = (
+            each[:, : len(bias)] for each in system.terminal.sample(self._rng, _START_TRIES)
+        )
         start = system.task.start
         for k in self._rng.permutation(len(states))[:_START_TRIES]:
             share = self._rng.random() ** 0.3 * system.noise.direct.all()

@@ -67,8 +67,12 @@ def test_the_compiled_derivatives_agree_with_numpy(case):
         np.testing.assert_allclose(found, expected, 1e-7, 1e-9)
 
 
-def test_the_derivatives_are_close_to_finite_differences(case):
+def test_the_derivatives_are_close_to_finite_differences(case, monkeypatch):
     tube, program, problem, variables = case
+    # Slopes are rounded off near zero on purpose, and these variables are small.
+    for name in ("SMOOTHING", "SMALL_TERM"):
+        monkeypatch.setattr(f"safempc_ros.core.planning.linearisation.{name}", 1e-9)
+    monkeypatch.setattr(program, "at", Linearisation(tube.system, program.layout, True))
 
     def values(at):
         point = program.evaluate(tube, problem, at)
@@ -80,8 +84,7 @@ def test_the_derivatives_are_close_to_finite_differences(case):
     # The fast solver leaves out the model's second derivatives, which only steer its steps.
     assert np.linalg.norm(point.gradient - slopes[0]) < 0.05 * np.linalg.norm(slopes[0])
     error = np.linalg.norm(point.row_slope - slopes[1:]) / np.linalg.norm(slopes[1:])
-    # The slopes take the tube as keeping its form, and on these two plants it changes with u.
-    assert error < (0.15 if tube.system.name in ("arm", "rough_link") else 0.1)
+    assert error < 0.1
 
 
 @compiled

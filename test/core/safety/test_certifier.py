@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import start_at
+from loops import with_certificate
 
 from safempc_ros import Simulation
 from safempc_ros.core.planning.problem import Solution
-from safempc_ros.core.safety.certifier import Proposal, certify, excesses
+from safempc_ros.core.safety.certifier import Proposal, certify, excesses, steps_of
 from safempc_ros.core.safety.tube import Tube
 
 GOOD = Proposal(np.array([[-0.5], [0.7], [0.4]]), np.array([0.1]))
@@ -16,15 +17,12 @@ both = pytest.mark.parametrize("readable", [False, True], ids=["compiled", "read
 def with_limits(system, kind, limits):
     """The system with other limits on the inputs, the states or the safe set."""
     if kind == 0:
-        rows = replace(system.input_constraints, limits=limits)
-        changes = {"input_constraints": rows, "backup": replace(system.backup, limits=rows)}
-        vars(changes["backup"]).update(input_bounds=system.backup.input_bounds)
+        moved = replace(system, input_constraints=replace(system.input_constraints, limits=limits))
     elif kind == 1:
-        changes = {"region": replace(system.region, limits=limits)}
+        moved = with_certificate(system, region=replace(system.region, limits=limits))
     else:
         rows = replace(system.terminal.rows, limits=limits)
-        changes = {"terminal": replace(system.terminal, rows=rows)}
-    moved = replace(system, **changes)
+        moved = with_certificate(system, safe_set=replace(system.terminal, rows=rows))
     # The metrics shape the tube, which must stay as it is while one limit moves.
     vars(moved).update(metric=system.metric, point_metric=system.point_metric)
     return moved
@@ -32,13 +30,19 @@ def with_limits(system, kind, limits):
 
 @both
 @pytest.mark.parametrize("kind", range(3), ids=["inputs", "states", "safe set"])
-def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(learned, kind, readable):
+def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(
+    learned, kind, readable, monkeypatch
+):
     system, model = learned.system, learned.controller.model
     start = start_at(system, [0, 0, 0, 0])
-    plan = certify(Tube(system, model), start, GOOD)
+    tube = Tube(system, model)
+    products, rest = tube.products, certify(tube, start, GOOD).rest
+    gaps = excesses(tube, steps_of(tube, start, GOOD.inputs), rest)[kind]
+    # They are the same under each moved limit, and would take long to sample for each.
+    monkeypatch.setattr("safempc_ros.core.safety.tube.products_of", lambda *_: products)
     polytope = (system.input_constraints, system.region, system.terminal.rows)[kind]
     assert not system.terminal.on_state.all(), "some rows concern only the rest point"
-    for row, gap in enumerate(np.atleast_2d(excesses(system, plan)[kind]).max(axis=0)):
+    for row, gap in enumerate(np.atleast_2d(gaps).max(axis=0)):
         for beyond in (1e-6, -1e-6):
             limits = polytope.limits.copy()
             limits[row] += gap - beyond

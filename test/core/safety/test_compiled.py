@@ -6,13 +6,15 @@ from functools import cache
 import numpy as np
 import pytest
 from helpers import compiled, start_at
-from loops import backup_loop, closed_loop, plant, trained, with_planner
+from loops import closed_loop, plant, trained, with_planner
 
 from safempc_ros.core.model.gp import Posterior
 from safempc_ros.core.safety.bounds import TUBES
 from safempc_ros.core.safety.certifier import Proposal, certify
 from safempc_ros.core.safety.estimator import advance
 from safempc_ros.core.safety.tube import Tube
+from safempc_ros.core.safety.verification.draws import draw_runs
+from safempc_ros.core.safety.verification.simulation import simulate
 
 pytestmark = compiled
 NAMES = ["cartpole", "arm", "rough_link", "late_link", "hoist"]
@@ -110,13 +112,13 @@ def test_the_rest_points(name):
 @pytest.mark.parametrize("name", [*NAMES, pytest.param("sticky_wheel", marks=pytest.mark.slow)])
 def test_the_runs_of_the_verification(name):
     system, rng = plant(name).system, np.random.default_rng(0)
-    loop, (starts, rests) = backup_loop(system), system.terminal.sample(rng, 60)
+    loop, (starts, rests) = system.certificate.loop, system.terminal.sample(rng, 60)
     # Some begin outside the set, though not as far as counts as fallen.
     further = starts + 0.8 * (starts - system.backup.state_at(rests))
     standing = loop.watched.excess(further[:, : system.prior.outputs]).max(axis=1) < 1
     starts[::5] = np.where(standing[:, None], further, starts)[::5]
-    runs = loop.runs(starts, rests, rng)
-    fast, plain = (loop.simulate(runs, readable, 24) for readable in (False, True))
+    runs = replace(draw_runs(loop, starts, rests, rng), steps=rng.integers(16, 25, len(starts)))
+    fast, plain = (simulate(loop, runs, readable) for readable in (False, True))
     assert (plain.peaks > 0).any()
     for field in ("peaks", "finals", "mean_inputs"):
         np.testing.assert_allclose(getattr(fast, field), getattr(plain, field), 1e-6, 1e-8)

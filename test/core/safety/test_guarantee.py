@@ -1,14 +1,20 @@
 """Within what a plant file declares, nothing is violated. The judge is `Machine`."""
 
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from loops import Loop, closed_loop, plant
+from helpers import start_at
+from loops import FILES, Loop, closed_loop, plant, trained
 from machine import Machine, corners
 
 from safempc_ros import load_plant
 from safempc_ros.core.planning.planner import Controller
+from safempc_ros.core.safety.certifier import Proposal, certify, steps_of, through_period
 from safempc_ros.core.safety.controller import Decision
 from safempc_ros.core.safety.estimator import known_from
+from safempc_ros.core.safety.tube import Tube
 
 
 def lengths(short, long):
@@ -103,8 +109,7 @@ def test_at_the_corners_at_most_one_step_in_a_thousand_breaches(name, steps):
             loop.step(wish)
             if step in (200, 1000, 3000):
                 loop.learner.request(retrain=True)
-        # Tubes are certified at ticks only.
-        assert (loop.machine.at_ticks, loop.modes.count("stop")) == (0, 0)
+        assert (loop.machine.violations, loop.modes.count("stop")) == (0, 0)
         assert loop.controller.model.version > 0
         tubes += loop.tube_norms
         estimates += loop.estimate_norms
@@ -121,3 +126,64 @@ def test_stiff_friction_gets_a_safe_set_and_reaches_its_goal():
     assert wheel.system.refusal(np.array([2.0, 0.0])) == ""
     assert (loop.machine.violations, loop.breaches) == (0, 0)
     assert loop.machine.state[0] == pytest.approx(0.8, abs=0.02)
+
+
+@pytest.mark.parametrize("half_period", [1, 2, 5])
+def test_wide_ranges_hold_at_their_worst_corner_under_full_square_waves(half_period):
+    """The strongest motor on the lightest load is beyond the sum of what each does alone."""
+    strong = {"motor": 0.48, "inertia": 0.014, "drag": 0.0}
+    loop, speeds = closed_loop(plant("spindle"), objective="filter", parameters=strong), []
+    for step in range(200):
+        loop.step(np.array([5.0 if step // half_period % 2 else -5.0]))
+        speeds.append(abs(loop.machine.state[1]))
+    assert (loop.machine.violations, loop.breaches) == (0, 0)
+    assert loop.planned > 0.75
+    assert max(speeds) > 1.25
+
+
+def test_a_plan_that_keeps_a_limit_only_at_its_ticks_is_refused():
+    """A full stop within one period ends where it began, and has been further out between."""
+    system = load_plant(FILES / "spindle.yaml", {"period": 0.05}).system
+    model = system.initial_model()
+    known = replace(model.physics, covariance=0 * model.physics.covariance)
+    tube, verdicts = Tube(system, replace(model, physics=known)), []
+    for position in (1.9, 1.982):
+        start = start_at(system, [position, 1.5], np.array([-3.5]))
+        steps = steps_of(tube, start, np.array([[-3.5]]))
+        *between, at_the_tick = through_period(tube, system.region, steps[0], 0)
+        assert (at_the_tick < 0).all()
+        machine = Machine(load_plant(FILES / "spindle.yaml", {"period": 0.05}), late=0)
+        machine.reset([position + 0.003, 1.5], np.array([-3.5]))
+        machine.step([-3.5])
+        verdicts.append((np.max(between) > 0, machine.violations > 0))
+    assert verdicts == [(False, False), (True, True)]
+
+
+@pytest.mark.parametrize("steps", lengths(600, 20_000))
+@pytest.mark.parametrize("name", ["arm", "spindle"])
+def test_goals_on_the_limits_break_none_between_ticks(name, steps):
+    shipped, rng = plant(name), np.random.default_rng(0)
+    loop, limits = closed_loop(shipped, trained(name)), shipped.system.state_constraints.bounds()
+    loop.machine.jitter, nearest = shipped.system.timing.jitter, 0.0
+    for step in range(steps):
+        if step % 25 == 0:
+            goal = np.where(rng.random(len(limits[0])) < 0.5, *limits)
+            loop.controller.goal = goal * np.resize([1, 0], len(goal))
+        loop.step()
+        nearest = max(nearest, np.abs(loop.machine.state / limits[1]).max())
+    assert loop.machine.violations == 0
+    assert nearest > 0.9
+
+
+def test_two_controllers_on_two_threads_may_share_a_model(learned):
+    system, model = learned.system, learned.controller.model
+    proposal = Proposal(np.array([[-0.5], [0.7], [0.4]]), np.array([0.1]))
+
+    def shapes(speed):
+        tube, start = Tube(system, model), start_at(system, [0, speed, 0, 0])
+        return {certify(tube, start, proposal).shapes.tobytes() for _ in range(4000)}
+
+    alone = [shapes(speed) for speed in (0.0, 0.1)]
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(shapes, (0.0, 0.1))) == alone
+    assert [len(each) for each in alone] == [1, 1]

@@ -1,5 +1,6 @@
 /* linearisation.py in C. Rows stay in groups, and their slopes are formed only when needed. */
 #define SMOOTHING 0.03
+#define SMALL_TERM 0.1
 #define ENDING (STATES + REST)
 
 /* Rows on `width` coordinates. Their slope is normals' slope + spreads swelling. */
@@ -9,27 +10,33 @@ typedef struct {
 } Group;
 
 typedef struct { double *path, *path_slope, *closed_loop, *variance, *variance_slope; } Trajectory;
-typedef struct { int64_t count; const double *normals, *limits; } Rows;
 
 typedef struct {
   int64_t safety, performance, shared, blocks, position, branch, size, free_start, first_wish, with_variance;
   const Rows *on_input, *on_state, *on_terminal, *on_wish;
   const Trajectory *tube, *ahead;
   const double *durations, *gains, *input_range;
-  double *ending, *ending_slope, *rows, *spreads, *row_slope, *swellings, *peak_slopes, *groups;
+  double *ending, *ending_slope, *rows, *spreads, *row_slope, *swellings, *groups;
+  /* State rows have slopes of their own, behind an identity. Terminal ones have two more
+   * coordinates per input: the change behind its kick, and its lateness. */
+  double *identity, *state_slopes, *terminal_normals, *terminal_slope;
 } Problem;
 
 INLINE int group_count(const Problem *p) {
   return (p->safety ? 2 * p->safety + 1 : 0) + 2 * p->performance - p->shared - p->first_wish;
 }
 
+INLINE int first_row(const Problem *p, const Group *group) {
+  return group == (Group *)p->groups ? 0 : group[-1].first + group[-1].count;
+}
+
 /* Appends a group, and returns the next. Without a shape, the rows are those of the centre. */
-INLINE Group *add_group(const Problem *p, Group *group, const Rows *on, const double *centre, const double *slope,
-                        int width, int used, const double *shape, int size, int stride, const double *swelling) {
-  const int first = group == (Group *)p->groups ? 0 : group[-1].first + group[-1].count;
+INLINE Group *add_group(const Problem *p, Group *group, const Rows *on, const double *centre,
+                        const double *slope, int width, int used, const double *shape,
+                        const double *swelling) {
+  const int first = first_row(p, group);
   *group = (Group){first, on->count, width, used, on->normals, slope, swelling};
-  measure_rows(on->normals, on->limits, on->count, centre, width, shape, size, stride, p->rows + first, p->spreads + first);
-  FOR(r, on->count) p->rows[first + r] += p->spreads[first + r];
+  measure_rows(on, centre, width, shape, shape ? width : 0, width, p->rows + first, p->spreads + first);
   return group + 1;
 }
 
@@ -105,56 +112,165 @@ INLINE const double *last_input(const Start *start) {
   return QUEUED ? start->state + STATES - INPUTS : start->previous_input;
 }
 
-/* Linearisation._at_the_switch. */
-static void at_the_switch(const Problem *p, const System *system, const double *before, int t, double *peak, double *slope) {
-  const int v = p->size;
-  const double *path = p->tube->path + t * SIZE, *path_slope = p->tube->path_slope + (size_t)t * SIZE * v, *pieces = system->backup->pieces;
-  const double share = (system->lateness[0] + system->lateness[1]) / (pieces[0] + pieces[2]);
-  COPY(peak, path, OUTPUTS), COPY(slope, path_slope, OUTPUTS * v);
-  for (int i = 1; i < OUTPUTS && !p->free_start; i += 2) {
-    if (!((path[i] - before[i]) * path[i] > 0.0)) continue;
-    peak[i] += share * (path[i] - before[i]), add_scaled(slope + i * v, share, path_slope + i * v, v);
-    if (t) add_scaled(slope + i * v, -share, path_slope + (i - SIZE) * v, v);
+/* Adds a multiple of one row of Linearisation._sent_slopes. */
+INLINE void add_sent_slope(const Problem *p, int t, int k, int u, double factor, double *out) {
+  const int step = t + (k < NEXT ? k : NEXT) - QUEUED - 1;
+  if (step < 0) return;
+  add_scaled(out, factor, p->tube->path_slope + (size_t)(step * SIZE + STATES + u) * p->size, p->branch);
+}
+
+/* Linearisation._by_parameters. */
+static void by_parameters(const Tube *tube, const Stage *at, const Front *front, double *slope) {
+  const double *metric = tube->system->metric;
+  const double small = SMALL_TERM * size_of(front->error, metric, STATES);
+  double segment[CONTINUOUS], pull[CONTINUOUS], first_order[CONTINUOUS] = {0}, total = 0.0;
+  CLEAR(slope, SIZE);
+  FOR(p, PARAMETERS) {
+    parameter_segment(tube, at, p, segment);
+    add_first_order(tube, segment, first_order);
+    FOR(i, CONTINUOUS) pull[i] = dot(metric + i * STATES, segment, CONTINUOUS);
+    const double squared = fabs(dot(pull, segment, CONTINUOUS)) + TINY;
+    const double factor = 1.0 / sqrt(squared + small * small);
+    total += sqrt(squared);
+    FOR(i, CONTINUOUS)
+      add_scaled(slope, factor * pull[i], tube->products->tilts + (p * CONTINUOUS + i) * SIZE, SIZE);
   }
+  const double beyond = dot(tube->products->ratio, first_order, CONTINUOUS) / total;
+  FOR(a, SIZE) slope[a] *= 1 + beyond;
+}
+
+/* Linearisation._jitter for the newest step, with each segment's share of the tube's size. */
+typedef struct {
+  double segments[INPUTS * CONTINUOUS], shares[INPUTS], *lateness;
+} Jitter;
+
+static void find_jitter(const Problem *p, const System *system, const Stage *at, const Front *front,
+                        int t, Jitter *jitter) {
+  const double whole = size_of(front->shape, system->metric, STATES);
+  CLEAR(jitter->lateness, INPUTS * p->size);
+  FOR(u, INPUTS) {
+    double *segment = jitter->segments + u * CONTINUOUS;
+    mapped_effect(system->to_lateness, at, u, segment);
+    jitter->shares[u] = length_of(segment, system->metric) / whole;
+    FOR(k, NEXT) {
+      const double change = front->sent[(k + 1) * INPUTS + u] - front->sent[k * INPUTS + u];
+      const double round = SMOOTHING * p->input_range[u];
+      const double factor = system->period->lateness[k] * change / sqrt(change * change + round * round);
+      add_sent_slope(p, t, k + 1, u, factor, jitter->lateness + u * p->size);
+      add_sent_slope(p, t, k, u, -factor, jitter->lateness + u * p->size);
+    }
+  }
+}
+
+/* Linearisation._stretched, as each row's factor on the slope of one input's lateness. */
+INLINE void stretch_factors(const Rows *on, const double *spread, const Jitter *jitter, int u,
+                            double *restrict factors) {
+  CLEAR(factors, on->count);
+  FOR(i, CONTINUOUS)
+    add_scaled(factors, jitter->segments[u * CONTINUOUS + i], on->normals + i * on->count, on->count);
+#pragma omp simd
+  FOR(r, on->count) {
+    const double uniform = spread[r] * jitter->shares[u];
+    factors[r] = (factors[r] * factors[r] / (uniform + TINY) - uniform) / 2;
+  }
+}
+
+/* Linearisation._state_rows, for the step from `z`, whose state has the slope `before`. */
+static Group *add_state_rows(const Problem *p, Group *group, const Tube *tube, const double *z,
+                             const double *before, const Stage *at, const Front *front,
+                             const Jitter *jitter, int t) {
+  const Period *period = tube->system->period;
+  const int v = p->size, count = p->on_state->count, first = first_row(p, group);
+  const double *after = p->tube->path_slope + (size_t)t * SIZE * v;
+  double *slopes = p->state_slopes + (size_t)t * count * v;
+  int worst[count + 1];
+  through_period(tube, p->on_state, z, at, front, t, p->rows + first, p->spreads + first, worst);
+  CLEAR(slopes, count * v);
+  FOR(u, INPUTS) {
+    double factors[count + 1];
+    stretch_factors(p->on_state, p->spreads + first, jitter, u, factors);
+    FOR(r, count) add_scaled(slopes + r * v, factors[r], jitter->lateness + u * v, p->branch);
+  }
+  FOR(r, count) FOR(i, OUTPUTS) {
+    const double normal = p->on_state->normals[i * count + r];
+    const double share = worst[r] < 0 ? 1.0 : period->shares[worst[r]];
+    if (normal == 0.0) continue;
+    add_scaled(slopes + r * v, normal * share, after + i * v, p->branch);
+    if (worst[r] < 0) continue;
+    add_scaled(slopes + r * v, normal * (1 - share), before + i * v, p->branch);
+    FOR(u, INPUTS) {
+      double effect = 0.0;
+      FOR(q, QUEUED + 1) effect += normal * at->jacobian[i * SIZE + CONTINUOUS + q * INPUTS + u];
+      FOR(k, 3) add_sent_slope(p, t, k, u, effect * period->leads[3 * worst[r] + k], slopes + r * v);
+    }
+  }
+  *group = (Group){first, count, count, p->branch, p->identity, slopes, p->swellings + (t + 1) * v};
+  return group + 1;
+}
+
+/* Linearisation._terminal_rows. */
+static Group *add_terminal_rows(const Problem *p, Group *group, const Tube *tube, const Stage *at,
+                                const Front *front, const Jitter *jitter) {
+  const Rows *on = p->on_terminal;
+  const int v = p->size, count = on->count, first = first_row(p, group), t = p->safety - 1;
+  double kicked[count], effect[INPUTS * CONTINUOUS];
+  at_the_end(tube, on, p->ending, at, front, p->rows + first, p->spreads + first, kicked, effect);
+  COPY(p->terminal_slope, p->ending_slope, ENDING * v);
+  COPY(p->terminal_slope + (ENDING + INPUTS) * v, jitter->lateness, INPUTS * v);
+  FOR(u, INPUTS) {
+    double *normals = p->terminal_normals + (ENDING + u) * count;
+    double *change = p->terminal_slope + (ENDING + u) * v;
+    CLEAR(normals, count);
+    FOR(i, CONTINUOUS) add_scaled(normals, effect[u * CONTINUOUS + i], on->normals + i * count, count);
+    FOR(r, count) normals[r] = kicked[r] > 0.0 ? normals[r] : 0.0;
+    stretch_factors(on, p->spreads + first, jitter, u, normals + INPUTS * count);
+    CLEAR(change, v);
+    add_sent_slope(p, t, 1, u, 1.0, change);
+    if (QUEUED) add_sent_slope(p, t, 2, u, -1.0, change);
+    else add_scaled(change, -1.0, p->ending_slope + (STATES + OUTPUTS + u) * v, p->branch);
+  }
+  *group = (Group){first, count, ENDING + 2 * INPUTS, p->branch, p->terminal_normals,
+                   p->terminal_slope, p->swellings + p->safety * v};
+  return group + 1;
 }
 
 static Group *tube_rows(const Problem *p, const Tube *tube, const Start *start, const double *variables, Group *group) {
   const System *system = tube->system;
   const int v = p->size, used = p->branch;
   double z[SIZE], slope[SIZE * v], tangent[REST * FREE + 1], lengths[OUTPUTS], shape[INPUTS * INPUTS];
+  double from[STATES], start_slope[STATES * v], lateness[INPUTS * v];
+  Jitter jitter = {.lateness = lateness};
   Front front;
   Stage at;
   if (!rest_at(system->backup, variables + p->position, p->ending + STATES, tangent)) FOR(i, REST) p->ending[STATES + i] = NAN;
   FOR(i, REST) COPY(p->ending_slope + (STATES + i) * v + p->position, tangent + i * FREE, FREE);
   FOR(j, tube->posterior->outputs) lengths[j] = length_of(tube->effect + j * STATES, system->metric) * tube->beta[j];
   begin_roll(p, start, variables, z, slope), begin_tube(system, start, &front);
+  COPY(start_slope, slope, STATES * v);
   FOR(t, p->safety) {
     const int later = t - p->shared;
     const int column = (later < 0 ? t : p->shared + later * p->blocks / (p->safety - p->shared)) * INPUTS;
     const double *path = p->tube->path + t * SIZE, *path_slope = p->tube->path_slope + (size_t)t * SIZE * v;
     double *before = p->swellings + t * v, *after = before + v;
+    COPY(from, z, STATES);
     roll(p, tube, p->tube, t, variables, column, used, system->backup->gain, 1, later >= 0, z, slope, &at);
     advance_tube(tube, &at, &front, path + STATES, t == 0);
     FOR(u, INPUTS) COPY(shape + u * INPUTS, front.point + (STATES + u) * SIZE + STATES, INPUTS);
-    group = add_group(p, group, p->on_input, path + STATES, path_slope + STATES * v, INPUTS, used, shape, INPUTS, INPUTS, before);
+    group = add_group(p, group, p->on_input, path + STATES, path_slope + STATES * v, INPUTS, used, shape, before);
     const double inverse = 1.0 / size_of(front.shape, system->metric, STATES);
     FOR(a, used) after[a] = front.carried * inverse * before[a];
     FOR(j, tube->posterior->outputs)
       add_scaled(after, inverse * lengths[j] / (2 * sqrt(at.local[j].variance + TINY)), p->tube->variance_slope + ((size_t)t * OUTPUTS + j) * v, used);
-    FOR(k, QUEUED ? 2 : 1) FOR(u, INPUTS) {
-      const int sent = t + k - QUEUED, index = sent * SIZE + STATES + u; /* the step whose input may be late now */
-      if (sent < 0) continue;
-      const double change = p->tube->path[index] - (sent ? p->tube->path[index - SIZE] : last_input(start)[u]), round = SMOOTHING * p->input_range[u];
-      const double factor = inverse * front.late[u] * system->lateness[k] * change / sqrt(change * change + round * round);
-      add_scaled(after, factor, p->tube->path_slope + (size_t)index * v, used);
-      if (sent) add_scaled(after, -factor, p->tube->path_slope + (size_t)(index - SIZE) * v, used);
-    }
-    double peak[OUTPUTS], *peak_slope = p->peak_slopes + (size_t)t * OUTPUTS * v;
-    at_the_switch(p, system, t ? path - SIZE : start->state, t, peak, peak_slope);
-    group = add_group(p, group, p->on_state, peak, peak_slope, OUTPUTS, used, front.shape, OUTPUTS, STATES, after);
+    const double *state_slope = t ? path_slope - SIZE * v : start_slope;
+    double by_point[SIZE];
+    by_parameters(tube, &at, &front, by_point);
+    FOR(a, SIZE) add_scaled(after, inverse * by_point[a], (a < STATES ? state_slope : path_slope) + a * v, used);
+    find_jitter(p, system, &at, &front, t, &jitter);
+    FOR(u, INPUTS) add_scaled(after, jitter.shares[u], lateness + u * v, used);
+    group = add_state_rows(p, group, tube, from, state_slope, &at, &front, &jitter, t);
   }
   COPY(p->ending, z, STATES), COPY(p->ending_slope, slope, STATES * v);
-  return add_group(p, group, p->on_terminal, p->ending, p->ending_slope, ENDING, used, front.shape, STATES, STATES, p->swellings + p->safety * v);
+  return add_terminal_rows(p, group, tube, &at, &front, &jitter);
 }
 
 /* How many variables a performance stage depends on. */
@@ -176,9 +292,9 @@ static void linearise(const Problem *p, const Tube *tube, const Start *start, co
     roll(p, tube, ahead, t, variables, column, used_by(p, t), p->gains + t * INPUTS * STATES, p->durations[t], 0, z, slope, &at);
   }
   for (int t = p->shared; t < p->performance; t++)
-    group = add_group(p, group, p->on_input, ahead->path + t * SIZE + STATES, ahead->path_slope + (t * SIZE + STATES) * v, INPUTS, used_by(p, t), 0, 0, 0, 0);
+    group = add_group(p, group, p->on_input, ahead->path + t * SIZE + STATES, ahead->path_slope + (t * SIZE + STATES) * v, INPUTS, used_by(p, t), 0, 0);
   for (int t = p->first_wish; t < p->performance; t++)
-    group = add_group(p, group, p->on_wish, ahead->path + t * SIZE, ahead->path_slope + t * SIZE * v, OUTPUTS, used_by(p, t), 0, 0, 0, 0);
+    group = add_group(p, group, p->on_wish, ahead->path + t * SIZE, ahead->path_slope + t * SIZE * v, OUTPUTS, used_by(p, t), 0, 0);
 }
 
 static void slope_of_row(const Problem *p, const Group *group, int r, double *out) {

@@ -6,8 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...native.record import Record, pointer
-from ...safety.fast.records import library_for
-from ...safety.sets import Polytope
+from ...safety.fast.records import library_for, rows_record
 from ...safety.system import System
 from ...safety.tube import Start, Tube
 from ..cost_model import GaussNewton
@@ -21,23 +20,14 @@ _SOURCE = "planning/fast/{}.c".format
 _GROUP_WORDS = 5
 
 
-def _rows(rows: Polytope) -> Record:
-    return Record(
-        _SOURCE("linearisation"),
-        "Rows",
-        count=len(rows.limits),
-        normals=rows.normals.T,
-        limits=rows.limits,
-    )
-
-
 class CompiledLinearisation(Linearisation):
     """A `Linearisation` that one C call fills."""
 
     def __init__(self, system: System, layout: Layout, with_variance: bool) -> None:
         super().__init__(system, layout, with_variance)
-        rows = map(_rows, (*system.relative_constraints, state_wishes(system)))
+        rows = map(rows_record, (*system.relative_constraints, state_wishes(system)))
         sizes = "safety", "performance", "shared", "blocks", "branch", "size", "first_wish"
+        state_rows, more_rows = len(system.region.limits), ((0, 2 * layout.inputs), (0, 0))
         self.record = Record(
             _SOURCE("linearisation"),
             "Problem",
@@ -56,7 +46,10 @@ class CompiledLinearisation(Linearisation):
             input_range=system.backup.input_range,
             spreads=np.zeros(len(self.rows)),
             swellings=np.zeros((layout.safety + 1, layout.size)),
-            peak_slopes=np.zeros((layout.safety + 1, system.prior.outputs, layout.size)),
+            identity=np.eye(state_rows),
+            state_slopes=np.zeros((layout.safety, state_rows, layout.size)),
+            terminal_normals=np.pad(system.relative_constraints[2].normals.T, more_rows),
+            terminal_slope=np.pad(self.ending_slope, more_rows),
             groups=np.zeros(_GROUP_WORDS * (2 * layout.safety + 2 * layout.performance + 1)),
         )
 

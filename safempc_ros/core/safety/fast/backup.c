@@ -1,4 +1,4 @@
-/* Backup.rest_at and the runs of verification.py, in C. */
+/* Backup.rest_at and verification/simulation.py, in C. */
 enum { NEWTON_STEPS = 12, JOINTS = OUTPUTS / 2 };
 #define BALANCED 1e-8
 #define GRIP 0.7
@@ -56,30 +56,48 @@ static void saturate(const Backup *backup, double *u) {
   if (reach > 0.0) FOR(i, INPUTS) u[i] = backup->home[OUTPUTS + i] + (u[i] - backup->home[OUTPUTS + i]) / (1 + reach + 1e-12);
 }
 
-/* The fields of verification.Runs and verification.Outcomes, and what the runs share. */
+/* The fields of draws.Runs and simulation.Outcomes, and what the runs share. */
 typedef struct {
-  int64_t count, steps, rows, pool, rubs, unaided; /* unaided: the observer needs no prediction */
+  int64_t count, rows, pool, rubs, unaided; /* unaided: the observer needs no prediction */
   const Backup *backup;
   const double *timing; /* period, delay, jitter, substep */
-  const double *normals, *limits, *seen, *deviation, *bias, *resolution, *observer_gain, *driven, *draws;
-  const double *starts, *observed, *rests, *gains, *parameters, *swapped, *grips, *habits;
+  const double *normals, *limits, *seen, *deviation, *bias, *resolution, *observer_gain, *driven, *noise;
+  const double *starts, *observed, *rests, *gains, *parameters, *swapped, *grips, *habits, *steps;
   double *peaks, *peak_steps, *finals, *mean_inputs;
 } Trials;
 
-static void flow_with_friction(const Trials *trials, double *at, const double *most, const double *grips,
-                               double sliding, double duration) {
+/* Sets the forces in `at` to the friction for the next `duration`. */
+static void rub(const Trials *trials, double *at, const double *most, const double *grips,
+                double sliding, double duration) {
   double value[CONTINUOUS], *forces = at + ARGUMENTS - INPUTS;
-  if (duration <= 0.0) return;
-  if (trials->rubs) {
-    const double span = larger(duration, trials->timing[0] / 4);
-    ((Rate)trials->backup->rate)(at, value, 0);
-    FOR(u, INPUTS) {
-      const int v = 2 * (int)trials->driven[u] + 1;
-      const double limit = most[u] * (fabs(at[v]) < span * fabs(most[u] * grips[u]) ? 1.0 : sliding);
-      forces[u] = smaller(larger(forces[u] - GRIP * (at[v] / span + value[v]) / grips[u], -limit), limit);
+  const double span = larger(duration, trials->timing[0] / 4);
+  ((Rate)trials->backup->rate)(at, value, 0);
+  FOR(u, INPUTS) {
+    const int v = 2 * (int)trials->driven[u] + 1;
+    const double limit = most[u] * (fabs(at[v]) < span * fabs(most[u] * grips[u]) ? 1.0 : sliding);
+    forces[u] = smaller(larger(forces[u] - GRIP * (at[v] / span + value[v]) / grips[u], -limit), limit);
+  }
+}
+
+/* Moves a run on by `duration` within a step, and notes its peaks. Returns the largest excess. */
+static double flow_and_watch(const Trials *trials, int run, int step, double *at, double duration) {
+  const int substeps = (int)ceil(duration / trials->timing[3] - 1e-9);
+  double way[3 * CONTINUOUS], *peaks = trials->peaks + run * trials->rows, worst = -INFINITY;
+  FOR(k, substeps) {
+    ((Flow)trials->backup->flow)(at, duration / substeps, 1, way);
+    FOR(r, trials->rows) {
+      double excess = -INFINITY;
+      FOR(point, 3) {
+        const double own = dot(trials->normals + r * OUTPUTS, way + point * CONTINUOUS, OUTPUTS);
+        excess = isnan(own) ? INFINITY : larger(excess, own - trials->limits[r]);
+      }
+      worst = larger(worst, excess);
+      if (excess <= peaks[r]) continue;
+      peaks[r] = excess;
+      trials->peak_steps[run * trials->rows + r] = step + 1;
     }
   }
-  ((Flow)trials->backup->flow)(at, duration, (int)ceil(duration / trials->timing[3] - 1e-9));
+  return worst;
 }
 
 static void one_run(const Trials *trials, int run) {
@@ -87,20 +105,21 @@ static void one_run(const Trials *trials, int run) {
   const double period = trials->timing[0], *rest = trials->rests + run * REST, *habit = trials->habits + run * 5;
   const double *gain = trials->gains + (size_t)run * INPUTS * STATES, *own = trials->parameters + run * PARAMETERS;
   double at[ARGUMENTS], z[SIZE], offset[STATES], sent[(QUEUED + 3) * INPUTS], next[STATES], earlier[OUTPUTS];
-  double *peaks = trials->peaks + run * trials->rows, *mean = trials->mean_inputs + run * INPUTS;
+  double *mean = trials->mean_inputs + run * INPUTS;
+  const int steps = trials->steps[run];
   COPY(at, trials->starts + run * STATES, CONTINUOUS), CLEAR(at + ARGUMENTS - INPUTS, INPUTS);
   COPY(z, trials->observed + run * STATES, STATES), COPY(earlier, at, OUTPUTS);
   /* Newest first. Before the queue, the oldest input of the start was held. */
   FOR(q, QUEUED + 2) COPY(sent + q * INPUTS, QUEUED ? z + STATES - (q < QUEUED ? q + 1 : QUEUED) * INPUTS : rest + OUTPUTS, INPUTS);
-  FOR(step, trials->steps) {
-    const double *draw = trials->draws + ((int)habit[0] + step) % trials->pool * (SENSED + 1);
+  FOR(step, steps) {
+    const double *draw = trials->noise + ((int)habit[0] + step) % trials->pool * (SENSED + 1);
     const double *now = step / (int)habit[1] % 2 ? trials->swapped + run * PARAMETERS : own;
     COPY(at + PAIR, now, PARAMETERS - INPUTS);
     FOR(i, STATES) offset[i] = z[i] - rest[(int)backup->held[i]];
     FOR(u, INPUTS) z[STATES + u] = rest[OUTPUTS + u] + dot(gain + u * STATES, offset, STATES);
     saturate(backup, z + STATES);
     memmove(sent + INPUTS, sent, (QUEUED + 2) * INPUTS * sizeof(double)), COPY(sent, z + STATES, INPUTS);
-    if (4 * step >= 3 * trials->steps) add_scaled(mean, 1.0, sent, INPUTS);
+    if (4 * step >= 3 * steps) add_scaled(mean, 1.0, sent, INPUTS);
 
     const double late = trials->timing[1] + trials->timing[2] * (habit[2] < 0.0 ? draw[SENSED] : habit[2]);
     const int whole = (int)(late / period + 1e-9);
@@ -108,12 +127,10 @@ static void one_run(const Trials *trials, int run) {
     double worst = -INFINITY;
     FOR(piece, 2) {
       COPY(at + CONTINUOUS, sent + (whole + 1 - piece) * INPUTS, INPUTS);
-      flow_with_friction(trials, at, own + PARAMETERS - INPUTS, trials->grips + run * INPUTS, habit[3], piece ? period - part : part);
-      FOR(r, trials->rows) {
-        double excess = dot(trials->normals + r * OUTPUTS, at, OUTPUTS) - trials->limits[r];
-        excess = excess == excess ? excess : INFINITY, worst = larger(worst, excess);
-        if (excess > peaks[r]) peaks[r] = excess, trials->peak_steps[run * trials->rows + r] = step + 1;
-      }
+      const double duration = piece ? period - part : part;
+      if (trials->rubs && duration > 0.0)
+        rub(trials, at, own + PARAMETERS - INPUTS, trials->grips + run * INPUTS, habit[3], duration);
+      worst = larger(worst, flow_and_watch(trials, run, step, at, duration));
     }
     if (worst > 1.0) break; /* It has fallen, and what it does next means nothing. */
 

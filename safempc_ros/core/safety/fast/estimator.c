@@ -2,6 +2,7 @@
 enum { GAIN_ROUNDS = 3 };
 #define LEAST_SHARE 1e-3
 #define LOST 2.0
+#define PEAK_OVER_MEAN 2.0
 #define SENSED_SQUARE (SENSED * SENSED)
 
 typedef struct {
@@ -72,6 +73,13 @@ static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *see
   double signed_rate[CONTINUOUS], bend[CONTINUOUS], part[CONTINUOUS], picked[SENSED];
   FOR(k, CONTINUOUS) signed_rate[k] = -rate[k];
   FOR(i, SENSED) signed_rate[seen[i]] = rate[seen[i]];
+  const double share = smaller(larger((age - *sensors->steady_time) / fabs(age), 0.0), 1.0);
+  double first_order[CONTINUOUS] = {0}, changes[INPUTS];
+  FOR(u, INPUTS) changes[u] = fabs(before[u] - acting[u]) * share;
+  FOR(p, PARAMETERS) {
+    parameter_segment(tube, at, p, part);
+    add_first_order(tube, part, first_order);
+  }
   FOR(j, CONTINUOUS) {
     double learned = 0.0, unsure = j < OUTPUTS ? tube->constant[j] : 0.0;
     FOR(k, tube->posterior->outputs) {
@@ -79,18 +87,23 @@ static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *see
       unsure += fabs(tube->effect[k * STATES + j]) * tube->beta[k] * sqrt(at->local[k].variance + TINY);
     }
     bend[j] = age * dot(slope + j * ARGUMENTS, signed_rate, CONTINUOUS) / 2;
-    part[j] = (fabs(learned) + 2 * unsure) / (pieces[0] + pieces[2]) + fabs(bend[j]);
+    unsure += fabs(learned);
+    part[j] = PEAK_OVER_MEAN * unsure / (pieces[0] + pieces[2]) + fabs(bend[j]);
     FOR(k, CONTINUOUS) part[j] += fabs(slope[j * ARGUMENTS + k]) * sqrt(fabs(sensors->error[k * (STATES + 1)]));
   }
   for (int j = 0; j < OUTPUTS; j += 2) part[j] = (carry[j] == 0.0 ? part[j] : 0.0) + fabs(age) / 2 * part[j + 1];
   FOR(i, SENSED) picked[i] = age * part[seen[i]], values[i] += age * (rate[seen[i]] + bend[seen[i]]);
   double total = add_sensed_box(doubt, own, picked);
-  const double share = smaller(larger((age - *sensors->steady_time) / fabs(age), 0.0), 1.0);
-  FOR(p, PARAMETERS + INPUTS) {
-    const int u = p - PARAMETERS;
-    FOR(j, CONTINUOUS) {
-      const double *row = slope + j * ARGUMENTS;
-      part[j] = u < 0 ? dot(row + PAIR, tube->generators + p * PARAMETERS, PARAMETERS) : row[CONTINUOUS + u] * (before[u] - acting[u]) * share;
+  FOR(p, PARAMETERS + INPUTS + CONTINUOUS) {
+    const int u = p - PARAMETERS, k = u - INPUTS;
+    if (u < 0) {
+      FOR(j, CONTINUOUS) part[j] = dot(slope + j * ARGUMENTS + PAIR, tube->generators + p * PARAMETERS, PARAMETERS);
+    } else if (k < 0) {
+      FOR(j, CONTINUOUS) part[j] = slope[j * ARGUMENTS + CONTINUOUS + u] * (before[u] - acting[u]) * share;
+    } else {
+      double length = PEAK_OVER_MEAN * beyond_first_order(tube, at, k, first_order[k]) / (pieces[0] + pieces[2]);
+      length += at_motion(tube->products->lateness, at, k, CONTINUOUS, changes, INPUTS);
+      FOR(j, CONTINUOUS) part[j] = tube->products->axes[j * CONTINUOUS + k] * length;
     }
     for (int j = 0; j < OUTPUTS; j += 2) part[j] += (carry[j] == 0.0 ? age : -age) / 2 * part[j + 1];
     FOR(i, SENSED) picked[i] = age * part[seen[i]];
@@ -194,19 +207,19 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   const System *system = tube->system;
   const Estimate *last = &tick->last;
   Estimate *now = &out->estimate;
-  double z[SIZE], observed[SIZE], error[SQUARE], typical[STATES], slope[STATES * WIDTH];
+  double z[SIZE], observed[SIZE], typical[STATES], slope[STATES * WIDTH];
   Front front;
   Stage at;
   COPY(z, last->start.state, STATES), COPY(z + STATES, tick->applied, INPUTS);
   COPY(observed, last->observed, STATES), COPY(observed + STATES, tick->applied, INPUTS);
   stage(tube, z, 1, &at);
   begin_tube(system, &last->start, &front), apply_input(system, &front, tick->applied, 1);
-  error_shape(tube, &at, &front, error);
+  error_shape(tube, &at, &front);
   const double *through = tube->uses_mean_jacobian ? at.jacobian : at.slope;
   const int stride = tube->uses_mean_jacobian ? SIZE : WIDTH;
   image(through, stride, last->gaussian, now->gaussian, STATES, STATES);
   image(through, stride, last->bounded, now->bounded, STATES, STATES);
-  minkowski_add(now->bounded, error, system->metric, STATES);
+  minkowski_add(now->bounded, front.error, system->metric, STATES);
   ((Step)system->backup->step)(system->backup->pieces, observed, system->backup->middle, typical, slope);
   COPY(now->start.state, at.following, STATES), COPY(now->start.previous_input, z + CONTINUOUS, INPUTS);
   COPY(now->start.observed_noise, sensors->error, SQUARE);

@@ -1,4 +1,4 @@
-"""The Python side of `tube.c`, `estimator.c` and `backup.c`. It only lays numbers out."""
+"""The Python side of the C files in this folder. It only lays numbers out."""
 
 import ctypes
 from collections.abc import Sequence
@@ -9,15 +9,19 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.gp import Posterior
+from ...model.period import Period
 from ...native.build import kernel
 from ...native.record import Record, address, aligned, pointer
 from ..backup import Backup
 from ..sensors import Noise
+from ..sets import Polytope
 
 if TYPE_CHECKING:
     from ..system import System
     from ..tube import Tube
-    from ..verification import BackupLoop, Outcomes, Runs
+    from ..verification.draws import Runs
+    from ..verification.loop import BackupLoop
+    from ..verification.simulation import Outcomes
 
 _BLOCK, _GROUP = 16, 5  # As in posterior.c.
 
@@ -52,27 +56,49 @@ def backup_record(backup: Backup) -> Record:
     )
 
 
+def rows_record(rows: Polytope) -> Record:
+    """The rows of a polytope."""
+    return Record(
+        "safety/fast/tube.c",
+        "Rows",
+        count=len(rows.limits),
+        normals=rows.normals.T,
+        limits=rows.limits,
+    )
+
+
+def _period_record(period: Period) -> Record:
+    arrays = "lateness", "timings", "counts", "shares", "acting", "leads"
+    return Record(
+        "safety/fast/tube.c",
+        "Period",
+        cases=len(period.timings),
+        points=len(period.shares),
+        most_substeps=int(period.counts.sum(axis=1).max()),
+        **{name: getattr(period, name) for name in arrays},
+    )
+
+
 @lru_cache(maxsize=8)
 def _system_records(system: "System") -> tuple[Record, Record]:
-    noise, dynamics, terminal = system.noise, system.family.dynamics, system.terminal.rows
+    noise, dynamics = system.noise, system.family.dynamics
     limits = Record(
         "safety/fast/tube.c",
         "System",
         backup=backup_record(system.backup),
+        period=_period_record(Period(dynamics, system.timing.jitter)),
+        on_input=rows_record(system.input_constraints),
+        on_state=rows_record(system.region),
+        on_terminal=rows_record(system.terminal.rows),
         tube_gain=system.tube_gain,
         has_feedback=bool(system.tube_gain.any()),
         origin=system.origin,
-        motion=system.remainder.motion,
+        motion=system.remainder.domain.motion_weights,
         metric=system.metric,
         point_metric=system.point_metric,
         to_lateness=system.to_lateness,
-        lateness=system.lateness,
-        state_rows=len(system.region.limits),
-        state_normals=system.region.normals.T,
-        state_limits=system.region.limits,
-        terminal_rows=len(terminal.limits),
-        terminal_normals=terminal.normals.T,
-        terminal_limits=terminal.limits,
+        to_kick=system.to_kick,
+        bulge_slope=system.remainder.bulge_slope,
     )
     sensors = Record(
         "safety/fast/estimator.c",
@@ -89,8 +115,9 @@ def _system_records(system: "System") -> tuple[Record, Record]:
 
 
 @lru_cache(maxsize=4)
-def _posterior_record(system: "System", posterior: Posterior) -> Record:
-    (n, count, d), hyper = posterior.read.shape, posterior.kernel
+def _posterior_arrays(system: "System", posterior: Posterior) -> dict[str, Any]:
+    """What the kernel only reads, so that all tubes of a model can share it."""
+    (n, count, _), hyper = posterior.read.shape, posterior.kernel
     extra, columns = -count % _BLOCK, system.learning.features[hyper.columns]
     square = np.pad(posterior.whitener, ((0, 0), (0, extra), (0, extra)))
     # The lower triangle, in the order in which the kernel reads it.
@@ -98,22 +125,26 @@ def _posterior_record(system: "System", posterior: Posterior) -> Record:
         square[:, end - _BLOCK : end, :end].transpose(0, 2, 1).reshape(n, -1)
         for end in range(_BLOCK, count + extra + 1, _BLOCK)
     ]
-    return Record(
-        "model/posterior.c",
-        "Posterior",
-        outputs=n,
-        count=count + extra,
-        columns=columns,
-        origin=system.origin[columns],
-        points=aligned(np.pad(posterior.read.transpose(0, 2, 1), ((0, 0), (0, 0), (0, extra)))),
-        variance=hyper.variance,
-        inverse_scales=1 / hyper.length_scales,
-        linear=hyper.linear_variance,
-        weights=aligned(np.pad(posterior.weights, ((0, 0), (0, extra)))),
-        ramps=posterior.ramps,
-        whitener=aligned(np.hstack([np.zeros((n, 0)), *panels])),
-        work=aligned(np.zeros(2 * (d + 1 + _GROUP) * (count + extra))),
-    )
+    return {
+        "outputs": n,
+        "count": count + extra,
+        "columns": columns,
+        "origin": system.origin[columns],
+        "points": aligned(np.pad(posterior.read.transpose(0, 2, 1), ((0, 0), (0, 0), (0, extra)))),
+        "variance": hyper.variance,
+        "inverse_scales": 1 / hyper.length_scales,
+        "linear": hyper.linear_variance,
+        "weights": aligned(np.pad(posterior.weights, ((0, 0), (0, extra)))),
+        "ramps": posterior.ramps,
+        "whitener": aligned(np.hstack([np.zeros((n, 0)), *panels])),
+    }
+
+
+def _posterior_record(system: "System", posterior: Posterior) -> Record:
+    """With room to work in of its own, since two threads may use one model."""
+    shared = _posterior_arrays(system, posterior)
+    work = np.zeros(2 * (posterior.read.shape[2] + 1 + _GROUP) * shared["count"])
+    return Record("model/posterior.c", "Posterior", **shared, work=aligned(work))
 
 
 class CompiledTube:
@@ -129,12 +160,15 @@ class CompiledTube:
             **vars(bound) | {"generators": bound.generators.T},
             system=limits,
             posterior=_posterior_record(system, tube.model.posterior),
-            rate=address(equations.rate),
-            step=address(equations.step),
+            **{name: address(getattr(equations, name)) for name in ("rate", "flow", "step")},
             effect=tube.effect.T,
-            tilted=len(tube.tilts),
-            tilts=tube.tilts,
-            slope_errors=tube.slope_errors,
+            products=Record(
+                "safety/fast/tube.c",
+                "Products",
+                **vars(tube.products),
+                tilted=len(tube.products.main),
+            ),
+            slope_error=tube.slope_error,
             curvature=tube.curvature,
             late_curvature=tube.late_curvature,
         )
@@ -196,8 +230,8 @@ def compile_tube(tube: "Tube") -> CompiledTube | None:
     return CompiledTube(library, tube) if library and tube.dynamics.library else None
 
 
-def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes", steps: int) -> bool:
-    """Fill `out` as `BackupLoop.simulate` does. False if there is no compiler."""
+def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes") -> bool:
+    """Fill `out` as `simulation.simulate` does. False if there is no compiler."""
     family, noise = loop.backup.family, loop.noise
     dynamics = family.dynamics
     # Nothing here reads the posterior, but the plant's own kernel saves compiling another.
@@ -206,16 +240,15 @@ def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes", steps: 
     trials = Record(
         "safety/fast/backup.c",
         "Trials",
-        **runs._asdict(),
+        **{name: value for name, value in vars(runs).items() if name != "poles"},
         **out._asdict(),
         **{
             name: getattr(noise, name)[noise.reported]
             for name in ("deviation", "bias", "resolution")
         },
         count=len(runs.starts),
-        steps=steps,
         rows=len(loop.watched.limits),
-        pool=len(loop.draws),
+        pool=len(runs.noise),
         rubs=bool(family.friction.any()),
         unaided=bool(noise.direct.all()) and dynamics.continuous == dynamics.outputs,
         backup=backup_record(loop.backup),
@@ -225,7 +258,6 @@ def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes", steps: 
         seen=noise.seen,
         observer_gain=loop.observer.gain,
         driven=family.driven,
-        draws=loop.draws,
     )
     library.simulate(trials.pointer)
     return True

@@ -1,4 +1,4 @@
-/* tube.py and certifier.py in C. The sizes in capitals are defined for each plant. */
+/* tube.py in C. The sizes in capitals are defined for each plant. */
 #define SIZE (STATES + INPUTS)
 #define WIDTH (SIZE + PARAMETERS)
 #define PAIR (CONTINUOUS + INPUTS)
@@ -6,10 +6,12 @@
 #define QUEUED ((STATES - CONTINUOUS) / INPUTS)
 #define REST (OUTPUTS + INPUTS)
 #define SQUARE (STATES * STATES)
+/* Which of the inputs that were sent is the next one in a period. Without a queue, the oldest is. */
+#define NEXT (QUEUED ? 2 : 1)
 
 /* The functions of dynamics.c. */
 typedef void (*Rate)(const double *at, double *value, double *slope);
-typedef void (*Flow)(double *at, double duration, int substeps);
+typedef void (*Flow)(double *at, double duration, int substeps, double *path);
 typedef void (*Step)(const double *pieces, const double *z, const double *p, double *next, double *slope);
 
 /* The typical plant and its backup policy. */
@@ -20,18 +22,39 @@ typedef struct {
 } Backup;
 
 typedef struct {
-  int64_t state_rows, terminal_rows, has_feedback;
-  const Backup *backup;
-  const double *tube_gain, *origin, *motion, *metric, *point_metric, *to_lateness, *lateness;
-  const double *state_normals, *state_limits, *terminal_normals, *terminal_limits;
-} System;
+  int64_t count;
+  const double *normals, *limits; /* one column per row, so that rows run in parallel */
+} Rows;
+
+/* period.Period: `cases` rows of three timings and counts, and `points` shares. */
+typedef struct {
+  int64_t cases, points, most_substeps;
+  const double *lateness, *timings, *counts, *shares, *acting, *leads;
+} Period;
 
 typedef struct {
-  int64_t rate, step, tilted, uses_gradient_covariance, uses_mean_jacobian;
+  int64_t has_feedback;
+  const Backup *backup;
+  const Period *period;
+  const Rows *on_input, *on_state, *on_terminal;
+  const double *tube_gain, *origin, *motion, *metric, *point_metric, *to_lateness, *to_kick;
+  const double *bulge_slope;
+} System;
+
+/* products.Products. */
+typedef struct {
+  int64_t tilted;
+  const double *axes, *to_axes, *ratio, *parameters, *tilts, *main;
+  const double *slopes, *lateness, *kick, *bulge, *bulge_by_change;
+} Products;
+
+typedef struct {
+  int64_t rate, flow, step, uses_gradient_covariance, uses_mean_jacobian;
   const System *system;
   const Posterior *posterior;
   const double *beta, *constant, *linear, *quadratic, *axes, *parameters, *generators;
-  const double *effect, *tilts, *slope_errors, *curvature, *late_curvature;
+  const Products *products;
+  const double *effect, *curvature, *slope_error, *late_curvature;
 } Tube;
 
 typedef struct {
@@ -45,12 +68,10 @@ typedef struct {
 
 /* A tube on its way: the ellipsoids of s and of z, and the inputs that may still act late. */
 typedef struct {
-  double shape[SQUARE], point[SIZE * SIZE], fed_back[SIZE * SIZE];
+  double shape[SQUARE], error[SQUARE], point[SIZE * SIZE], fed_back[SIZE * SIZE];
   double sent[(QUEUED + 2) * INPUTS], off[(QUEUED + 2) * INPUTS];
-  double carried, late[INPUTS]; /* sizes, for the solver: of the old error, and per unit of lateness */
+  double carried; /* the size of the old error, for the solver */
 } Front;
-
-static int rest_at(const Backup *backup, const double *position, double *rest, double *tangent);
 
 INLINE double size_of(const double *shape, const double *metric, int size) {
   return sqrt(fabs(dot(metric, shape, size * size)) + TINY);
@@ -134,44 +155,105 @@ static void posterior_widths(const Tube *tube, const Stage *at, const double *po
                        tube->linear[j] * sqrt(peaks[j] + TINY) + tube->quadratic[j] * peaks[n + j];
 }
 
-/* Tube.error_shape of Tube.error_terms. */
-static void error_shape(const Tube *tube, const Stage *at, Front *front, double *shape) {
+/* Row `i` of Tube.at_motion, for a bound of `rows` x `count`, times a vector. */
+INLINE double at_motion(const double *pair, const Stage *at, int i, int rows, const double *vector,
+                        int count) {
+  return dot(pair + i * count, vector, count) +
+         at->motion * dot(pair + (rows + i) * count, vector, count);
+}
+
+/* The segment of one generator of the parameters. */
+INLINE void parameter_segment(const Tube *tube, const Stage *at, int p, double *segment) {
+  FOR(i, CONTINUOUS)
+    segment[i] = dot(at->slope + i * WIDTH + SIZE, tube->generators + p * PARAMETERS, PARAMETERS);
+}
+
+/* Adds one generator's share to the half-widths of the first order along the products' axes. */
+INLINE void add_first_order(const Tube *tube, const double *segment, double *widths) {
+  FOR(k, CONTINUOUS) widths[k] += fabs(dot(tube->products->to_axes + k * CONTINUOUS, segment, CONTINUOUS));
+}
+
+/* Tube.beyond_first_order along one axis, from that half-width. */
+INLINE double beyond_first_order(const Tube *tube, const Stage *at, int k, double first_order) {
+  const Products *products = tube->products;
+  return products->ratio[k] * first_order + products->parameters[k] +
+         at->motion * products->parameters[CONTINUOUS + k];
+}
+
+/* A map of Prior.input_effect, for one input. */
+INLINE void mapped_effect(const double *map, const Stage *at, int u, double *out) {
+  double effect[CONTINUOUS] = {0};
+  FOR(i, CONTINUOUS) FOR(q, QUEUED + 1)
+    effect[i] += at->jacobian[i * SIZE + CONTINUOUS + q * INPUTS + u];
+  FOR(i, CONTINUOUS) out[i] = dot(map + i * CONTINUOUS, effect, CONTINUOUS);
+}
+
+/* tube.largest_changes, from input `k` of those that may act. */
+INLINE double largest_change(const Front *front, int k, int u) {
+  const int a = k * INPUTS + u, b = (k ? NEXT : 1) * INPUTS + u;
+  return fabs(front->sent[b] - front->sent[a]) + front->off[a] + front->off[b];
+}
+
+/* The half-widths of the posterior's outputs that a late input adds. */
+static void add_late_widths(const Tube *tube, const Stage *at, const double *late, double *width) {
+  const double *pieces = tube->system->backup->pieces, period = pieces[0] + pieces[2];
+  FOR(j, tube->posterior->outputs) FOR(a, READ) {
+    const int column = (int)tube->posterior->columns[j * READ + a] - CONTINUOUS;
+    if (column < 0) continue;
+    const double slope = sqrt(fabs(at->local[j].gradient_covariance[a * (READ + 1)]));
+    width[j] += 2 * tube->beta[j] * slope * late[column % INPUTS] / period;
+  }
+}
+
+/* Sets `front->error` to Tube.error_shape of Tube.error_terms. */
+static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   const System *system = tube->system;
-  double width[OUTPUTS], extent[SIZE], segment[CONTINUOUS], late[INPUTS] = {0}, total = 0.0;
+  const Products *products = tube->products;
+  const double *lateness = system->period->lateness;
+  double width[OUTPUTS], extent[SIZE], halfway[SIZE], segment[CONTINUOUS], late[INPUTS];
+  double first_order[CONTINUOUS] = {0}, *shape = front->error, total = 0.0;
   CLEAR(shape, SQUARE);
+  FOR(u, INPUTS)
+    late[u] = lateness[0] * largest_change(front, 0, u) + lateness[1] * largest_change(front, 1, u);
+  FOR(a, SIZE) halfway[a] = extent[a] = sqrt(fabs(front->point[a * SIZE + a]));
+  FOR(a, SIZE - CONTINUOUS)
+    halfway[CONTINUOUS + a] += late[a % INPUTS] / (2 * (lateness[0] + lateness[1]));
+
   posterior_widths(tube, at, front->point, width);
+  add_late_widths(tube, at, late, width);
   FOR(j, tube->posterior->outputs) {
     FOR(i, CONTINUOUS) segment[i] = tube->effect[j * STATES + i] * width[j];
     total += add_segment(shape, system->metric, segment);
   }
-  FOR(a, SIZE) extent[a] = sqrt(fabs(front->point[a * SIZE + a]));
-  FOR(u, INPUTS) FOR(k, QUEUED ? 2 : 1) {
-    const int a = k * INPUTS + u, b = a + INPUTS;
-    late[u] += system->lateness[k] * (fabs(front->sent[b] - front->sent[a]) + front->off[a] + front->off[b]);
-  }
-  FOR(i, CONTINUOUS) {
-    double box = (i < OUTPUTS ? tube->constant[i] : 0.0) + dot(tube->slope_errors + i * SIZE, extent, SIZE) +
-                 at->motion * dot(tube->slope_errors + (CONTINUOUS + i) * SIZE, extent, SIZE);
-    FOR(a, SIZE) box += extent[a] * dot(tube->curvature + (i * SIZE + a) * SIZE, extent, SIZE) / 2;
-    FOR(u, INPUTS) box += late[u] * dot(tube->late_curvature + (i * INPUTS + u) * INPUTS, late, INPUTS);
-    const double length = sqrt(box * box * system->metric[i * STATES + i] + TINY);
-    shape[i * STATES + i] += box * box / length, total += length;
-  }
   FOR(p, PARAMETERS) {
-    FOR(i, CONTINUOUS) segment[i] = dot(at->slope + i * WIDTH + SIZE, tube->generators + p * PARAMETERS, PARAMETERS);
+    parameter_segment(tube, at, p, segment);
+    add_first_order(tube, segment, first_order);
+    total += add_segment(shape, system->metric, segment);
+  }
+  FOR(k, CONTINUOUS) {
+    double length = beyond_first_order(tube, at, k, first_order[k]);
+    length += at_motion(products->slopes, at, k, CONTINUOUS, extent, SIZE);
+    length += at_motion(products->lateness, at, k, CONTINUOUS, late, INPUTS);
+    FOR(i, CONTINUOUS) segment[i] = products->axes[i * CONTINUOUS + k] * length;
     total += add_segment(shape, system->metric, segment);
   }
   FOR(u, INPUTS) {
-    double effect[CONTINUOUS] = {0};
-    FOR(i, CONTINUOUS) FOR(q, QUEUED + 1) effect[i] += at->jacobian[i * SIZE + CONTINUOUS + q * INPUTS + u];
-    FOR(i, CONTINUOUS) segment[i] = dot(system->to_lateness + i * CONTINUOUS, effect, CONTINUOUS);
-    front->late[u] = length_of(segment, system->metric);
+    mapped_effect(system->to_lateness, at, u, segment);
     FOR(i, CONTINUOUS) segment[i] *= late[u];
     total += add_segment(shape, system->metric, segment);
   }
-  FOR(p, tube->tilted) {
+  FOR(i, CONTINUOUS) {
+    double box = i < OUTPUTS ? tube->constant[i] : 0.0;
+    box += at_motion(tube->slope_error, at, i, CONTINUOUS, extent, SIZE);
+    FOR(a, SIZE) box += extent[a] * dot(tube->curvature + (i * SIZE + a) * SIZE, extent, SIZE) / 2;
+    FOR(u, INPUTS) box += late[u] * dot(tube->late_curvature + (i * INPUTS + u) * SIZE, halfway, SIZE);
+    const double length = sqrt(box * box * system->metric[i * STATES + i] + TINY);
+    shape[i * STATES + i] += box * box / length;
+    total += length;
+  }
+  FOR(k, products->tilted) {
     double tilted[CONTINUOUS * CONTINUOUS], squared = 0.0;
-    image(tube->tilts + p * CONTINUOUS * SIZE, SIZE, front->point, tilted, CONTINUOUS, SIZE);
+    image(products->tilts + (int)products->main[k] * CONTINUOUS * SIZE, SIZE, front->point, tilted, CONTINUOUS, SIZE);
     FOR(i, CONTINUOUS) squared += dot(system->metric + i * STATES, tilted + i * CONTINUOUS, CONTINUOUS);
     const double length = sqrt(fabs(squared) + TINY);
     FOR(i, CONTINUOUS) add_scaled(shape + i * STATES, 1.0 / length, tilted + i * CONTINUOUS, CONTINUOUS);
@@ -210,68 +292,12 @@ static void apply_input(const System *system, Front *front, const double *input,
   }
 }
 
-/* One pass of the loop in Tube.shapes. */
+/* One pass of the loop in Tube.steps. */
 static void advance_tube(const Tube *tube, const Stage *at, Front *front, const double *input, int first) {
-  double error[SQUARE];
   apply_input(tube->system, front, input, first);
-  error_shape(tube, at, front, error);
+  error_shape(tube, at, front);
   if (tube->uses_mean_jacobian) image(at->jacobian, SIZE, front->point, front->shape, STATES, SIZE);
   else image(at->slope, WIDTH, front->point, front->shape, STATES, SIZE);
   front->carried = size_of(front->shape, tube->system->metric, STATES);
-  minkowski_add(front->shape, error, tube->system->metric, STATES);
-}
-
-/* Polytope.excess and Polytope.spread. `normals` has one column per row, so that rows run in
- * parallel. They concern `width` coordinates, of which the first `size` have the ellipsoid. */
-INLINE void measure_rows(const double *normals, const double *limits, int count, const double *centre,
-                         int width, const double *shape, int size, int stride,
-                         double *restrict excess, double *restrict spread) {
-  FOR(r, count) excess[r] = -limits[r];
-  FOR(i, width) add_scaled(excess, centre[i], normals + i * count, count);
-#pragma omp simd
-  FOR(r, count) {
-    double sum = 0.0;
-    FOR(i, size) {
-      double inner = shape[i * stride + i] * normals[i * count + r];
-      FOR(k, i) inner += 2.0 * shape[i * stride + k] * normals[k * count + r];
-      sum += inner * normals[i * count + r];
-    }
-    spread[r] = sqrt(larger(sum, 0.0));
-  }
-}
-
-INLINE int inside(const double *normals, const double *limits, int count, const double *centre,
-                  int width, const double *shape, int size, int stride) {
-  double excess[count], spread[count];
-  int holds = 1;
-  measure_rows(normals, limits, count, centre, width, shape, size, stride, excess, spread);
-  FOR(r, count) holds &= excess[r] + spread[r] <= 0.0 && excess[r] > -INFINITY;
-  return holds;
-}
-
-/* `given` is the rest point's position, then the inputs. `plan` gets the rest point, and then per
- * step a centre, its shape and the input's shape. Nonzero if the plan is certified. */
-int certify(const Tube *tube, const Start *start, const double *given, int steps, double *plan) {
-  const System *system = tube->system;
-  const Backup *backup = system->backup;
-  double z[SIZE], last[STATES + REST], *out = plan + REST;
-  Front front;
-  Stage at;
-  if (!rest_at(backup, given, plan, 0)) return 0;
-  begin_tube(system, start, &front);
-  COPY(z, start->state, STATES);
-  for (int t = 0;; t++, out += STATES + SQUARE + INPUTS * INPUTS) {
-    COPY(out, z, STATES), COPY(out + STATES, front.shape, SQUARE);
-    if (t == steps) break;
-    double *spread = out + STATES + SQUARE;
-    COPY(z + STATES, given + FREE + t * INPUTS, INPUTS);
-    stage(tube, z, 1, &at);
-    advance_tube(tube, &at, &front, z + STATES, t == 0);
-    FOR(u, INPUTS) COPY(spread + u * INPUTS, front.point + (STATES + u) * SIZE + STATES, INPUTS);
-    if (!inside(backup->input_normals, backup->input_limits, backup->input_rows, z + STATES, INPUTS, spread, INPUTS, INPUTS)) return 0;
-    COPY(z, at.following, STATES);
-    if (!inside(system->state_normals, system->state_limits, system->state_rows, z, OUTPUTS, front.shape, OUTPUTS, STATES)) return 0;
-  }
-  COPY(last, z, STATES), COPY(last + STATES, plan, REST);
-  return inside(system->terminal_normals, system->terminal_limits, system->terminal_rows, last, STATES + REST, front.shape, STATES, STATES);
+  minkowski_add(front->shape, front->error, tube->system->metric, STATES);
 }

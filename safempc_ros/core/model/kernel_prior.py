@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..arrays import Array
-from ..model.family import Family
-from ..model.gp import Kernel
-from ..model.prior import Prior
+from .family import Family
+from .gp import Kernel
+from .prior import Prior
 
 _PLANTS = 16
 # No declared range covers every effect, so a share of each step's own change stays in doubt.

@@ -1,0 +1,148 @@
+"""What the runs of the backup policy are given. Each is drawn independently of the others."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from ...arrays import Array
+from .loop import BackupLoop, settling_steps, too_slow
+
+# Rows of noise, of which each run reads a stretch. It is prime, so that no run meets its own cycle.
+_POOL = 65_521
+_CORNER_SHARE = 0.75
+# Friction in motion is at least this share of that at rest.
+_LEAST_SLIDING = 0.6
+#: The columns of `Runs.habits`.
+FIRST_DRAW, JUMP_STEPS, LATENESS, SLIDING, BIAS_SIGN = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """One row per run, and the `noise` that all of them read from.
+
+    Attributes:
+        observed: The observer's state at the start.
+        parameters: The plant. The entries of the forces hold its friction at rest.
+        swapped: What those that vary jump to, and back from.
+        grips: The acceleration of each driven joint per unit of its input.
+        habits: Where its noise begins; the steps between jumps; its lateness as a share of the
+            jitter, or -1 for random; sliding friction as a share; the sign of a velocity's bounded
+            error, or 0 for one that lags.
+        poles: The size of its plant's slowest pole at its rest point.
+        steps: How long it runs: until that pole has settled, and the typical plant has.
+        noise: Rows of the sensors' noise, and last a share of the jitter.
+    """
+
+    starts: Array
+    observed: Array
+    rests: Array
+    gains: Array
+    parameters: Array
+    swapped: Array
+    grips: Array
+    habits: Array
+    poles: Array
+    steps: Array
+    noise: Array
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, rows: Array | slice) -> "Runs":
+        names = (field.name for field in fields(self) if field.name != "noise")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def lasting(self, steps: int) -> "Runs":
+        """The same runs, all of one length."""
+        return replace(self, steps=np.full(len(self), steps))
+
+
+def draw_plants(loop: BackupLoop, count: int, rng: np.random.Generator) -> Array:
+    """Rows of `Runs.parameters`. Three in four are at a corner of all ranges."""
+    family = loop.backup.family
+    extreme = rng.random((count, 1)) < _CORNER_SHARE
+    plants = np.where(extreme, family.sample_corners(rng, count), family.sample(rng, count))
+    most = (plants[:, family.forces] > 0) | (rng.random((count, 1)) < 0.5)
+    plants[:, family.forces] = np.where(most, family.friction[:, 1], family.friction[:, 0])
+    return plants
+
+
+def draw_runs(
+    loop: BackupLoop,
+    starts: Array,
+    rests: Array,
+    rng: np.random.Generator,
+    plants: Array | None = None,
+) -> Runs:
+    """For each start a plant, unless they are given, and its sensors' and commands' habits."""
+    backup, family, count = loop.backup, loop.backup.family, len(starts)
+    plants = draw_plants(loop, count, rng) if plants is None else plants
+    habits = np.column_stack(
+        [
+            rng.integers(_POOL, size=count),
+            np.ceil(loop.settling_steps ** rng.random(count)),
+            rng.choice([1.0, 1.0, 0.0, -1.0], count),
+            rng.uniform(_LEAST_SLIDING, 1.0, count),
+            rng.choice([0.0, 0.0, 1.0, -1.0], count),
+        ]
+    )
+    poles = loop.slowest_poles(rests, _without_friction(loop, plants), habits[:, LATENESS] != 0)
+    # A run that cannot settle has failed already.
+    steps = np.maximum(np.where(too_slow(poles), 0, settling_steps(poles)), loop.settling_steps)
+    slopes = backup.balance(rests, family.middle)[1]
+    grips = slopes[:, family.driven, np.arange(-len(family.driven), 0)]
+    return Runs(
+        starts=starts,
+        observed=starts + _observer_errors(loop, count, rng),
+        rests=rests,
+        gains=backup.gain_at(rests),
+        parameters=plants,
+        swapped=np.where(family.varies, 2 * family.middle - plants, plants),
+        grips=np.where(grips == 0, 1e-9, grips),
+        habits=habits,
+        poles=poles,
+        steps=steps,
+        noise=np.column_stack(
+            [rng.standard_normal((_POOL, len(loop.noise.seen))), rng.random(_POOL)]
+        ),
+    )
+
+
+def _observer_errors(loop: BackupLoop, count: int, rng: np.random.Generator) -> Array:
+    """In any direction, and any share of the way to the observer's bound."""
+    c = loop.backup.family.dynamics.continuous
+    values, axes = np.linalg.eigh(loop.observer.error[:c, :c])
+    errors = rng.standard_normal((count, c))
+    errors *= rng.random((count, 1)) / np.linalg.norm(errors, axis=1, keepdims=True)
+    errors = errors * np.sqrt(np.abs(values)) @ axes.T
+    return np.pad(errors, ((0, 0), (0, len(loop.observer.error) - c)))
+
+
+def _without_friction(loop: BackupLoop, plants: Array) -> Array:
+    smooth = plants.copy()
+    smooth[:, loop.backup.family.forces] = 0.0
+    return smooth
+
+
+def slowest_plants(loop: BackupLoop, rests: Array, plants: Array) -> tuple[Array, Array]:
+    """From each plant, the corner that is reached by making it ever slower, and its pole.
+
+    With many parameters, no random corner comes near the worst. Each move here takes one parameter
+    to an end of its range.
+    """
+    family, plants = loop.backup.family, plants.copy()
+    ranged = np.flatnonzero(family.radius[: family.forces.start])
+
+    def poles_of(tried: Array) -> Array:
+        smooth, late = _without_friction(loop, tried), np.ones(len(tried), dtype=bool)
+        return np.maximum(*(loop.slowest_poles(rests, smooth, each) for each in (late, ~late)))
+
+    poles = poles_of(plants)
+    # A second pass, since one parameter's worst end depends on the others.
+    for p in np.tile(ranged, 2):
+        for end in (family.lower[p], family.upper[p]):
+            tried = plants.copy()
+            tried[:, p] = end
+            slower = (found := poles_of(tried)) > poles
+            plants[slower], poles[slower] = tried[slower], found[slower]
+    return plants, poles

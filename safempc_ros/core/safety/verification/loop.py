@@ -1,0 +1,102 @@
+"""The backup policy in closed loop with the declared plants. None of it depends on a safe set."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array
+from ...model.period import Period
+from ..backup import Backup
+from ..sensors import Noise, Observer
+from ..sets import Polytope
+
+#: No run is longer. A plant whose time constant is longer still cannot be shown to settle.
+MOST_STEPS = 20_000
+_LEAST_STEPS = 20
+# A mode has settled once it has shrunk to this share.
+_SETTLED = 0.01
+
+
+def settling_steps(poles: Array) -> Array:
+    """The steps in which modes with poles of these sizes settle."""
+    decay = -np.log(np.clip(poles, 0.5, 1 - 1 / MOST_STEPS**2))
+    return np.asarray(np.clip(-np.log(_SETTLED) / decay, _LEAST_STEPS, MOST_STEPS).astype(int))
+
+
+def too_slow(poles: Array) -> Array:
+    """Which of these poles are unstable, or shrink less than e-fold in the longest run."""
+    return np.asarray(~(poles < 1 - 1 / MOST_STEPS))
+
+
+@dataclass(frozen=True, eq=False)
+class BackupLoop:
+    """The plants are `backup.family`, and `constraints` are their limits on x.
+
+    `features_read` only selects the compiled kernel.
+    """
+
+    backup: Backup
+    constraints: Polytope
+    noise: Noise
+    observer: Observer
+    jitter: float
+    features_read: int
+
+    @cached_property
+    def period(self) -> Period:
+        """The timing of commands."""
+        return Period(self.backup.family.dynamics, self.jitter)
+
+    @cached_property
+    def watched(self) -> Polytope:
+        """The constraints, with a slack of 1 at the setpoint."""
+        return self.constraints.relative_to(self.backup.home[: len(self.noise.source)])
+
+    @cached_property
+    def closed_loop(self) -> Array:
+        """The typical plant's linearisation at the setpoint, with exact states and no jitter."""
+        backup, family = self.backup, self.backup.family
+        jacobian = family.dynamics.linearise(backup.home[family.held], family.middle).jacobian
+        return np.asarray(jacobian @ np.vstack([np.eye(len(jacobian)), backup.gain]))
+
+    @cached_property
+    def settling_steps(self) -> int:
+        """The steps in which that settles."""
+        return int(settling_steps(np.abs(np.linalg.eigvals(self.closed_loop)).max()))
+
+    def slowest_poles(self, rests: Array, plants: Array, late: Array) -> Array:
+        """The size of each plant's largest pole at its rest point, with the observer in the loop.
+
+        `late` says whose commands act after the whole jitter. The others' are on time.
+        """
+        poles = np.full(len(rests), np.inf)
+        for chosen, seconds in ((~late, 0.0), (late, self.jitter)):
+            if chosen.any():
+                loops = self._linearised(rests[chosen], plants[chosen], seconds)
+                finite = np.isfinite(loops).all(axis=(1, 2))
+                sizes = np.abs(np.linalg.eigvals(loops[finite])).max(axis=1)
+                poles[np.flatnonzero(chosen)[finite]] = sizes
+        return poles
+
+    def _linearised(self, rests: Array, plants: Array, lateness: float) -> Array:
+        """One step of the true state, the observed one, and the inputs sent, oldest first."""
+        family, dynamics = self.backup.family, self.backup.family.dynamics
+        c, m, points = dynamics.continuous, dynamics.inputs, rests[:, family.held]
+        # Each of these selects its part of the loop's state. One input is older than the queue.
+        whole = np.tile(np.eye(c + dynamics.size), (len(rests), 1, 1))
+        true, observed, sent = np.split(whole, [c, 2 * c], axis=1)
+        observed = np.hstack([observed, sent[:, m:]])
+        command = self.backup.gain_at(rests) @ observed
+        sent = np.hstack([sent, command])
+
+        periods, part = divmod(dynamics.delay + lateness + 1e-9 * dynamics.period, dynamics.period)
+        for age, seconds in ((int(periods) + 1, part), (int(periods), dynamics.period - part)):
+            acting = np.split(sent, dynamics.queued + 2, axis=1)[max(dynamics.queued + 1 - age, 0)]
+            slope = dynamics.over(seconds).linearise(points, plants).jacobian[:, :c, : c + m]
+            true = slope @ np.hstack([true, acting])
+
+        typical = dynamics.linearise(points, family.middle).jacobian[:, :c]
+        expected = typical @ np.hstack([observed, command])
+        corrected = expected + self.observer.gain[:c] @ (true - expected)[:, self.noise.seen]
+        return np.hstack([true, corrected, sent[:, m:]])

@@ -1,0 +1,109 @@
+"""Runs the backup policy on nonlinear plants. `fast/backup.c` is tested against this file."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...model.dynamics import control_points, substeps
+from ..fast.records import simulate_compiled
+from .draws import BIAS_SIGN, FIRST_DRAW, JUMP_STEPS, LATENESS, SLIDING, Runs
+from .loop import BackupLoop
+
+# The share of the force that would stop a joint which friction takes up in one go.
+_GRIP = 0.7
+
+
+class Outcomes(NamedTuple):
+    """Per run. A run ends early once it is as far beyond a limit as the setpoint is inside it.
+
+    Attributes:
+        peaks: The largest excess over each of `BackupLoop.watched`, at or between ticks.
+        peak_steps: The steps until then.
+        finals: The last x.
+        mean_inputs: The mean input over the last quarter.
+    """
+
+    peaks: Array
+    peak_steps: Array
+    finals: Array
+    mean_inputs: Array
+
+
+def simulate(loop: BackupLoop, runs: Runs, readable: bool = False) -> Outcomes:
+    """Each run for its own number of steps."""
+    n = len(loop.noise.source)
+    peaks = loop.watched.excess(runs.starts[:, :n])
+    out = Outcomes(peaks, 0 * peaks, np.zeros((len(runs), n)), np.zeros(runs.grips.shape))
+    if readable or not simulate_compiled(loop, runs, out):
+        with np.errstate(all="ignore"):
+            _simulate(loop, runs, out)
+    return out._replace(mean_inputs=out.mean_inputs / np.maximum(runs.steps // 4, 1)[:, None])
+
+
+def _simulate(loop: BackupLoop, runs: Runs, out: Outcomes) -> None:
+    backup, family, dynamics = loop.backup, loop.backup.family, loop.backup.family.dynamics
+    n, m, c = dynamics.outputs, dynamics.inputs, dynamics.continuous
+    habits, each = runs.habits.T, np.arange(len(runs))
+    state, observed, forces = runs.starts[:, :c], runs.observed, np.zeros_like(runs.grips)
+    # Newest first. What acted before them is the certifier's business: see `certifier.kick`.
+    queue = list(observed[:, c:].reshape(len(each), -1, m).transpose(1, 0, 2)[::-1])
+    sent = queue + 2 * [queue[-1] if queue else runs.rests[:, n:]]
+    for step in range(runs.steps.max()):
+        running = (step < runs.steps) & (out.peaks.max(axis=1) <= 1)
+        noise = runs.noise[(habits[FIRST_DRAW].astype(int) + step) % len(runs.noise)]
+        swapped = step // habits[JUMP_STEPS] % 2 > 0
+        plants = np.where(swapped[:, None], runs.swapped, runs.parameters)
+        offset = observed - backup.state_at(runs.rests)
+        applied = backup.saturate(runs.rests[:, n:] + (runs.gains @ offset[:, :, None])[:, :, 0])
+        sent, earlier = [applied, *sent[: dynamics.queued + 2]], state
+        settled = running & (4 * step >= 3 * runs.steps)
+        out.mean_inputs[settled] += applied[settled]
+
+        share = np.where(habits[LATENESS] < 0, noise[:, -1], habits[LATENESS])
+        late = dynamics.delay + loop.jitter * share
+        whole = (late / dynamics.period + 1e-9).astype(int)
+        part = np.maximum(late - whole * dynamics.period, 0.0)
+        for age, duration in ((whole + 1, part), (whole, dynamics.period - part)):
+            given = np.hstack([np.array(sent)[age, each], plants[:, :-m]])
+            way, forces = _flow(loop, runs, state, given, forces, duration)
+            excess = np.nan_to_num(loop.watched.excess(way[:, :, :n]), nan=np.inf).max(axis=1)
+            state, higher = way[:, -1], (excess > out.peaks) & running[:, None]
+            out.peaks[higher], out.peak_steps[higher] = excess[higher], step + 1
+        out.finals[running] = state[running, :n]
+
+        observed = dynamics.step(np.hstack([observed, applied]), family.middle)
+        reading = _read(loop, state, earlier, habits[BIAS_SIGN], noise[:, :-1])
+        observed = observed + (reading - observed[:, loop.noise.seen]) @ loop.observer.gain.T
+
+
+def _read(loop: BackupLoop, state: Array, earlier: Array, sign: Array, draws: Array) -> Array:
+    noise = loop.noise
+    wrong = np.where(sign[:, None] == 0, np.where(state > earlier, -1, 1), sign[:, None])
+    reading = state[:, noise.seen] + noise.deviation[noise.reported] * draws
+    reading += noise.bias[noise.reported] * wrong[:, noise.seen]
+    unit = noise.resolution[noise.reported]
+    return np.where(unit > 0, unit * np.round(reading / unit), reading)
+
+
+def _flow(
+    loop: BackupLoop, runs: Runs, state: Array, given: Array, forces: Array, duration: Array
+) -> tuple[Array, Array]:
+    """Control points of the way, and the friction: what would stop each joint, as far as it can."""
+    family, dynamics = loop.backup.family, loop.backup.family.dynamics
+
+    def rate(at: Array) -> Array:
+        return dynamics.rate(np.hstack([at, given, forces]).T).T
+
+    if family.friction.any():
+        most, span = runs.parameters[:, family.forces], np.maximum(duration, dynamics.period / 4)
+        speeds, changes = (each[:, 2 * family.driven + 1] for each in (state, rate(state)))
+        stuck = np.abs(speeds) < span[:, None] * np.abs(most * runs.grips)
+        limit = most * np.where(stuck, 1.0, runs.habits[:, [SLIDING]])
+        wanted = forces - _GRIP * (speeds / span[:, None] + changes) / runs.grips
+        forces = np.where(duration[:, None] > 0, np.clip(wanted, -limit, limit), forces)
+    counts, way = np.ceil(duration / dynamics.substep - 1e-9), [state[:, None]]
+    for k in range(substeps(duration.max(), dynamics.substep)):
+        lengths = np.where(k < counts, duration / np.maximum(counts, 1), 0.0)
+        way.append(control_points(rate, way[-1][:, -1], lengths[:, None]))
+    return np.hstack(way), forces
