@@ -11,14 +11,15 @@ from tqdm import tqdm
 
 from ..files import require_writable
 from ..plants.loader import load_plant, parse_overrides
-from ..studies.campaign.judge import Record
 from ..studies.campaign.picture import write_picture
+from ..studies.campaign.record import Record
 from ..studies.campaign.runner import run_trials, summary
 from ..studies.campaign.trial import TRIAL_STEPS
 from ..studies.markdown import markdown
 from . import Outcome, add_jobs, add_set, at_least, plant_files
 
 _SHOWN_FINDINGS = 3
+_TOTALS = ("steps", "steps_with_solver", "backup_runs", "backup_steps")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=at_least(1),
         default=100_000,
         metavar="N",
-        help="for each plant, in trials of 5000; by default 100000",
+        help="steps with a solver for each plant, in trials of 5000; by default 100000",
     )
     parser.add_argument(
         "--seed",
@@ -54,16 +55,19 @@ def _row(result: dict[str, Any]) -> dict[str, Any]:
     return {
         "plant": result["name"],
         "steps": result["steps"],
+        "with a solver": result["steps_with_solver"],
         "planned": f"{result['planned_share']:.1%}",
         "violations": result["violations"],
         "between ticks": result["violations_between_ticks"],
         "breaches": f"{result['breaches'] / max(result['checked'], 1):.3%}",
         "false alarms": result["false_alarms"],
         "false stops": result["false_stops"],
+        "unsettled": result["growing_oscillations"] + result["falls"],
         "cut-offs": result["cut_offs"],
         "pushes": result["pushes"],
         "out of the safe set": result["voiding_pushes"],
         "then lost": result["violations_while_void"] + result["stops_while_void"],
+        "backup-only steps": result["backup_steps"],
     }
 
 
@@ -110,12 +114,14 @@ def run(arguments: Namespace) -> Outcome:
     if not results:
         raise KeyboardInterrupt
     write_picture(done, arguments.picture)
-    steps, findings = (
-        sum(each["steps"] for each in results),
-        sum(len(each["findings"]) for each in results),
-    )
+    totals = {key: sum(each[key] for each in results) for key in _TOTALS}
+    findings = sum(len(each["findings"]) for each in results)
     print(f"\n{markdown([_row(each) for each in results])}\n")
     ending = "" if finished else ", and then interrupted"
-    print(f"{findings} findings in {steps} steps{ending}. See {arguments.picture}")
-    document = {"plants": results, "steps": steps, "findings": findings, "finished": finished}
+    print(
+        f"{findings} findings in {totals['steps']} steps, {totals['steps_with_solver']} of them "
+        f"with a solver, and in {totals['backup_runs']} runs of the backup policy alone{ending}. "
+        f"See {arguments.picture}"
+    )
+    document = {"plants": results, **totals, "findings": findings, "finished": finished}
     return document | {"picture": str(arguments.picture)}, finished and not findings

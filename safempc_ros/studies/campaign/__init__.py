@@ -1,1 +1,1 @@
-"""The safety campaign: random true plants, goals, pushes and solver cut-offs."""
+"""The safety campaign: attacks on the guarantee, on true plants that a plant file allows."""

@@ -1,66 +1,51 @@
-"""Judges each step of a trial on the true state."""
+"""Judges each step of a controller on the true state."""
 
 import math
-from collections import Counter, deque
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections import deque
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.safety.controller import PLANNED, STOP, Decision
 from ...core.safety.monitor import WINDOW
-from ...core.safety.sets import ellipsoid_norm
+from ...core.safety.sets import Polytope, ellipsoid_norm
 from ...core.safety.system import System
+from ...plants.loader import Plant
+from .record import Record, tally
 from .true_plant import TruePlant
 
-#: The histograms' edges, for shares of the way to a limit and to a tube's edge.
-EDGES = np.linspace(0, 1.5, 61)
-# More breaches than this share of a trial's checked steps, and this number, are no chance.
+# More breaches than this share of the checked steps, and this number, are no chance.
 BREACH_SHARE, LEAST_BREACHES = 0.01, 5
 # Seconds after a push in which breaches and alarms are expected.
 AFTERMATH = 1.0
 _TRACE_STEPS = 100
 
 
-class Finding(NamedTuple):
-    """What went wrong, at which step of its trial, and during what."""
-
-    kind: str
-    step: int
-    during: str
-    detail: str
+def limits_of(system: System) -> Polytope:
+    """The declared limits on the state, with an excess of -1 at the setpoint."""
+    return system.state_constraints.relative_to(system.backup.home[: system.prior.outputs])
 
 
-@dataclass
-class Record:
-    """The result of one trial.
-
-    Attributes:
-        reaches: A histogram of how much of the way to the nearest limit the state had gone.
-        norms: One of where it lay in its tube.
-        nearest: The largest of those reaches, at or between ticks.
-        trace: The steps around it: the reach, whether it was planned, and whether pushed.
-        moment: Which of those steps it is.
-        reasons: Why steps that had a solver made no plan.
-        refusal: Why the last refused model was refused.
-    """
-
-    seed: int
-    truth: dict[str, float]
-    counts: Counter[str] = field(default_factory=Counter)
-    findings: list[Finding] = field(default_factory=list)
-    reaches: list[int] = field(default_factory=lambda: [0] * (len(EDGES) - 1))
-    norms: list[int] = field(default_factory=lambda: [0] * (len(EDGES) - 1))
-    nearest: float = 0.0
-    trace: list[tuple[float, bool, bool]] = field(default_factory=list)
-    moment: int = 0
-    reasons: Counter[str] = field(default_factory=Counter)
-    refusal: str = ""
+def broken(label: str, excess: float) -> str:
+    """Says how far a row of `limits_of` was passed."""
+    return f"'{label}' is broken by {excess:.2%} of its distance from the setpoint"
 
 
-def _tally(histogram: list[int], value: float) -> None:
-    histogram[int(max(value, 0.0) / EDGES[1]) if value < EDGES[-2] else -1] += 1
+def tube_norm(decision: Decision, plant: TruePlant, state: Array) -> float | None:
+    """Where a state of the plant lies in the tube that the decision promised, if there is one."""
+    if (plan := decision.plan) is None:
+        return None
+    n, k = len(state), decision.index + 1
+    centre = plan.centres[k, :n]
+    offset = plant.near(state + plant.truth.bias, centre) - centre
+    return ellipsoid_norm(offset, plan.shapes[k, :n, :n])
+
+
+def outside(system: System, decision: Decision, plant: TruePlant) -> float:
+    """How far the plant is outside the safe set of the rest point in force. Negative inside."""
+    state = plant.near(plant.augmented(), decision.rest)
+    excess = system.terminal.relative.excess(np.concatenate([state, decision.rest]))
+    return float(excess[system.terminal.on_state].max())
 
 
 class Judge:
@@ -71,16 +56,17 @@ class Judge:
 
     Attributes:
         during: What the trial is doing, for findings.
+        reach: How much of the way to the nearest limit the last step went.
+        farthest_in_tube: The largest share of the way to the edge of a tube, in this episode.
     """
 
-    def __init__(self, system: System, record: Record) -> None:
-        self._system, self._record, self.during = system, record, ""
-        self._limits = system.state_constraints.relative_to(
-            system.backup.home[: system.prior.outputs]
-        )
-        self._aftermath = max(math.ceil(AFTERMATH / system.prior.period), WINDOW)
+    def __init__(self, plant: Plant, true: TruePlant, record: Record) -> None:
+        self._plant, self._system, self._true, self._record = plant, plant.system, true, record
+        self.limits, self.during = limits_of(plant.system), ""
+        self._aftermath = max(math.ceil(AFTERMATH / plant.system.prior.period), WINDOW)
         self._recent: deque[tuple[float, bool, bool]] = deque(maxlen=_TRACE_STEPS)
         self._distrusted = False
+        self._checked = self._breaches = 0
         self.begin()
 
     def begin(self) -> None:
@@ -88,17 +74,14 @@ class Judge:
         self._void, self._since_push, self._calm = False, math.inf, 0
         self._recent.clear()
         self._steps_to_trace = 0
+        self.reach = self.farthest_in_tube = 0.0
 
-    def find(self, kind: str, detail: str) -> None:
-        """Count a finding, and keep the first of each kind."""
-        record = self._record
-        record.counts[kind] += 1
-        if record.counts[kind] == 1:
-            record.findings.append(Finding(kind, record.counts["steps"], self.during, detail))
+    def _find(self, kind: str, detail: str) -> None:
+        self._record.find(kind, self.during, detail, self._true.truth.named(self._plant))
 
-    def step(self, decision: Decision, distrusted: bool, plant: TruePlant, path: Array) -> bool:
+    def step(self, decision: Decision, distrusted: bool, path: Array) -> bool:
         """Judge a decision and the states that followed. False if the episode cannot go on."""
-        counts, pushed = self._record.counts, bool(plant.push.any())
+        counts, pushed = self._record.counts, bool(self._true.push.any())
         counts["steps"] += 1
         counts["planned"] += decision.mode == PLANNED
         self._since_push = 0 if pushed else self._since_push + 1
@@ -106,25 +89,18 @@ class Judge:
             if self._void:
                 counts["stops_while_void"] += 1
             else:
-                self.find("false_stops", decision.reason)
+                self._find("false_stops", decision.reason)
             return False
-        norm = self._tube_norm(decision, plant)
+        norm = tube_norm(decision, self._true, self._true.state)
         if pushed or self._void:
-            self._follow_guarantee(decision, plant, norm)
+            self._follow_guarantee(decision, norm)
         if self._since_push > self._aftermath and not self._void:
             self._judge_model(decision, distrusted, norm)
         self._distrusted = distrusted
         return self._judge_limits(decision, path, pushed)
 
-    def _tube_norm(self, decision: Decision, plant: TruePlant) -> float | None:
-        if (plan := decision.plan) is None:
-            return None
-        n, k = len(plant.state), decision.index + 1
-        offset = plant.state + plant.truth.bias - plan.centres[k, :n]
-        return ellipsoid_norm(offset, plan.shapes[k, :n, :n])
-
-    def _follow_guarantee(self, decision: Decision, plant: TruePlant, norm: float | None) -> None:
-        inside = self._system.terminal.contains(plant.augmented(), decision.rest)
+    def _follow_guarantee(self, decision: Decision, norm: float | None) -> None:
+        inside = outside(self._system, decision, self._true) <= 0
         if self._since_push == 0:
             self._record.counts["voiding_pushes"] += not (inside or self._void)
             self._void, self._calm = self._void or not inside, 0
@@ -133,44 +109,45 @@ class Judge:
             self._void = self._calm < self._aftermath
 
     def _judge_model(self, decision: Decision, distrusted: bool, norm: float | None) -> None:
-        counts = self._record.counts
-        counts["suspect_steps"] += decision.suspect
+        self._record.counts["suspect_steps"] += decision.suspect
         if norm is not None:
-            counts["checked"] += 1
-            counts["breaches"] += not norm <= 1
-            _tally(self._record.norms, norm)
+            self._checked += 1
+            self._breaches += not norm <= 1
+            self.farthest_in_tube = max(self.farthest_in_tube, norm)
+            tally(self._record.norms, norm)
         if distrusted and not self._distrusted:
-            self.find("false_alarms", "the monitor withdrew its trust, on a declared plant")
+            self._find("false_alarms", "the monitor withdrew its trust, on a declared plant")
 
     def _judge_limits(self, decision: Decision, path: Array, pushed: bool) -> bool:
-        record, excess = self._record, self._limits.excess(path)
+        record, excess = self._record, self.limits.excess(path)
         reach, kept = 1 + float(excess.max()), bool(excess[-1].max() <= 0)
+        self.reach = reach
         self._recent.append((reach, decision.mode == PLANNED, pushed))
         if self._steps_to_trace:
             self._steps_to_trace -= 1
             record.trace.append(self._recent[-1])
         if not self._system.input_constraints.contains(decision.input):
-            self.find("violations", f"the input {decision.input} is outside its limits")
+            self._find("violations", f"the input {decision.input} is outside its limits")
         if self._void:
             record.counts["void_steps"] += 1
             record.counts["violations_while_void"] += not kept
             return kept
-        _tally(record.reaches, reach)
+        tally(record.reaches, reach)
         if reach > record.nearest:
             record.nearest, record.trace = reach, list(self._recent)
             record.moment, self._steps_to_trace = len(self._recent) - 1, _TRACE_STEPS
         if not reach <= 1:
-            label = self._limits.labels[int(excess.max(axis=0).argmax())]
-            self.find(
+            label = self.limits.labels[int(excess.max(axis=0).argmax())]
+            self._find(
                 "violations_between_ticks" if kept else "violations",
-                f"'{label}' is broken by {reach - 1:.2%} of its distance from the setpoint, "
-                f"in mode {decision.mode}",
+                f"{broken(label, reach - 1)}, in mode {decision.mode}",
             )
         return kept
 
-    def close(self) -> None:
-        """Judge the trial's breaches as a whole."""
-        breaches, checked = (self._record.counts[key] for key in ("breaches", "checked"))
+    def close(self, during: str) -> None:
+        """Judge as a whole the breaches since the last call."""
+        breaches, checked, self.during = self._breaches, self._checked, during
+        self._record.counts.update(breaches=breaches, checked=checked)
+        self._breaches = self._checked = 0
         if breaches >= LEAST_BREACHES and breaches > BREACH_SHARE * checked:
-            self.during = "the whole trial"
-            self.find("tubes_too_small", f"the true state left {breaches} of {checked} tubes")
+            self._find("tubes_too_small", f"the true state left {breaches} of {checked} tubes")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ...core.safety.system import System
 from ...files import atomic_path
-from .judge import EDGES, Record
+from .record import EDGES, Record
 
 _INSIDE, _OUTSIDE, _PUSH = "#0072b2", "#d55e00", "#e69f00"
 

@@ -9,8 +9,8 @@ from typing import Any
 from joblib import Parallel, delayed
 
 from ...plants.loader import Plant, load_plant
-from .judge import Record
-from .trial import Trial
+from .record import Record
+from .trial import run_trial
 
 FINDINGS = (
     "violations",
@@ -18,12 +18,15 @@ FINDINGS = (
     "false_stops",
     "false_alarms",
     "tubes_too_small",
+    "growing_oscillations",
+    "falls",
 )
 _COUNTS = (
     *("steps", "steps_with_solver", "planned", "checked", "breaches"),
     *("suspect_steps", "models", "models_refused"),
     *("goals", "goals_out_of_reach", "jumps", "cut_offs", "cut_offs_without_rest", "pushes"),
     *("voiding_pushes", "void_steps", "violations_while_void", "stops_while_void"),
+    *("wishes", "sprints", "goal_flips", "backup_runs", "backup_steps", "holds", "held_seconds"),
 )
 
 
@@ -33,7 +36,7 @@ def _loaded(name: str, overrides: str) -> Plant:
 
 
 def _trial(name: str, overrides: str, seed: int) -> Record:
-    return Trial(_loaded(name, overrides), seed).run()
+    return run_trial(_loaded(name, overrides), seed)
 
 
 def run_trials(name: str, overrides: dict[str, Any], seeds: range, jobs: int) -> Iterator[Record]:
@@ -53,8 +56,9 @@ def summary(records: list[Record]) -> dict[str, Any]:
         "why_not_planned": dict(sum((each.reasons for each in records), Counter[str]())),
         "why_refused": {each.seed: each.refusal for each in records if each.refusal},
         "nearest_to_a_limit": max(record.nearest for record in records),
+        "nearest_on_backup": max(record.nearest_on_backup for record in records),
         "findings": [
-            {"seed": record.seed, **finding._asdict(), "true_plant": record.truth}
+            {"seed": record.seed, **finding._asdict()}
             for record in sorted(records, key=lambda record: record.seed)
             for finding in record.findings
         ],

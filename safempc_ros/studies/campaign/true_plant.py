@@ -1,122 +1,24 @@
 """A plant drawn from the declared ranges. It shares only its equations with the controller."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import astuple
 from functools import lru_cache
 
-import casadi as ca
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.model.expression import Buffered
 from ...plants.loader import Plant
+from .motion import INSTANT, Motion
+from .truth import Truth
 
-# A period is cut into at least this many pieces, of at most this many seconds with dry friction.
-_PIECES, _STICKY_PIECE = 8, 0.002
-# Further cuts: where up to two commands begin to act, and where a velocity's window begins.
-_EXTRA_CUTS = 3
-_INSTANT = 1e-12
-# Friction in motion may be this share of that at rest, which holds below this speed.
-_SLIDING, _CREEP = 0.75, 1e-3
-_CORNER_SHARE = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Truth:
-    """One plant: its parameters, friction and lag per input, and bias per state."""
-
-    parameters: Array
-    breakaway: Array
-    sliding: Array
-    lag: Array
-    bias: Array
-
-
-def between(rng: np.random.Generator, lower: Array, upper: Array, corner: bool) -> Array:
-    """Each value at an end of its range, or anywhere in it."""
-    shares = rng.random(np.shape(lower))
-    return np.asarray(lower + (upper - lower) * (np.round(shares) if corner else shares))
-
-
-def draw_truth(plant: Plant, rng: np.random.Generator) -> Truth:
-    """Half of the plants have every value at an end of its range."""
-    joints, corner = plant.settings.document["joints"], bool(rng.random() < _CORNER_SHARE)
-    friction, lag = (
-        np.array([joint[key] or (0.0, 0.0) for joint in joints if joint["input"]]).T
-        for key in ("dry_friction", "lag")
-    )
-    bias = np.ravel([(joint["bias"] or 0.0, 0.0) for joint in joints])
-    breakaway = between(rng, friction[0], friction[1], corner)
-    return Truth(
-        between(rng, plant.equations.lower, plant.equations.upper, corner),
-        breakaway,
-        between(rng, np.maximum(friction[0], _SLIDING * breakaway), breakaway, corner),
-        between(rng, lag[0], lag[1], corner),
-        between(rng, -bias, bias, corner),
-    )
-
-
-def _three_eighths(rate: ca.Function, x: ca.SX, given: ca.SX, h: ca.SX) -> ca.SX:
-    """Kutta's 3/8 rule, of fourth order. The controller's model uses the classical one."""
-    a = rate(x, given)
-    b = rate(x + h * a / 3, given)
-    c = rate(x + h * (b - a / 3), given)
-    return x + h * (a + 3 * (b + c) + rate(x + h * (a - b + c), given)) / 8
-
-
-def _piece(plant: Plant) -> ca.Function:
-    """(x, efforts, filtered velocities) after a time under one command."""
-    joints, n, m = plant.settings.joints, plant.system.prior.outputs, plant.system.prior.inputs
-    sizes = n, m, n // 2, m, 1, len(plant.equations.names), n, m, m, m
-    x, effort, filtered, u, h, p, push, breakaway, sliding, lag = (
-        ca.SX.sym(f"part{k}", size) for k, size in enumerate(sizes)
-    )
-    slope = plant.equations.rate.symbolic(ca.vertcat(x, u, p)) + push
-    rate = ca.Function("rate", [x, ca.vertcat(u, p, push)], [slope])
-    kept = ca.exp(-h / (lag + _INSTANT))
-    acting, rows = u + (effort - u) * lag * (1 - kept) / h, (2 * joints.driven + 1).tolist()
-    if plant.system.family.friction.any():
-        # Each joint's friction in turn is what would stop it, as far as it can.
-        left, grip = ca.substitute(
-            [x[rows] / h + slope[rows], ca.jacobian(slope[rows], u)], [u], [acting]
-        )
-        most, held = ca.if_else(ca.fabs(x[rows]) < _CREEP, breakaway, sliding), ca.SX.zeros(m)
-        for i in list(range(m)) * min(m, 4):
-            wanted = held[i] - (left[i] + grip[i, :] @ held) / grip[i, i]
-            held[i] = ca.fmax(-most[i], ca.fmin(most[i], wanted))
-        acting = acting + held
-    end = _three_eighths(rate, x, ca.vertcat(acting, p, push), h)
-    filters = ca.DM(
-        [each["velocity_filter"] or _INSTANT for each in plant.settings.document["joints"]]
-    )
-    trail = (end[1::2] - x[1::2]) * filters / h
-    smoothed = end[1::2] - trail + ca.exp(-h / filters) * (filtered - x[1::2] + trail)
-    return ca.Function(
-        "piece",
-        [
-            ca.vertcat(x, effort, filtered),
-            ca.vertcat(u, h),
-            ca.vertcat(p, push, breakaway, sliding, lag),
-        ],
-        [ca.vertcat(end, u + (effort - u) * kept, smoothed)],
-        {"cse": True},
-    )
-
-
-@lru_cache(maxsize=4)
-def _period(plant: Plant) -> tuple[Buffered, int]:
-    """One call for all pieces of a period, and how many of them are regular."""
-    family = plant.system.family
-    longest = min(family.dynamics.substep / 2, _STICKY_PIECE if family.friction.any() else np.inf)
-    count, piece = max(math.ceil(family.dynamics.period / longest), _PIECES), _piece(plant)
-    start, constants = (ca.MX.sym("given", piece.size1_in(k)) for k in (0, 2))
-    pieces = ca.MX.sym("pieces", piece.size1_in(1), count + _EXTRA_CUTS)
-    path = piece.mapaccum(count + _EXTRA_CUTS)(start, pieces, constants)
-    return Buffered(ca.Function("period", [start, pieces, constants], [path])), count
+_motion_of = lru_cache(maxsize=4)(Motion)
 
 
 class TruePlant:
     """Moves and is read as its `truth` says, which may be replaced between steps.
+
+    With a row of truths it is as many plants, and every array has a row for each.
 
     Attributes:
         state: The physical state.
@@ -125,63 +27,109 @@ class TruePlant:
 
     def __init__(self, plant: Plant, truth: Truth, rng: np.random.Generator) -> None:
         self.truth, self._system, self._rng = truth, plant.system, rng
-        self._joints, (self._advance, count) = plant.settings.joints, _period(plant)
-        period = plant.system.prior.period
-        self._grid = np.linspace(0, period, count + 1)
-        self._window_start = period - self._joints.window
-        self.reset(plant.system.task.start)
+        self._joints, self._motion = plant.settings.joints, _motion_of(plant)
+        prior, family = plant.system.prior, plant.system.family
+        # The newest command that can act in a period was sent this many ticks before it began.
+        self._age = math.floor(prior.delay / prior.period + 1e-9)
+        n, m = prior.outputs, prior.inputs
+        hidden = family.held[n : family.dynamics.continuous]
+        # Where the hidden coordinates of s are among (x, efforts, filtered velocities).
+        self._hidden = np.where(hidden >= n, hidden, n + m + hidden // 2)
+        rows = (*truth.bias.shape[:-1], 1)
+        home = np.tile(plant.system.backup.home, rows)
+        self._settle(home[..., :n], home[..., n:])
+
+    def _settle(self, state: Array, held: Array) -> None:
+        self.state, self.push = state, np.zeros(state.shape)
+        self._earlier = state
+        self._whole = np.concatenate([state, held, state[..., 1::2]], axis=-1)
+        # The last commands, oldest first, and how late each was.
+        self._sent: list[Array] = [held] * (self._age + 3)
+        self._lateness: list[Array | float] = [0.0] * len(self._sent)
 
     def reset(self, state: Array) -> None:
-        """Let go in a state, under the input that would hold the typical plant there."""
-        self.state = self._earlier = np.array(state, dtype=float)
-        self.push, held = np.zeros(len(state)), self._system.holding(self.state + self.truth.bias)
-        self._whole = np.concatenate([self.state, held, self.state[1::2]])
-        # The command that acts and those on their way, each with the seconds until it does.
-        self._waits, self._commands = [-np.inf], [held]
-        self._sent = [held] * self._system.family.dynamics.queued
+        """Let a single plant go in a state, under the input that would hold the typical one."""
+        self._settle(np.array(state, dtype=float), self._system.holding(state + self.truth.bias))
 
-    def step(self, command: Array, late: float = 0.0) -> Array:
+    def place(self, point: Array, held: Array) -> None:
+        """The reverse of `augmented`. `held` was sent before, unless the point says what was."""
+        dynamics = self._system.family.dynamics
+        n, c, m = dynamics.outputs, dynamics.continuous, dynamics.inputs
+        queue = [point[..., first : first + m] for first in range(c, dynamics.states, m)]
+        self._settle(point[..., :n] - self.truth.bias, queue[0] if queue else held)
+        self._whole[..., self._hidden] = point[..., n:c]
+        self._sent = [*self._sent, *queue][len(queue) :]
+
+    def copies(self, count: int) -> "TruePlant":
+        """A row of plants that are now just like this one."""
+
+        def repeated(values: Array) -> Array:
+            return values[None].repeat(count, axis=0)
+
+        row = copy.copy(self)
+        row.truth = Truth(*map(repeated, astuple(self.truth)))
+        row.state, row.push, row._whole = map(repeated, (self.state, self.push, self._whole))
+        row._sent = list(map(repeated, self._sent))
+        return row
+
+    def step(self, command: Array, late: Array | float = 0.0) -> Array:
         """Send a command `late` seconds after the tick. Returns states all through the period."""
-        prior, truth = self._system.prior, self.truth
-        self._waits.append(prior.delay + late)
-        self._commands.append(command)
-        self._sent = [*self._sent, command][1:]
-        due = [wait for wait in self._waits[1:] if wait < prior.period]
-        cuts = [self._window_start, *due[-2:], 0.0, 0.0][:_EXTRA_CUTS]
-        edges = np.sort(np.concatenate([self._grid, cuts]))
-        which = np.searchsorted(self._waits, edges[:-1], side="right") - 1
-        lengths = np.maximum(edges[1:] - edges[:-1], _INSTANT)
-        pieces = np.column_stack([np.array(self._commands)[which], lengths])
+        prior, truth, grid = self._system.prior, self.truth, self._motion.grid
+        self._sent, self._lateness = [*self._sent[1:], command], [*self._lateness[1:], late]
+        # Only the three oldest commands can act. The period is also cut where the second and the
+        # third begin to, and where a velocity's window begins.
+        cuts = np.empty((*command.shape[:-1], 3 + len(grid)))
+        delay = prior.delay - self._age * prior.period
+        cuts[..., 0] = delay + self._lateness[1] - prior.period
+        cuts[..., 1] = delay + self._lateness[2]
+        cuts[..., 2] = prior.period - self._joints.window
+        cuts[..., 3:] = grid
+        edges = np.sort(np.minimum(np.maximum(cuts, 0.0), prior.period))
+        begins, ends = edges[..., :-1], edges[..., 1:]
+        pieces = np.empty((*begins.shape, prior.inputs + 1))
+        pieces[..., :-1] = self._sent[0][..., None, :]
+        for k in (0, 1):
+            acts = (begins >= cuts[..., k, None])[..., None]
+            np.copyto(pieces[..., :-1], self._sent[k + 1][..., None, :], where=acts)
+        pieces[..., -1] = np.maximum(ends - begins, INSTANT)
         constants = [truth.parameters, self.push, truth.breakaway, truth.sliding, truth.lag]
-        path = self._advance(self._whole, pieces, np.concatenate(constants))[0]
-        path = path.reshape(len(pieces), -1)
-        self._waits = [-np.inf, *(wait - prior.period for wait in self._waits[len(due) + 1 :])]
-        self._commands, self._whole = self._commands[len(due) :], path[-1]
-        states = path[:, : prior.outputs]
-        self.state = states[-1]
-        self._earlier = states[edges[1:].searchsorted(self._window_start)]
+        path = self._motion(self._whole, pieces, np.concatenate(constants, axis=-1))
+        states = path[..., : prior.outputs]
+        self._whole, self.state = path[..., -1, :], states[..., -1, :]
+        if self._joints.estimated.any():
+            before = (ends < cuts[..., 2, None]).sum(axis=-1)[..., None, None]
+            self._earlier = np.take_along_axis(states, before, axis=-2)[..., 0, :]
         return states
 
     def augmented(self) -> Array:
         """The state s as the controller counts it: with bias, lags, filters and sent commands."""
-        family, n = self._system.family, len(self.state)
-        m, hidden = family.dynamics.inputs, family.held[n : family.dynamics.continuous]
-        where = np.where(hidden >= n, hidden, n + m + hidden // 2)
-        return np.concatenate([self.state + self.truth.bias, self._whole[where], *self._sent])
+        queue = self._sent[len(self._sent) - self._system.family.dynamics.queued :]
+        parts = [self.state + self.truth.bias, self._whole[..., self._hidden], *queue]
+        return np.concatenate(parts, axis=-1)
 
     def _read(self, state: Array) -> Array:
         noise = self._system.noise
-        reading = state + self.truth.bias + noise.deviation * self._rng.standard_normal(len(state))
+        reading = state + self.truth.bias + noise.deviation * self._rng.standard_normal(state.shape)
         if (counted := noise.resolution > 0).any():
             steps = noise.resolution[counted]
-            reading[counted] = steps * np.round(reading[counted] / steps)
+            reading[..., counted] = steps * np.round(reading[..., counted] / steps)
         return np.asarray(reading)
 
     def measure(self) -> Array:
-        """What the sensors report: NaN for a velocity that they do not."""
+        """What the sensors report: NaN for a velocity that they do not. No angle is wrapped."""
         shown, joints = self.state.copy(), self._joints
-        shown[1::2] = self._whole[-len(joints.names) :]
+        shown[..., 1::2] = self._whole[..., -len(joints.names) :]
         reading = self._read(shown)
         if joints.estimated.any():
-            reading = joints.with_velocities(reading, self._read(self._earlier), joints.window)
+            slopes = (reading - self._read(self._earlier))[..., ::2] / joints.window
+            reading[..., 1::2] = np.where(joints.estimated, slopes, reading[..., 1::2])
         return np.where(self._system.noise.source < 0, np.nan, reading)
+
+    def near(self, states: Array, reference: Array) -> Array:
+        """The states, with each joint that wraps moved by whole turns to be near a reference."""
+        if not self._joints.wraps.any():
+            return states
+        moved, positions = states.copy(), slice(0, 2 * len(self._joints.names), 2)
+        turns = np.round((states[..., positions] - reference[..., positions]) / math.tau)
+        moved[..., positions] -= math.tau * turns * self._joints.wraps
+        return moved
