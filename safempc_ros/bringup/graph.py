@@ -13,6 +13,8 @@ from ..simulators import choice, models, ros_gz
 from .interfaces import joint_topics
 
 SIMULATORS = ("builtin", "gazebo", "gazebo-classic", "gz-sim", "ros-gz", "none")
+# Seconds to wait for the learner in lockstep, where a busy machine must not change the result.
+_LOCKSTEP_PATIENCE = 180.0
 _NAME = r"[A-Za-z_]\w*(/[A-Za-z_]\w*)*"
 
 
@@ -132,6 +134,7 @@ def describe(
             lockstep=lockstep,
             reset_plant=own_simulator and not options.drive_back,
             listeners=listeners + observed + guarded + bool(options.record),
+            **({"learner_timeout": _LOCKSTEP_PATIENCE} if lockstep else {}),
         )
     )
     if not options.shadow:

@@ -29,7 +29,7 @@ class Running(unittest.TestCase):
         with spinning_node() as node:
             phases = []
             node.create_subscription(Status, "status", lambda each: phases.append(each.phase), 1)
-            wait_for(lambda: "holding" in phases, 240, "the last episode's end")
+            wait_for(lambda: "holding" in phases, 270, "the last episode's end")
 
 
 @launch_testing.post_shutdown_test()
