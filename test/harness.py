@@ -125,15 +125,18 @@ class Graph:
             self.listen(topic, lambda each: (changed := change(each)) and commands.publish(changed))
             return self
         states, clock = self.publisher(topic), self.publisher("/clock", self._clock_topic)
+        receipts = self.node.create_publisher(clock.msg_type, "relayed", 1)
         self.remap("plant", **{"/clock": "raw_clock"})
 
         def pass_on(state):
+            receipt = message("/clock", clock=copy.copy(state.header.stamp))
             state.header.stamp.sec += shift()
             now = message("/clock", clock=copy.copy(state.header.stamp))
             if changed := change(state):
                 states.publish(changed)
             if self._patient:
                 clock.publish(now)
+                receipts.publish(receipt)
 
         self.listen(topic, pass_on, f"raw_{topic}")
         return self
