@@ -13,6 +13,7 @@ from helpers import thorough, wait_for
 
 from safempc_ros.learning.model_format import encode_model
 from safempc_ros.learning.store import Store
+from safempc_ros.nodes.common.endpoints import nanoseconds
 
 
 def require(*command):
@@ -152,11 +153,23 @@ def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, mod
     assert run.status(mode="stop").reason == "states were lost"
 
 
-def test_the_clock_jumps(graph):
-    run, shift = graph(overrides="task.steps=900"), [100]
-    run.relay("joint_states", lambda state: state, lambda: shift[0])
+@pytest.mark.parametrize("after_ms", [thorough(10), thorough(45), 95])
+def test_the_clock_jumps(graph, after_ms):
+    """So long after a tick. At 95 ms, the jump makes two ticks of two consecutive states."""
+    run, shift = graph(overrides="task.steps=900"), {"now": 100, "wanted": 100}
+
+    def jump_when_due(state):
+        if shift["now"] != shift["wanted"]:
+            since = nanoseconds(state.header.stamp) - nanoseconds(
+                run.heard["status"][-1].header.stamp
+            )
+            if 0 <= since % 10**8 / 1e6 - after_ms < 5:
+                shift["now"] = shift["wanted"]
+        return state
+
+    run.relay("joint_states", jump_when_due, lambda: shift["now"])
     run.start("plant", "guard", "controller").status(phase="episode", step=5)
-    for shift[0], said in ((50, "the clock went back"), (500, "ticks were skipped")):
+    for shift["wanted"], said in ((50, "the clock went back"), (500, "ticks were skipped")):
         wait_for(lambda said=said: said in run.log("controller"))
         run.run_for(1)
         run.status(mode="planned")

@@ -155,6 +155,8 @@ class Activation:
             self._await_state()
         elif tick.periods > 1:
             self._say(f"{tick.periods - 1} ticks were skipped", topic="skipped")
+            if self._ticker.jumped(tick):
+                self._await_state()
             self._interrupt(tick.periods - 1)
 
     def _take_plant(self, tick: Tick) -> None:

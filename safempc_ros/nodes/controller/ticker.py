@@ -12,6 +12,8 @@ from .resources import Resources
 # Ticks that are closer than the first of these, in nanoseconds, follow each other for the second
 # without a turn of the executor, which costs half as much as a tick.
 _QUICK, _BURST = 3_000_000, 30_000_000
+# Nanoseconds. Over fewer skipped ticks, the controller carries its estimate on.
+_LEAST_JUMP = 1_000_000_000
 
 
 class Tick(NamedTuple):
@@ -63,6 +65,10 @@ class Ticker:
         """No more ticks."""
         self._timer.cancel()
         self._resources.feed.on_state = lambda: None
+
+    def jumped(self, tick: Tick) -> bool:
+        """Whether simulated time leapt ahead, so that the last reading's age is not known."""
+        return bool(self._simulated) and (tick.periods - 1) * self._period >= _LEAST_JUMP
 
     def _periods(self, grid: int) -> int:
         periods = 1 if self._last is None else round((grid - self._last) / self._period)
