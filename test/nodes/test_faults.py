@@ -80,12 +80,14 @@ def test_a_frozen_controller_is_replaced_and_never_commands_again(graph):
     run.status(phase="episode", step=5)
     run.signal("controller", signal.SIGSTOP)
     wait_for(lambda: "is silent: taking over" in run.log("guard"))
+    replaced = run.now()
     run.run_for(1)
-    began, ticks, commands = run.now(), len(run.heard["status"]), len(run.heard["commands"])
+    began, commands = run.now(), len(run.heard["commands"])
     run.signal("controller", signal.SIGCONT)
     wait_for(lambda: run.state() == "inactive")
     run.run_for(1)
-    assert len(run.heard["status"]) == ticks
+    # It may still report the tick in which it was frozen.
+    assert max(nanoseconds(status.header.stamp) for status in run.heard["status"]) < replaced
     assert len(run.heard["commands"]) - commands <= (run.now() - began) / 1e8 + 1.5
     assert run.violations() == 0
 
