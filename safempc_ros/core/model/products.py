@@ -18,6 +18,8 @@ from .remainder import MARGIN, RESTING, Domain
 
 # The multiples of the first-order effect that are tried as a bound on what follows it.
 _RATIOS = np.append(0.0, np.geomspace(1e-3, 4, 30))
+# Of the bounds that hold, those are chosen that are tightest at about this much motion.
+_TYPICAL_MOTION = 0.3
 # A late input differs from the one before by at least this share of its range.
 _LEAST_CHANGE = 0.02
 # Tilts are kept down to this share of the largest. Each takes time in every step of a tube.
@@ -83,7 +85,7 @@ class Products:
         """For the parameters centre + generators v, with every |v_i| <= 1."""
         with np.errstate(all="ignore"):
             samples = _Samples(family, period, domain, centre, generators)
-            axes = samples.principal_axes(weights.metric)
+            axes = samples.best_axes(weights)
             to_axes = np.linalg.inv(axes)
             return cls(
                 axes,
@@ -103,6 +105,7 @@ class _Samples:
         self._period, self._domain, self._centre = period, domain, centre
         rng = self._rng = np.random.default_rng(0)
         self._points = domain.sample_graded(rng)
+        self._typical = domain.motion(self._points) <= 2 * _TYPICAL_MOTION
         dynamics, c = period.dynamics, period.dynamics.continuous
         nominal = dynamics.linearise(self._points, centre)
         self._effects = nominal.sensitivity[:, :c] @ generators
@@ -122,13 +125,25 @@ class _Samples:
         kind = rng.random((count, 1))
         return np.select([kind < 0.4, kind < 0.9], [furthest, np.sign(anywhere)], anywhere)
 
-    def principal_axes(self, metric: Array) -> Array:
-        """The directions, orthogonal in the metric, in which the plants' slopes differ most."""
-        tilts = np.where(np.isfinite(self._tilts), self._tilts, 0.0) * (
-            self._domain.upper - self._domain.lower
-        )
-        spread = np.einsum("kia,kja->ij", tilts, tilts)
-        return np.asarray(eigh(metric @ spread @ metric, metric)[1])
+    def best_axes(self, weights: Weights) -> Array:
+        """The directions in which the plants' slopes differ most, or else each joint's own."""
+        dynamics, metric = self._period.dynamics, weights.metric
+        finite = np.where(np.isfinite(self._tilts), self._tilts, 0.0)
+        tilts = finite * (self._domain.upper - self._domain.lower)
+        principal = eigh(metric @ np.einsum("kia,kja->ij", tilts, tilts) @ metric, metric)[1]
+        # A change of velocity that builds up over the period moves the position too.
+        own, positions = np.eye(len(metric)), np.arange(0, dynamics.outputs, 2)
+        own[positions, positions + 1] = dynamics.period / 2
+        own /= np.sqrt((own * (metric @ own)).sum(axis=0))
+
+        def size(axes: Array) -> float:
+            to_axes = np.linalg.inv(axes)
+            ratio, parameters = self.of_parameters(to_axes)
+            widths = np.abs(to_axes @ self._effects[self._typical]).sum(axis=2).mean(axis=0)
+            covers = parameters + self.of_slopes(to_axes, weights.errors)[2] @ weights.errors
+            return float((ratio * widths + covers[0] + _TYPICAL_MOTION * covers[1]).sum())
+
+        return np.asarray(min(principal, own, key=size))
 
     def of_parameters(self, to_axes: Array) -> tuple[Array, Array]:
         """`ratio` and `parameters`."""
@@ -136,8 +151,9 @@ class _Samples:
         widths = np.abs(to_axes @ self._effects).sum(axis=2)
         # An error of mass scales the other errors, so most of this follows their width.
         covers = self._domain.cover(left[:, None] - _RATIOS[:, None] * widths[:, None], points)
-        means = covers[0] + self._domain.motion(points).mean() * covers[1]
-        best = (means + MARGIN * np.outer(_RATIOS, widths.mean(axis=0))).argmin(axis=0)
+        typical = widths[self._typical].mean(axis=0)
+        sizes = covers[0] + _TYPICAL_MOTION * covers[1] + MARGIN * np.outer(_RATIOS, typical)
+        best = sizes.argmin(axis=0)
         return MARGIN * _RATIOS[best], covers[:, best, np.arange(len(best))]
 
     def of_slopes(self, to_axes: Array, errors: Array) -> tuple[Array, Array, Array]:

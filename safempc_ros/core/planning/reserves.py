@@ -54,7 +54,9 @@ def reserves(tube: Tube) -> Reserves:
     limits = list(map(limit_behind, terminal.labels))
     now = dict(zip(terminal.labels, spread, strict=True))
     fresh = np.array([now.get(limit, own) for limit, own in zip(limits, spread, strict=True)])
-    later = np.minimum(np.maximum(fresh - spread, 0.0) + _SPARE * fresh, _MOST)
+    later = np.maximum(fresh - spread, 0.0) + _SPARE * fresh
+    # A plant that would have no room left to move in could never learn a narrower tube.
+    later = np.minimum(later, _MOST * np.maximum(1 - spread, 0.0))
     # The next tick meets these by choosing its rest point anew.
     later[[limit.startswith(BRAKING) for limit in limits]] = 0.0
     wishes = state_wishes(system)
