@@ -32,6 +32,8 @@ from .variables import Document, Variables, index_of, polytope, require_inside
 _POINTS = 240
 # How far rest points go in a position that nothing limits, and in one that wraps with an end.
 _UNLIMITED, _WRAPPED = 4 * np.pi, 0.85 * np.pi
+# A limit this far away stands for none, as a URDF's often does.
+_NO_LIMIT = 1e5
 # Beyond this many joints, each one's residual is learned from its own state and input only.
 _COUPLED_JOINTS = 3
 # Decoupled joints are asked for at most this share of their speed limit per time constant.
@@ -172,7 +174,8 @@ class Design:
         wraps = np.isin(backup.free, self._wrapped) & ~np.isin(backup.free, self._endless)
         ends = np.array([low[backup.free], high[backup.free]])
         far = centre + np.outer([-1, 1], np.where(wraps, _WRAPPED, _UNLIMITED))
-        travel = np.where(wraps, np.clip(ends, *far), np.where(np.isinf(ends), far, ends))
+        unlimited = np.abs(ends - centre) > _NO_LIMIT
+        travel = np.where(wraps, np.clip(ends, *far), np.where(unlimited, far, ends))
         rows = Rows(loop, limits, travel, names.augmented)
         if self._decoupled:
             self._limit_accelerations(rows, np.minimum(-low, high)[1::2])

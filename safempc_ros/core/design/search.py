@@ -16,19 +16,33 @@ from ..safety.safe_set import SafeSet
 from ..safety.verification.draws import Runs, draw_plants, draw_runs, slowest_plants
 from ..safety.verification.loop import BackupLoop, too_slow
 from ..safety.verification.simulation import Outcomes, simulate
-from ..safety.verification.verdict import SLOWEST_RUNS, Verdict, judge, run_count, verify
+from ..safety.verification.verdict import (
+    SLOWEST_RUNS,
+    Verdict,
+    clearances,
+    climbed,
+    climbers_of,
+    judge,
+    run_count,
+    try_drawn,
+    try_runs,
+)
 from .rows import Rows
 
 ROUNDS = 60
+# A round draws this many times fewer runs than an acceptance. So many must pass in a row.
+_SMALL_ROUND, _CLEAN_ROUNDS = 6, 2
 # The search gives up once most runs fail, and hardly fewer than this many rounds before.
 _PATIENCE, _MOST, _HARDLY = 10, 0.5, 0.9
 _RUNS_PER_REST, _RAMP_TIMES = 12, 8
 # Runs that measure the wandering begin this share of the way to the set's boundary.
 _NUDGE = 0.02
-# The wandering is allowed for with this factor, and no less than this share of a limit's room.
+# The wandering is allowed for with this factor, and with this share of a limit's room more.
 _HEADROOM, _LEAST_OFFSET = 1.15, 0.01
 # A run that comes within this share of a limit's offset is repaired too, so that fresh ones pass.
 _CLOSE = 0.1
+# Beside a run that failed there are worse ones, so it is cut off by this share of its room more.
+_DEEPER = 0.02
 # A plant that takes this share of an input's room just to stand has no rest point there.
 _STRAINED = 0.97
 _SHRINK, _BLUNT, _PRECISE_ROUNDS = 0.92, 0.97, 4
@@ -38,6 +52,9 @@ _AIMLESS = 0.25
 # Decoupled joints leave at least this share of their speed for the others to disturb it by. In one
 # round a limit moves in by at most this share, and a saturated input keeps this share of its room.
 _JOSTLED, _RETREAT, _SPARED = 0.32, 0.04, 0.7
+# A speed overshoots through the speeds of all joints. So its own limit takes this share of its
+# move, and every speed limit this share of the largest move.
+_OWN, _SHARED = 0.25, 0.35
 _IDLE = 0.5
 
 
@@ -63,6 +80,7 @@ class Search:
         self._loop, self._rows, self._names, self._rng = loop, rows, names, np.random.default_rng(1)
         self._states = np.arange(len(loop.constraints.limits))
         self._inputs = len(self._states) + np.arange(len(loop.backup.limits.limits))
+        self._speeds = np.flatnonzero(~loop.watched.normals[:, ::2].any(axis=1))
         self._boxes: dict[int, list[int]] = {}
 
     def _require_stable_setpoint(self) -> None:
@@ -100,9 +118,11 @@ class Search:
         held = ~(lost | strained).reshape(-1, each).any(axis=1)
         if not held[0]:
             raise SafeMpcError("the backup policy fails even close to its setpoint")
+        least = np.full(len(rows.offsets), _LEAST_OFFSET)
+        least[self._states] = clearances(loop, MARGIN) + _LEAST_OFFSET / 2
         for owners, measured in ((self._states, strayed), (self._inputs, pushed)):
             largest = measured[held.repeat(each)].max(axis=0)
-            rows.offsets[owners] = np.maximum(_HEADROOM * largest, 0) + _LEAST_OFFSET
+            rows.offsets[owners] = np.maximum(_HEADROOM * largest, 0) + least[owners]
         # It builds up over time, so a plant may be nearer to a limit than its rest point may.
         times = np.unique(np.geomspace(1, loop.settling_steps / 2, _RAMP_TIMES).astype(int))
         sooner = np.array(
@@ -112,12 +132,12 @@ class Search:
             ]
         )
         for owner in self._states:
-            ramp = (_HEADROOM * sooner[:, owner] + _LEAST_OFFSET) / rows.offsets[owner]
+            ramp = (_HEADROOM * sooner[:, owner] + least[owner]) / rows.offsets[owner]
             rows.ramps[owner] = np.interp(
                 np.arange(rows.ramps.shape[1]) * 1.2 + 1, times, np.minimum(ramp, 1), right=1
             )
         if self._decoupled:
-            speeds = self._states[~rows.normals[self._states, :n:2].any(axis=1)]
+            speeds = self._speeds
             rows.ramps[speeds], rows.offsets[speeds] = 1.0, rows.offsets[speeds].clip(_JOSTLED)
         rows.extend(self._states)
         rows.add_within_first_period()
@@ -130,16 +150,25 @@ class Search:
         return np.asarray(rays / np.abs(rays @ facets.T).max(axis=1, keepdims=True))
 
     def propose(self, refused: Verdict | None) -> SafeSet:
-        """Repair what was refused, and on until a small round of runs passes."""
-        loop, rows = self._loop, self._rows
-        verdict = refused
-        while True:
-            if verdict is not None:
+        """Repair what was refused, and on until some small rounds of runs pass in a row."""
+        verdict, clean = refused, 0
+        while clean < _CLEAN_ROUNDS:
+            if verdict is not None and verdict.failed.any():
                 self._repair(verdict)
-            verdict = verify(loop, rows.safe_set(), self._rng, MARGIN, run_count(loop) // 4)
-            if not verdict.failed.any():
-                rows.prune()
-                return rows.safe_set()
+            verdict = self._try(self._rows.safe_set(), verdict)
+            clean = 0 if verdict.failed.any() else clean + 1
+        self._rows.prune()
+        return self._rows.safe_set()
+
+    def _try(self, safe_set: SafeSet, last: Verdict | None) -> Verdict:
+        """The worst runs of the last round breed on, so all rounds climb further than one can."""
+        loop, rng = self._loop, self._rng
+        verdict = try_drawn(loop, safe_set, rng, MARGIN, run_count(loop) // _SMALL_ROUND)
+        if last is not None and len(loop.watched.limits):
+            bred = climbers_of(loop, last).children(loop, safe_set, rng)
+            bred = replace(bred, noise=verdict.runs.noise)
+            verdict = verdict.joined(try_runs(loop, safe_set, bred, MARGIN))
+        return climbed(loop, safe_set, verdict, rng, MARGIN)
 
     def _repair(self, verdict: Verdict) -> None:
         rows, shares, (runs, outcomes, lost) = self._rows, self._shares, verdict
@@ -170,7 +199,9 @@ class Search:
         # Saturation may be no more than a coincidence, so those runs count a little too.
         steps = np.where(saturated, _RETREAT / 5, _RETREAT)[:, None]
         over = np.where(outcomes.peaks[failed] > 0, outcomes.peaks[failed] + _RETREAT / 2, 0.0)
-        rows.offsets[self._states] += np.minimum(over, steps).max(axis=0)
+        moves, speeds = np.minimum(over, steps).max(axis=0), self._speeds
+        moves[speeds] = _OWN * moves[speeds] + _SHARED * moves[speeds].max(initial=0.0)
+        rows.offsets[self._states] += moves
         if lost[failed][~saturated].any():
             self._shrink(runs, lost, insist=True)
 
@@ -225,7 +256,8 @@ class Search:
                 # What the linear loop does not explain is put down to going far in the start's own
                 # direction. Nearer the rest point the row is then idle.
                 left = room[:, owner] + rows.offsets[owner] - offsets[k]
-                missing = max(left[k] + over[k] + pads[k] - row @ errors[k], 0.0) / (1 - _IDLE)
+                beyond = over[k] + pads[k] + _DEEPER * left[k] * (outcomes.peaks[k, owner] > 0)
+                missing = max(left[k] + beyond - row @ errors[k], 0.0) / (1 - _IDLE)
                 row = row + missing * (metric @ errors[k]) / (errors[k] @ metric @ errors[k])
                 rows.add(int(owner), row, step, _IDLE * missing)
                 over = np.where(errors @ row - left - _IDLE * missing > over / 2, 0.0, over)

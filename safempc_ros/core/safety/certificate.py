@@ -12,9 +12,9 @@ from ..model.remainder import Domain, Remainder
 from .safe_set import SafeSet
 from .sets import Polytope
 from .verification.loop import BackupLoop
-from .verification.verdict import SLOWEST_RUNS, Verdict, verify
+from .verification.verdict import Verdict, run_count, verify
 
-#: Starts lie this share beyond the set, and must keep half of it to every limit. A repaired set
+#: Starts lie this share beyond the set, and must keep about as much to each limit. A repaired set
 #: sits just where runs begin to fail, so without a margin some rare start would.
 MARGIN = 0.01
 #: The confidence at which evidence is stated.
@@ -103,7 +103,7 @@ def accept(
         refused = verdict
     runs, family = verdict.runs, loop.backup.family
     longest = float(runs.steps.max() * family.dynamics.period)
-    evidence = Evidence(len(runs) - SLOWEST_RUNS, attempt, margin, float(runs.poles.max()), longest)
+    evidence = Evidence(run_count(loop), attempt, margin, float(runs.poles.max()), longest)
     domain, closed = _domain(loop, safe_set, names)
     region = loop.constraints if linear else loop.constraints.intersect(closed)
     return Certificate(

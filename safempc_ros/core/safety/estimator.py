@@ -15,7 +15,7 @@ from .system import System
 from .tube import Stage, Start, Tube
 
 # These three choose between bounds that all hold, so they affect only how tight the estimate is.
-# The gain and the weights of the error's parts depend on each other. More rounds gain under 1%.
+# The gain and the weights of the error's parts depend on each other, so each round refines both.
 GAIN_ROUNDS = 3
 # No part of the error counts for less than this share of the whole, so that the gain stays regular.
 LEAST_SHARE = 1e-3
@@ -196,6 +196,7 @@ def _at_the_tick(
     before, acting = sent[int(dynamics.switch < dynamics.period) :][:2]
     rate, slope = dynamics.derivative(np.concatenate([state, acting, bound.parameters]))
     # What is read is from before the move, and what is predicted is from after it.
+    # The second order of the move is applied, and is in doubt by all of its size.
     bend = age * slope[:, :c] @ np.where(np.isin(range(c), noise.seen), rate, -rate) / 2
     # The process is not in `rate`, and is known only over a whole period.
     effect, local = tube.effect[:c], stage.local
@@ -234,7 +235,7 @@ def _fuse(
     for _ in range(GAIN_ROUNDS):
         predicted = gaussian / sizes[0] + bounded / sizes[1]
         spread = image(select, predicted) + random / sizes[0] + rounded / sizes[2]
-        spread += np.diag(1e-9 * spread.diagonal() + TINY)
+        spread += np.diag(1e-9 * spread.diagonal() + TINY)  # Exact sensors would make it singular.
         gain = np.linalg.solve(spread, select @ predicted).T
         kept = np.eye(len(gain)) - gain @ select
         parts = (

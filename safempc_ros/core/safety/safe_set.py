@@ -113,23 +113,47 @@ class SafeSet:
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Independent states on the boundary, each with its rest point."""
-        rests = self.draw_rests(rng, count)
-        return self.boundary(rng, rests), rests
-
-    def boundary(self, rng: np.random.Generator, rests: Array) -> Array:
-        """A state on the boundary for each rest point. Half of them are vertices."""
-        backup, rows = self.backup, self.relative.select(self.on_state)
-        size, centres = len(backup.setpoint), backup.state_at(rests)
-        # In these coordinates the set is about round, so no direction is rare.
-        values, axes = np.linalg.eigh(rows.normals[:, :size].T @ rows.normals[:, :size])
-        to_state = axes / np.sqrt(values)
-        normals = rows.normals[:, :size] @ to_state
-        aims = rng.standard_normal(centres.shape)
+        rests, normals = self.draw_rests(rng, count), self._round[0]
+        aims = rng.standard_normal((count, normals.shape[1]))
         # Half of the aims are along a facet's normal, where the limit behind it is most in danger.
-        chosen = normals[rng.integers(len(normals), size=len(rests))]
-        chosen *= 3 * size / np.linalg.norm(chosen, axis=1, keepdims=True)
-        aims += np.where(rng.random((len(rests), 1)) < 0.5, chosen, 0.0)
-        facets, offsets = rng.integers(1, 2 * size, len(rests)), np.zeros_like(centres)
+        chosen = normals[rng.integers(len(normals), size=count)]
+        chosen *= 3 * normals.shape[1] / np.linalg.norm(chosen, axis=1, keepdims=True)
+        aims += np.where(rng.random((count, 1)) < 0.5, chosen, 0.0)
+        return self._boundary(rng, rests, aims), rests
+
+    def boundary_near(
+        self, rng: np.random.Generator, rests: Array, offsets: Array, spreads: Array
+    ) -> Array:
+        """A state on the boundary for each rest point, aimed about where its offset points."""
+        aims = np.linalg.solve(self._round[1], offsets.T).T
+        aims /= np.linalg.norm(aims, axis=1, keepdims=True) + TINY
+        aims += spreads * rng.standard_normal(aims.shape) / aims.shape[1] ** 0.5
+        return self._boundary(rng, rests, aims)
+
+    def furthest_along(self, rests: Array, directions: Array) -> Array:
+        """For each rest point, the vertex that is furthest in a direction of s."""
+        (normals, to_state), centres = self._round, self.backup.state_at(rests)
+        rooms = -self.relative.select(self.on_state).excess(np.hstack([centres, rests]))
+        aims = directions @ to_state
+        found = np.reshape(
+            [furthest(normals, *pair) for pair in zip(aims, rooms, strict=True)], aims.shape
+        )
+        # The solver may fail, and is not exact. So the vertex only gives the direction.
+        aims = np.where(np.isfinite(found), found, aims)
+        return np.asarray(centres + _slide(normals, rooms, aims, np.ones(len(aims))) @ to_state.T)
+
+    @cached_property
+    def _round(self) -> tuple[Array, Array]:
+        """The rows on the state in coordinates where the set is about round, and the map back."""
+        normals = self.relative.normals[self.on_state, : len(self.backup.setpoint)]
+        values, axes = np.linalg.eigh(normals.T @ normals)
+        return normals @ axes / np.sqrt(values), axes / np.sqrt(values)
+
+    def _boundary(self, rng: np.random.Generator, rests: Array, aims: Array) -> Array:
+        """Half of the states are vertices, and the others lie on faces of any dimension."""
+        (normals, to_state), rows = self._round, self.relative.select(self.on_state)
+        centres, offsets = self.backup.state_at(rests), np.zeros_like(aims)
+        facets = rng.integers(1, 2 * aims.shape[1], len(rests))
         for first in range(0, len(rests), _BATCH):
             some = slice(first, first + _BATCH)
             room = -rows.excess(np.hstack([centres[some], rests[some]]))
@@ -140,7 +164,7 @@ class SafeSet:
 def _slide(normals: Array, room: Array, aims: Array, facets: Array) -> Array:
     """From 0 along each aim within normals x <= room, and on along up to so many facets."""
     points, each, met = np.zeros_like(aims), np.arange(len(aims)), list[Array]()
-    for count in range(normals.shape[1]):
+    for count in range(min(normals.shape[1], int(facets.max(initial=0)))):
         aims = aims / (np.linalg.norm(aims, axis=1, keepdims=True) + TINY)
         # Rounding must not let a facet that it slides along stop it again.
         rates = aims @ normals.T - _PARALLEL

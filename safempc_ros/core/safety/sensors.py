@@ -13,8 +13,11 @@ from .sets import minkowski_sum, zonotope_shape
 
 # The chance that one Gaussian error leaves its ellipsoid.
 NOISE_RISK = 1e-4
-_PLANTS, _STEPS, _REWEIGHTINGS = 300, 60, 15
-# An observer's error is bounded by this multiple of the largest that was met.
+# The observer's error is sampled on so many plants for so many steps. Each jumps to another point
+# with this chance in a step, since a change of input is what shows a wrong parameter.
+_PLANTS, _STEPS, _JUMP_CHANCE = 300, 60, 0.2
+_REWEIGHTINGS = 15
+# Its bound is this multiple of the largest that was met, since samples miss the true largest.
 _HEADROOM = 1.1
 # No declared range covers every effect, so the observer expects this share of each input as well.
 _UNDECLARED = 0.01
@@ -100,6 +103,7 @@ class Observer:
         radius = family.radius.copy()
         radius[family.forces] += _UNDECLARED * np.ptp(points[:, s:], axis=0)
         spread = np.einsum("kip,kjp->ij", effects * radius, effects * radius) / len(points)
+        # Both floors keep the Riccati equation regular. Any gain is sound, as its error is sampled.
         spread += np.diag(1e-6 * spread.diagonal() + TINY)
         sensors = np.diag(noise.variance[noise.reported] + 1e-4 * spread.diagonal()[noise.seen])
         gain = select.T
@@ -114,7 +118,7 @@ class Observer:
         error, errors = np.zeros((_PLANTS, c)), []
         plants, where = family.sample_corners(rng, _PLANTS) - family.middle, np.zeros(_PLANTS, int)
         for _ in range(_STEPS):
-            jumps = rng.random(_PLANTS) < 0.2
+            jumps = rng.random(_PLANTS) < _JUMP_CHANCE
             where = np.where(jumps, rng.integers(len(points), size=_PLANTS), where)
             plants[jumps] *= np.where(family.varies, rng.choice([-1, 1], plants[jumps].shape), 1)
             acting = np.where(jumps[:, None, None], effects[where], settled[where])

@@ -15,6 +15,7 @@ from scipy.optimize import linprog
 
 from ..arrays import TINY, Array
 
+# Each gives an ellipsoid around a sum of two. A point outside any of them is outside the sum.
 _SPLITS = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 0.98])[:, None]
 
 

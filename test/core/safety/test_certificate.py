@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import ROOT, safempc
-from loops import closed_loop, plant
+from loops import FILES, closed_loop, plant
 from machine import Machine, corners
 from scipy.stats import beta
 
-from safempc_ros import InputError, SafeMpcError, load_plant
+from safempc_ros import InputError, SafeMpcError, Simulation, load_plant
 from safempc_ros.core.safety import certificate
 from safempc_ros.core.safety.certificate import CONFIDENCE, Evidence, accept
 from safempc_ros.core.safety.controller import Controller
@@ -195,3 +195,14 @@ def test_check_says_what_the_evidence_bounds_and_draws_by_its_seed():
     assert f"with 99% confidence, under {100 * share:.2g}% of such starts fail" in result.text
     first, second = (plant("hoist").system.certificate.check(seed).runs.starts for seed in (7, 8))
     assert not np.array_equal(first, second)
+
+
+@pytest.mark.thorough
+def test_a_limit_of_1e12_works_or_is_named():
+    def first_episode(name, bounds):
+        loaded = load_plant(FILES / "hoist.yaml", {f"constraints.bounds.{name}": bounds})
+        return next(Simulation(loaded).episodes(1))
+
+    for state in ("height", "height_rate"):
+        assert set(first_episode(state, [-1e12, 1e12]).modes) == {"planned"}
+    assert "range of force in constraints.bounds" in first_episode("force", [0, 1e12]).reasons[0]

@@ -1,6 +1,6 @@
 """What the runs of the backup policy are given. Each is drawn independently of the others."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,9 +48,17 @@ class Runs:
     def __len__(self) -> int:
         return len(self.starts)
 
+    def _by_run(self) -> dict[str, Array]:
+        return {name: value for name, value in vars(self).items() if name != "noise"}
+
     def __getitem__(self, rows: Array | slice) -> "Runs":
-        names = (field.name for field in fields(self) if field.name != "noise")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        return replace(self, **{name: value[rows] for name, value in self._by_run().items()})
+
+    def joined(self, other: "Runs") -> "Runs":
+        """These, and then others that read the same noise."""
+        theirs = other._by_run()
+        both = {name: np.concatenate([own, theirs[name]]) for name, own in self._by_run().items()}
+        return replace(self, **both)
 
     def lasting(self, steps: int) -> "Runs":
         """The same runs, all of one length."""
@@ -73,8 +81,9 @@ def draw_runs(
     rests: Array,
     rng: np.random.Generator,
     plants: Array | None = None,
+    noise: Array | None = None,
 ) -> Runs:
-    """For each start a plant, unless they are given, and its sensors' and commands' habits."""
+    """For each start its habits, and a plant unless they are given. So too for the noise."""
     backup, family, count = loop.backup, loop.backup.family, len(starts)
     plants = draw_plants(loop, count, rng) if plants is None else plants
     habits = np.column_stack(
@@ -86,9 +95,12 @@ def draw_runs(
             rng.choice([0.0, 0.0, 1.0, -1.0], count),
         ]
     )
-    poles = loop.slowest_poles(rests, _without_friction(loop, plants), habits[:, LATENESS] != 0)
+    poles = loop.slowest_poles(rests, without_friction(loop, plants), habits[:, LATENESS] != 0)
     # A run that cannot settle has failed already.
     steps = np.maximum(np.where(too_slow(poles), 0, settling_steps(poles)), loop.settling_steps)
+    if noise is None:
+        noise = rng.standard_normal((_POOL, len(loop.noise.seen)))
+        noise = np.column_stack([noise, rng.random(_POOL)])
     slopes = backup.balance(rests, family.middle)[1]
     grips = slopes[:, family.driven, np.arange(-len(family.driven), 0)]
     return Runs(
@@ -102,9 +114,7 @@ def draw_runs(
         habits=habits,
         poles=poles,
         steps=steps,
-        noise=np.column_stack(
-            [rng.standard_normal((_POOL, len(loop.noise.seen))), rng.random(_POOL)]
-        ),
+        noise=noise,
     )
 
 
@@ -118,7 +128,8 @@ def _observer_errors(loop: BackupLoop, count: int, rng: np.random.Generator) -> 
     return np.pad(errors, ((0, 0), (0, len(loop.observer.error) - c)))
 
 
-def _without_friction(loop: BackupLoop, plants: Array) -> Array:
+def without_friction(loop: BackupLoop, plants: Array) -> Array:
+    """Rows of `Runs.parameters` as the equations take them, with no force."""
     smooth = plants.copy()
     smooth[:, loop.backup.family.forces] = 0.0
     return smooth
@@ -134,7 +145,7 @@ def slowest_plants(loop: BackupLoop, rests: Array, plants: Array) -> tuple[Array
     ranged = np.flatnonzero(family.radius[: family.forces.start])
 
     def poles_of(tried: Array) -> Array:
-        smooth, late = _without_friction(loop, tried), np.ones(len(tried), dtype=bool)
+        smooth, late = without_friction(loop, tried), np.ones(len(tried), dtype=bool)
         return np.maximum(*(loop.slowest_poles(rests, smooth, each) for each in (late, ~late)))
 
     poles = poles_of(plants)

@@ -1,11 +1,13 @@
 """Judges a safe set on runs from its boundary."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import TINY, Array
 from ..safe_set import SafeSet
+from .climbing import Climbers, aimed_runs
 from .draws import Runs, draw_plants, draw_runs, slowest_plants
 from .loop import BackupLoop, too_slow
 from .simulation import Outcomes, simulate
@@ -16,6 +18,9 @@ _OPERATIONS = 1.5e9
 _LEAST_RUNS = 1200
 #: This many runs more are on the slowest corners that can be found.
 SLOWEST_RUNS = 16
+# Aimed and bred runs add these shares to the independent ones, unless more of those fail than this.
+_AIMED_SHARE, _CLIMBING_SHARE, _PLAINLY_UNSAFE = 0.1, 0.1, 0.02
+_GENERATIONS, _LEAST_PER_LIMIT = 8, 2
 # A run has come to rest if it ends slower than this share of the set's speeds.
 _CALM = 0.5
 # A start on a limit may be beyond it by rounding.
@@ -23,7 +28,7 @@ _ROUNDING = 1e-9
 
 
 class Verdict(NamedTuple):
-    """Runs and how they went. The peaks count from the limits less the margin.
+    """Runs and how they went. The peaks count from the limits less their clearances.
 
     Attributes:
         lost: Which runs fell, did not come to rest, or have a plant that is unstable there.
@@ -38,6 +43,11 @@ class Verdict(NamedTuple):
         """Which runs were lost, or broke a limit."""
         return np.asarray(self.lost | (self.outcomes.peaks > _ROUNDING).any(axis=1))
 
+    def joined(self, other: "Verdict") -> "Verdict":
+        """These runs, and then another verdict's."""
+        outcomes = Outcomes(*map(np.concatenate, zip(self.outcomes, other.outcomes, strict=True)))
+        return Verdict(self.runs.joined(other.runs), outcomes, np.append(self.lost, other.lost))
+
 
 def run_count(loop: BackupLoop) -> int:
     """How many independent runs accept a set."""
@@ -46,35 +56,72 @@ def run_count(loop: BackupLoop) -> int:
     return int(np.clip(_OPERATIONS / work, _LEAST_RUNS, _RUNS))
 
 
+def clearances(loop: BackupLoop, margin: float) -> Array:
+    """What runs must keep to each limit. On a speed that slows every move, so it is less there."""
+    on_speeds = loop.watched.normals[:, 1::2].any(axis=1)
+    return np.where(on_speeds, 0.5 * margin, 1.5 * margin)
+
+
 def judge(loop: BackupLoop, safe_set: SafeSet, runs: Runs, margin: float = 0.0) -> Verdict:
-    """Simulate runs. Each must keep half of the margin to every limit."""
+    """Simulate runs, each of which must keep the `clearances`."""
     outcomes, n = simulate(loop, runs), len(loop.noise.source)
     centre, half = safe_set.extent.mean(axis=0)[:n], np.ptp(safe_set.extent, axis=0)[:n] / 2
     near = (np.abs(outcomes.finals - centre) <= half * np.tile([2.0, _CALM], n // 2)).all(axis=1)
     lost = ~near | ~(outcomes.peaks.max(axis=1) <= 1) | too_slow(runs.poles)
-    return Verdict(runs, outcomes._replace(peaks=outcomes.peaks + margin / 2), lost)
+    return Verdict(runs, outcomes._replace(peaks=outcomes.peaks + clearances(loop, margin)), lost)
 
 
-def beyond(loop: BackupLoop, starts: Array, rests: Array, margin: float) -> Array:
-    """Each start a margin further from its rest point, but not into the margin before a limit."""
-    n, centres = len(loop.noise.source), loop.backup.state_at(rests)
-    errors = starts - centres
-    room = np.maximum(-loop.watched.excess(starts[:, :n]) - margin, 0.0)
+def _beyond(loop: BackupLoop, runs: Runs, margin: float) -> Runs:
+    """Each start a margin further from its rest point, but not up to a limit's clearance."""
+    n, errors = len(loop.noise.source), runs.starts - loop.backup.state_at(runs.rests)
+    room = -loop.watched.excess(runs.starts[:, :n]) - clearances(loop, margin) - margin / 2
+    room = np.maximum(room, 0.0)
     approach = errors[:, :n] @ loop.watched.normals.T
     shares = np.where(approach > 0, room / np.maximum(approach, TINY), margin)
-    return np.asarray(starts + shares.min(axis=1, initial=margin)[:, None] * errors)
+    moves = shares.min(axis=1, initial=margin)[:, None] * errors
+    return replace(runs, starts=runs.starts + moves, observed=runs.observed + moves)
+
+
+def try_runs(loop: BackupLoop, safe_set: SafeSet, runs: Runs, margin: float) -> Verdict:
+    """Judge runs from the set's boundary with a margin: beyond it, and short of the limits."""
+    return judge(loop, safe_set, _beyond(loop, runs, margin), margin)
+
+
+def try_drawn(
+    loop: BackupLoop, safe_set: SafeSet, rng: np.random.Generator, margin: float, count: int
+) -> Verdict:
+    """Independent runs from all over the boundary, after a few on the slowest corners."""
+    starts, rests = safe_set.sample(rng, SLOWEST_RUNS + count)
+    plants, first = draw_plants(loop, len(starts), rng), slice(SLOWEST_RUNS)
+    plants[first] = slowest_plants(loop, rests[first], plants[first])[0]
+    return try_runs(loop, safe_set, draw_runs(loop, starts, rests, rng, plants), margin)
+
+
+def climbers_of(loop: BackupLoop, verdict: Verdict) -> Climbers:
+    """The runs that came nearest to each limit."""
+    each = _CLIMBING_SHARE * run_count(loop) / _GENERATIONS / len(loop.watched.limits)
+    return Climbers.best_of(loop, verdict.runs, verdict.outcomes, max(int(each), _LEAST_PER_LIMIT))
+
+
+def climbed(
+    loop: BackupLoop, safe_set: SafeSet, verdict: Verdict, rng: np.random.Generator, margin: float
+) -> Verdict:
+    """A verdict with more runs: aimed ones, and then those bred from the worst of all."""
+    if verdict.failed.mean() > _PLAINLY_UNSAFE or not len(loop.watched.limits):
+        return verdict
+    count = int(_AIMED_SHARE * run_count(loop))
+    aimed = aimed_runs(loop, safe_set, rng, count, verdict.runs.noise)
+    verdict = verdict.joined(try_runs(loop, safe_set, aimed, margin))
+    climbers = climbers_of(loop, verdict)
+    for _ in range(_GENERATIONS):
+        bred = try_runs(loop, safe_set, climbers.children(loop, safe_set, rng), margin)
+        climbers, verdict = climbers.after(loop, bred.runs, bred.outcomes), verdict.joined(bred)
+    return verdict
 
 
 def verify(
-    loop: BackupLoop,
-    safe_set: SafeSet,
-    rng: np.random.Generator,
-    margin: float = 0.0,
-    count: int | None = None,
+    loop: BackupLoop, safe_set: SafeSet, rng: np.random.Generator, margin: float = 0.0
 ) -> Verdict:
-    """`count` independent runs from all over the boundary, after those on the slowest corners."""
-    starts, rests = safe_set.sample(rng, SLOWEST_RUNS + (count or run_count(loop)))
-    plants, first = draw_plants(loop, len(starts), rng), slice(SLOWEST_RUNS)
-    plants[first] = slowest_plants(loop, rests[first], plants[first])[0]
-    runs = draw_runs(loop, beyond(loop, starts, rests, margin), rests, rng, plants)
-    return judge(loop, safe_set, runs, margin)
+    """`run_count` independent runs, and those that look for the worst."""
+    drawn = try_drawn(loop, safe_set, rng, margin, run_count(loop))
+    return climbed(loop, safe_set, drawn, rng, margin)

@@ -1,0 +1,112 @@
+"""Runs that look for the worst.
+
+A set may fail only near one vertex, at one rest point and one corner, which draws rarely meet.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ..safe_set import SafeSet
+from .draws import Runs, draw_plants, draw_runs, without_friction
+from .loop import BackupLoop
+from .simulation import Outcomes
+
+# A child takes each parameter and habit from a stranger with this chance.
+_MUTATION = 0.15
+# Its rest point and its start move by up to this share of the set, and by at least this of that.
+_STRIDE, _LEAST_STRIDE = 0.3, 1 / 30
+# A start counts as at least this far from each limit, as a share of the setpoint's distance.
+_LEAST_ROOM = 0.05
+
+
+class Climbers(NamedTuple):
+    """Runs that each make for one limit.
+
+    Attributes:
+        limits: A row of `BackupLoop.watched`.
+        heights: The peak there as a share of the room at the start, since a run that starts next to
+            a limit may only ever leave it.
+        steps: The steps until that peak.
+    """
+
+    runs: Runs
+    limits: Array
+    heights: Array
+    steps: Array
+
+    @classmethod
+    def best_of(cls, loop: BackupLoop, runs: Runs, outcomes: Outcomes, each: int) -> "Climbers":
+        """So many for each limit."""
+        heights = _heights(loop, runs, outcomes)
+        best = np.argsort(-heights, axis=0)[:each]
+        chosen = best.ravel(), np.tile(np.arange(heights.shape[1]), len(best))
+        return cls(runs[chosen[0]], chosen[1], heights[chosen], outcomes.peak_steps[chosen])
+
+    def after(self, loop: BackupLoop, children: Runs, outcomes: Outcomes) -> "Climbers":
+        """A child replaces only its own parent, so that no one peak draws in all climbers."""
+        own = np.arange(len(children)), self.limits
+        heights = _heights(loop, children, outcomes)[own]
+        higher = heights > self.heights
+        return Climbers(
+            self.runs.joined(children)[own[0] + len(children) * higher],
+            self.limits,
+            np.where(higher, heights, self.heights),
+            np.where(higher, outcomes.peak_steps[own], self.steps),
+        )
+
+    def children(self, loop: BackupLoop, safe_set: SafeSet, rng: np.random.Generator) -> Runs:
+        """For each a run like it. Half start near their parent, and half are aimed anew."""
+        backup, parents, count = loop.backup, self.runs, len(self.runs)
+
+        def strides() -> Array:
+            return np.asarray(_STRIDE * _LEAST_STRIDE ** rng.random((count, 1)))
+
+        def mixed(own: Array, other: Array) -> Array:
+            return np.where(rng.random(own.shape) < _MUTATION, other, own)
+
+        ends, positions = safe_set.extent[:, backup.free], parents.rests[:, backup.free]
+        moves = strides() * np.ptp(ends, axis=0) * rng.standard_normal(positions.shape)
+        rests = safe_set.edges(np.clip(positions + moves, *ends))
+        plants = mixed(parents.parameters, draw_plants(loop, count, rng))
+        offsets = parents.starts - backup.state_at(parents.rests)
+        starts = safe_set.boundary_near(rng, rests, offsets, 2 * strides())
+        anew = rng.random(count) < 0.5
+        steps = np.ceil(self.steps.clip(1) * rng.uniform(0.6, 1.4, count))
+        aims = rests[anew], plants[anew], self.limits[anew], steps[anew]
+        starts[anew] = _worst_starts(loop, safe_set, *aims)
+        runs = draw_runs(loop, starts, rests, rng, plants, parents.noise)
+        return replace(runs, habits=mixed(parents.habits, runs.habits))
+
+
+def _heights(loop: BackupLoop, runs: Runs, outcomes: Outcomes) -> Array:
+    room = -loop.watched.excess(runs.starts[:, : len(loop.noise.source)])
+    return np.asarray(outcomes.peaks / (np.maximum(room, 0.0) + _LEAST_ROOM))
+
+
+def aimed_runs(
+    loop: BackupLoop, safe_set: SafeSet, rng: np.random.Generator, count: int, noise: Array
+) -> Runs:
+    """Drawn plants and rest points, each from its worst start for a drawn limit and time."""
+    rests, plants = safe_set.draw_rests(rng, count), draw_plants(loop, count, rng)
+    limits = rng.integers(len(loop.watched.limits), size=count)
+    steps = np.floor((loop.settling_steps / 2) ** rng.random(count))
+    starts = _worst_starts(loop, safe_set, rests, plants, limits, steps)
+    return draw_runs(loop, starts, rests, rng, plants, noise)
+
+
+def _worst_starts(
+    loop: BackupLoop, safe_set: SafeSet, rests: Array, plants: Array, limits: Array, steps: Array
+) -> Array:
+    """The vertices that each linearised plant takes furthest towards a limit in so many steps."""
+    backup, size = loop.backup, len(loop.backup.setpoint)
+    points, smooth = rests[:, backup.family.held], without_friction(loop, plants)
+    slopes = backup.family.dynamics.linearise(points, smooth).jacobian
+    powers = slopes[:, :, :size] + slopes[:, :, size:] @ backup.gain_at(rests)
+    directions, steps = loop.watched.embed(size).normals[limits, None], steps.astype(int)
+    while steps.any():
+        directions = np.where(steps[:, None, None] % 2, directions @ powers, directions)
+        powers, steps = powers @ powers, steps // 2
+    return safe_set.furthest_along(rests, np.nan_to_num(directions[:, 0]))
