@@ -23,9 +23,22 @@ AS_PROMISED = 2e-3
 # The tube swells with a change of input in either direction, so full steps can swing between two
 # infeasible points. Each broken promise therefore damps the next step this many times more.
 STIFFENING = 4.0
+# A tangent from this far outside sees only one side of that swelling, and may point far beyond the
+# other. The descent gives up if such a step makes the violation this many times larger.
+FAR_OUT, DIVERGING = 0.2, 2.0
 _CUTS = 4
 
 Evaluate = Callable[[Array], Point | None]
+
+
+def _secant(sub: Subproblem, inside: Array, outside: Array) -> float:
+    """How far from a feasible point towards another the rows hold, if they are convex.
+
+    It leaves each broken row its reserve, or else half of the room that it had.
+    """
+    broken = (sub.margins > 0) & (outside > 0)
+    levels = np.maximum(-sub.margins - sub.reserves, (inside - sub.margins) / 2)
+    return max(float(((levels - inside)[broken] / (outside - inside)[broken]).min()), 0.0)
 
 
 def minimise_quadratic(
@@ -44,6 +57,7 @@ def minimise_quadratic(
     best, hard = Result(variables, variables, np.inf, False), sub.margins > 0
     promised, price, change, old_cost, old_unmet = -1.0, 0.0, 0 * variables, np.inf, astray
     stiffness = costly = 0.0
+    best_rows, old_violation = sub.margins, np.inf
     for left in reversed(range(iterations)):
         if (point := evaluate(variables)) is None:
             break
@@ -61,6 +75,7 @@ def minimise_quadratic(
             rough = stiffness > 0 or (costly > ROUGH_STEP and point.cost > SETTLED)
             near = rough or is_near(point.rows + sub.reserves, sub.margins)
             best = Result(variables, point.answer, point.cost + price, True, near)
+            best_rows = point.rows.copy()
         else:
             best = best._replace(near=True)  # A limit is what keeps it from this point.
         if (hard.any() and feasible and violation <= promised + AS_PROMISED) or (
@@ -69,6 +84,13 @@ def minimise_quadratic(
             break
         if hard.any() and 0 <= promised < violation - AS_PROMISED:
             stiffness = max(STIFFENING * stiffness, 1.0)
+        if best.feasible and not feasible and (violation > FAR_OUT or left == 1):
+            share = _secant(sub, best_rows, point.rows)
+            variables, promised = best.variables + share * (variables - best.variables), 0.0
+            continue
+        if violation > max(DIVERGING * old_violation, FAR_OUT):
+            break
+        old_violation = violation
         if (step := sub.solve(point, LONGEST_STEP, exact=True, stiffness=stiffness)) is None:
             break
         (change, promised, price), old_cost, old_unmet = step, point.cost + 1e-12, unmet

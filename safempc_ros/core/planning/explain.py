@@ -4,7 +4,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..safety.certifier import excesses
+from ..safety.system import System
 from ..safety.tube import Start, Tube
+
+# An input's range is named as a cause if it is this many times what the backup policy can ask for.
+_IDLE = 100
 
 
 def explain(tube: Tube, start: Start, rest: Array) -> str:
@@ -47,4 +51,17 @@ def explain(tube: Tube, start: Start, rest: Array) -> str:
     return (
         f"the tube crosses the {where} '{polytopes[kind].labels[row]}' by {shares[kind][row]:.0%}; "
         f"its widest part is {cause} in {system.state_names[worst]} (±{causes[cause][worst]:.3g})"
+        + _idle_limit(system)
+    )
+
+
+def _idle_limit(system: System) -> str:
+    """The model's first doubt is a share of what a full input does, however large that is."""
+    backup, half = system.backup, np.ptp(system.terminal.extent, axis=0) / 2
+    used = np.abs(backup.rest_input) + np.abs(backup.gain) @ half
+    if not (idle := backup.input_range > _IDLE * used).any():
+        return ""
+    return (
+        f". The range of {system.input_names[int(idle.argmax())]} in constraints.bounds is far "
+        "more than the backup policy uses, and the tube grows with it: give the drive's real limit"
     )

@@ -20,7 +20,7 @@ from .problem import Layout, stage_gain, state_wishes
 # Rounds off the slope of |change of input| at zero, as a share of the input's range.
 SMOOTHING = 0.03
 # The same for the length of a parameter's segment, as a share of the step's whole error.
-SMALL_TERM = 0.1
+SMALL_TERM = 0.02
 
 
 class Trajectory:
@@ -133,10 +133,14 @@ class Linearisation:
         system, (size, n) = self.system, (self.system.prior.states, self.system.prior.outputs)
         rows, rest = system.relative_constraints[2], self.ending[size:]
         sent = self._sent_slopes(tube, self.layout.safety - 1)
-        change = sent[1] - (sent[2] if tube.dynamics.queued else self.ending_slope[size + n :])
+        assumed, change = rest[n:], sent[1] - self.ending_slope[size + n :]
+        if tube.dynamics.queued:
+            assumed, change = last.inputs[2], sent[1] - sent[2]
         normals = rows.normals[:, : tube.dynamics.continuous]
         kicked = np.where((normals @ kick(tube, last, rest)[0] > 0)[:, None], normals, 0.0)
         effect = kicked @ system.to_kick @ system.prior.input_effect(last.stage.jacobian)
+        missed = np.abs(normals) @ tube.at_motion(tube.products.kick, last.stage)
+        effect += missed * _smooth_sign(system, last.inputs[1] - assumed)
         slope = rows.normals @ self.ending_slope + effect @ change
         return at_the_end(tube, rows, last, rest), slope
 
@@ -147,8 +151,8 @@ class Linearisation:
 
     def _jitter(self, tube: Tube, step: Step, t: int) -> tuple[Array, Array]:
         """A step's segment per unit of each input's lateness, and the slope of that lateness."""
-        system, changes = self.system, np.diff(step.inputs, axis=0)
-        signs = changes / np.hypot(changes, SMOOTHING * system.backup.input_range)
+        system = self.system
+        signs = _smooth_sign(system, np.diff(step.inputs, axis=0))
         moves = signs[:, :, None] * np.diff(self._sent_slopes(tube, t), axis=0)
         segments = system.to_lateness @ system.prior.input_effect(step.stage.jacobian)
         return segments, np.tensordot(tube.period.lateness, moves, 1)
@@ -178,7 +182,8 @@ class Linearisation:
         applied = self.safety.path_slope[t, self.system.prior.states :]
         grown += self._by_parameters(tube, step) @ np.vstack([self._state_slope(t), applied])
         segments, lateness = self._jitter(tube, step, t)
-        grown += self._lengths(segments) @ lateness
+        missed = tube.at_motion(tube.products.lateness, step.stage).sum(axis=0)
+        grown += (self._lengths(segments) + missed) @ lateness
         # The sizes of the old error and of the new one add up.
         whole, new = (size_of(each, self.system.metric) for each in (step.shape, step.error))
         return np.asarray(((whole - new) * swelling + grown) / whole)
@@ -216,6 +221,11 @@ class Linearisation:
         excess, slope = self._terminal_rows(tube, steps[-1])
         add(excess, slope + self._stretched(tube, steps[-1], t, terminal, spread), spread)
         return groups
+
+
+def _smooth_sign(system: System, changes: Array) -> Array:
+    """The slope of |change of input|, rounded off."""
+    return np.asarray(changes / np.hypot(changes, SMOOTHING * system.backup.input_range))
 
 
 def _physical(rows: Polytope, outputs: int) -> Polytope:

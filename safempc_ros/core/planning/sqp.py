@@ -170,10 +170,7 @@ class SqpSolver:
             # An input that was held back is likely to be again, and near where it was.
             before = start.state[-len(desired) :] if tube.dynamics.queued else start.previous_input
             warm.ahead[0] = (before if warm.cursor[2] else desired) - self._law(start.state)
-            if not (best := self._search(tube, request._replace(targets=targets), warm)):
-                # The backup policy is the guess that is least likely to be out of bounds.
-                warm.safety[:], warm.ahead[0] = 0.0, self._last_rest(warm).ahead[0]
-                best = self._search(tube, request._replace(targets=targets), warm)
+            best = self._search(tube, request._replace(targets=targets), warm)
             warm.ahead[:] = ahead
             return solution(self._system, best and best._replace(cost=cost), warm)
 
@@ -233,4 +230,8 @@ class SqpSolver:
             program = self.programs[layout]
             return program.minimise(partial(self._evaluate, program, tube, request), guess, to_beat)
 
+        if best := search_horizons(self.layouts, one, warm, self.exhaustive):
+            return best
+        # The backup policy is the guess that is least likely to be out of bounds.
+        warm.safety[:], warm.ahead[0] = 0.0, self._last_rest(warm).ahead[0]
         return search_horizons(self.layouts, one, warm, self.exhaustive)

@@ -13,6 +13,8 @@
 #define AS_PROMISED 2e-3
 #define ASTRAY 0.5
 #define STIFFENING 4.0
+#define FAR_OUT 0.2
+#define DIVERGING 2.0
 #define NEAR 0.03
 #define ROUGH_STEP 0.1
 #define SETTLED 1e-8
@@ -168,10 +170,23 @@ static int next_step(const Program *o, const Task *task, const double *gradient,
   return 1;
 }
 
+/* descent._secant, towards the rows as they are now. */
+static double secant(const Program *o, const double *inside) {
+  const double *outside = o->problem->rows;
+  double share = INFINITY;
+  FOR(r, o->hard) {
+    if (!(outside[r] > 0.0)) continue;
+    const double level = larger(-o->margins[r] - o->reserves[r], (inside[r] - o->margins[r]) / 2);
+    share = smaller(share, (level - inside[r]) / (outside[r] - inside[r]));
+  }
+  return larger(share, 0.0);
+}
+
 static Result minimise(const Program *o, Task *task, double to_beat, double astray) {
   const Problem *p = o->problem;
   const int v = p->size;
   double x[v], gradient[v], step[v], old_cost = INFINITY, old_unmet = astray, promised = -1.0, price = 0.0, stiffness = 0.0, costly = 0.0;
+  double best_rows[o->hard + 1], old_violation = INFINITY;
   Result best = {INFINITY, 0, 1};
   COPY(x, o->variables, v), CLEAR(step, v);
   for (int left = o->iterations - 1; left >= 0; left--) {
@@ -196,11 +211,20 @@ static Result minimise(const Program *o, Task *task, double to_beat, double astr
     best.near |= !feasible;
     if (feasible) {
       best = (Result){cost + price, 1, near}, COPY(o->variables, x, v);
+      COPY(best_rows, p->rows, o->hard);
       if (p->safety) COPY(o->answer, x + p->position, FREE);
       FOR(t, p->safety) COPY(o->answer + FREE + t * INPUTS, p->tube->path + t * SIZE + STATES, INPUTS);
     }
     if (o->hard && ((feasible && violation <= promised + AS_PROMISED) || !left)) break;
     if (o->hard && promised >= 0.0 && violation > promised + AS_PROMISED) stiffness = larger(STIFFENING * stiffness, 1.0);
+    if (best.feasible && !feasible && (violation > FAR_OUT || left == 1)) {
+      const double share = secant(o, best_rows);
+      FOR(a, v) x[a] = o->variables[a] + share * (x[a] - o->variables[a]);
+      promised = 0.0;
+      continue;
+    }
+    if (violation > larger(DIVERGING * old_violation, FAR_OUT)) break;
+    old_violation = violation;
     if (!next_step(o, task, gradient, stiffness, step, &promised, &price)) break;
     double expected = cost + price, length = 0.0;
     costly = 0.0;

@@ -112,11 +112,11 @@ void solve(const Solver *solver, const Tube *tube) {
     task.targets = target, task.needed = 1, searched.ahead = first;
   }
   int holder = search_horizons(solver, &task, searched, &best);
-  if (holder < 0 && solver->leading) {
+  if (holder < 0) {
     const Backup *backup = tube->system->backup;
     double resting[REST];
     last_rest(backup, warm.position, resting), CLEAR(warm.safety, BLOCKS * INPUTS);
-    FOR(u, INPUTS) first[u] = offset_to(backup, resting, backup->gain + u * STATES, u);
+    FOR(u, INPUTS) searched.ahead[u] = offset_to(backup, resting, backup->gain + u * STATES, u);
     holder = search_horizons(solver, &task, searched, &best);
   }
   out[size] = 0, out[size + 1] = solver->leading ? cost : best.cost, out[size + 2] = task.evaluations;

@@ -1,6 +1,6 @@
 /* linearisation.py in C. Rows stay in groups, and their slopes are formed only when needed. */
 #define SMOOTHING 0.03
-#define SMALL_TERM 0.1
+#define SMALL_TERM 0.02
 #define ENDING (STATES + REST)
 
 /* Rows on `width` coordinates. Their slope is normals' slope + spreads swelling. */
@@ -119,6 +119,17 @@ INLINE void add_sent_slope(const Problem *p, int t, int k, int u, double factor,
   add_scaled(out, factor, p->tube->path_slope + (size_t)(step * SIZE + STATES + u) * p->size, p->branch);
 }
 
+/* linearisation._smooth_sign. */
+INLINE double smooth_sign(const Problem *p, int u, double change) {
+  const double round = SMOOTHING * p->input_range[u];
+  return change / sqrt(change * change + round * round);
+}
+
+/* One input's column of Tube.at_motion, for a bound of CONTINUOUS x INPUTS. */
+INLINE void column_at_motion(const double *pair, const Stage *at, int u, double *out) {
+  FOR(i, CONTINUOUS) out[i] = pair[i * INPUTS + u] + at->motion * pair[(CONTINUOUS + i) * INPUTS + u];
+}
+
 /* Linearisation._by_parameters. */
 static void by_parameters(const Tube *tube, const Stage *at, const Front *front, double *slope) {
   const double *metric = tube->system->metric;
@@ -154,8 +165,7 @@ static void find_jitter(const Problem *p, const System *system, const Stage *at,
     jitter->shares[u] = length_of(segment, system->metric) / whole;
     FOR(k, NEXT) {
       const double change = front->sent[(k + 1) * INPUTS + u] - front->sent[k * INPUTS + u];
-      const double round = SMOOTHING * p->input_range[u];
-      const double factor = system->period->lateness[k] * change / sqrt(change * change + round * round);
+      const double factor = system->period->lateness[k] * smooth_sign(p, u, change);
       add_sent_slope(p, t, k + 1, u, factor, jitter->lateness + u * p->size);
       add_sent_slope(p, t, k, u, -factor, jitter->lateness + u * p->size);
     }
@@ -223,6 +233,12 @@ static Group *add_terminal_rows(const Problem *p, Group *group, const Tube *tube
     CLEAR(normals, count);
     FOR(i, CONTINUOUS) add_scaled(normals, effect[u * CONTINUOUS + i], on->normals + i * count, count);
     FOR(r, count) normals[r] = kicked[r] > 0.0 ? normals[r] : 0.0;
+    const double assumed = QUEUED ? front->sent[NEXT * INPUTS + u] : p->ending[STATES + OUTPUTS + u];
+    const double sign = smooth_sign(p, u, front->sent[INPUTS + u] - assumed);
+    double missed[CONTINUOUS];
+    column_at_motion(tube->products->kick, at, u, missed);
+    FOR(i, CONTINUOUS) missed[i] *= sign;
+    add_box(on, missed, CONTINUOUS, normals);
     stretch_factors(on, p->spreads + first, jitter, u, normals + INPUTS * count);
     CLEAR(change, v);
     add_sent_slope(p, t, 1, u, 1.0, change);
@@ -266,7 +282,12 @@ static Group *tube_rows(const Problem *p, const Tube *tube, const Start *start, 
     by_parameters(tube, &at, &front, by_point);
     FOR(a, SIZE) add_scaled(after, inverse * by_point[a], (a < STATES ? state_slope : path_slope) + a * v, used);
     find_jitter(p, system, &at, &front, t, &jitter);
-    FOR(u, INPUTS) add_scaled(after, jitter.shares[u], lateness + u * v, used);
+    FOR(u, INPUTS) {
+      double missed[CONTINUOUS], share = jitter.shares[u];
+      column_at_motion(tube->products->lateness, &at, u, missed);
+      FOR(k, CONTINUOUS) share += inverse * missed[k];
+      add_scaled(after, share, lateness + u * v, used);
+    }
     group = add_state_rows(p, group, tube, from, state_slope, &at, &front, &jitter, t);
   }
   COPY(p->ending, z, STATES), COPY(p->ending_slope, slope, STATES * v);
