@@ -46,7 +46,11 @@ JOINT = Section(
             Choice(("1", "-1")), "1", "position = sign x (reading - offset). Efforts share it."
         ),
         "offset": Key(_ANY, 0.0, "The encoder's reading at position 0."),
-        "wrap": Key(Flag(), False, "Wrap the position to within pi of the backup setpoint."),
+        "wrap": Key(
+            Flag(),
+            False,
+            "The position is read modulo a turn, and first within pi of the setpoint.",
+        ),
         "max_acceleration": Key(
             _POSITIVE,
             None,
