@@ -175,13 +175,14 @@ def test_a_bag_played_over_dds_drives_a_controller_in_shadow_mode(graph, recorde
     run.start("controller")
     states, clock = run.publisher("joint_states"), run.node.create_publisher(Clock, "clock", 1)
     wait_for(lambda: states.get_subscription_count() and run.state() == "active")
-    played = [raw for raw in bag if raw.topic == "/joint_states"][-1500:]
-    stamps = [nanoseconds(bag.decode(raw).header.stamp) for raw in played]
-    for raw, (stamp, following) in zip(played, itertools.pairwise(stamps), strict=False):
-        states.publish(bytes(raw.data))
+    # The first episode. In lockstep a state is sent again while the plant waits.
+    recorded_states = (raw for raw in bag if raw.topic == "/joint_states")
+    played = {nanoseconds(bag.decode(raw).header.stamp): raw for raw in recorded_states}
+    for stamp, following in itertools.pairwise(sorted(played)[:1000]):
+        states.publish(bytes(played[stamp].data))
         now = Clock()
         now.clock.sec, now.clock.nanosec = divmod(stamp, 10**9)
         clock.publish(now)
-        time.sleep(max(following - stamp, 0) / 1e9)
+        time.sleep((following - stamp) / 1e9)
     assert sum(status.mode == "planned" for status in run.heard["status"]) > 20
     assert run.heard["commands"] == run.heard["transitions"] == []

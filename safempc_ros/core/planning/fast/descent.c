@@ -54,7 +54,8 @@ INLINE double add_square(const double *weights, int diagonal, const double *valu
     const double pull = diagonal ? weights[i] * value[i] : dot(weights + i * count, value, count);
     double *own = weighted + kept * used;
     cost += pull * value[i] / 2, rows[kept++] = i;
-    add_scaled(gradient, pull, slope + i * v, used), CLEAR(own, used);
+    add_scaled(gradient, pull, slope + i * v, used);
+    FOR(a, used) own[a] = 0.0;
     if (diagonal) add_scaled(own, weights[i], slope + i * v, used);
     else FOR(k, count) if (weights[i * count + k] != 0.0) add_scaled(own, weights[i * count + k], slope + k * v, used);
   }
