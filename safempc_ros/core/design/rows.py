@@ -4,6 +4,7 @@ With e = s - rest state, a limit c' z <= b gives one row per future step k:
 c' z_rest + c' [I; K] A^k e <= b - offset. The offset is how far the plant strays from a rest point.
 """
 
+import copy
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -56,6 +57,13 @@ class Rows:
         self._slopes, self._owners, self._texts = np.zeros((0, size)), np.zeros(0, int), list[str]()
         self._scale = 1 / np.abs(self.normals @ self.futures).max(axis=(0, 1)).clip(1 / _UNBOUNDED)
         self._span = self._span_of_rests()
+
+    def copy(self) -> "Rows":
+        """Rows that can be changed without these."""
+        other = copy.copy(self)
+        own = {k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray | list)}
+        vars(other).update(own)
+        return other
 
     def _span_of_rests(self) -> Array:
         """Directions in which rest points differ, each as long as they reach."""

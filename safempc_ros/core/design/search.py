@@ -5,7 +5,6 @@ It only proposes: `safety.certificate.accept` tries each proposal on draws of it
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -28,6 +27,7 @@ from ..safety.verification.verdict import (
     try_runs,
 )
 from .rows import Rows
+from .shrinking import Shrinking
 
 ROUNDS = 60
 # A round draws this many times fewer runs than an acceptance. So many must pass in a row.
@@ -45,8 +45,11 @@ _CLOSE = 0.1
 _DEEPER = 0.02
 # A plant that takes this share of an input's room just to stand has no rest point there.
 _STRAINED = 0.97
-_SHRINK, _BLUNT, _PRECISE_ROUNDS = 0.92, 0.97, 4
+# After twice the precise rounds, each leaves only this share of every row's room.
+_BLUNT, _PRECISE_ROUNDS = 0.97, 4
 _CUTS_PER_ROUND = 20
+# If fewer of the independent runs fall than this, it is only corners of the set that they fall from.
+_FEW = 0.1
 # A start this near its rest point, as a share of the way to the boundary, gives no direction.
 _AIMLESS = 0.25
 # Decoupled joints leave at least this share of their speed for the others to disturb it by. In one
@@ -77,11 +80,11 @@ class Search:
         self._decoupled, self._progress, self._rounds = decoupled, progress, rounds
         #: The share of runs that failed in each round so far.
         self._shares: list[float] = []
-        self._loop, self._rows, self._names, self._rng = loop, rows, names, np.random.default_rng(1)
+        self._loop, self._rows, self._rng = loop, rows, np.random.default_rng(1)
         self._states = np.arange(len(loop.constraints.limits))
         self._inputs = len(self._states) + np.arange(len(loop.backup.limits.limits))
         self._speeds = np.flatnonzero(~loop.watched.normals[:, ::2].any(axis=1))
-        self._boxes: dict[int, list[int]] = {}
+        self._shrinking = Shrinking(loop, self._inputs, names)
 
     def _require_stable_setpoint(self) -> None:
         loop, family = self._loop, self._loop.backup.family
@@ -186,8 +189,12 @@ class Search:
             self._retreat(runs, outcomes, failed, lost)
             return
         # Rows are precise, but slow to catch what is not linear. So later rounds are blunter.
-        if lost.any() or number >= _PRECISE_ROUNDS:
-            self._shrink(runs, lost if lost.any() else failed, insist=bool(lost.any()))
+        if lost.any() and lost[: run_count(self._loop) // _SMALL_ROUND].mean() < _FEW:
+            self._shrinking.cut_corners(rows, runs, lost)
+        elif lost.any():
+            self._shrinking.against_falls(rows, runs, lost, self._rng)
+        elif number >= _PRECISE_ROUNDS:
+            self._shrinking.where_telling(rows, runs, failed)
         self._cut(safe_set, runs, outcomes, ~lost)
         if number >= 2 * _PRECISE_ROUNDS:
             rows.shares *= _BLUNT
@@ -203,7 +210,7 @@ class Search:
         moves[speeds] = _OWN * moves[speeds] + _SHARED * moves[speeds].max(initial=0.0)
         rows.offsets[self._states] += moves
         if lost[failed][~saturated].any():
-            self._shrink(runs, lost, insist=True)
+            self._shrinking.against_falls(rows, runs, lost, self._rng)
 
     def _spare(self, runs: Runs) -> Array:
         """Cut off the starts that ask too much of an input, and return which they are.
@@ -261,57 +268,3 @@ class Search:
                 row = row + missing * (metric @ errors[k]) / (errors[k] @ metric @ errors[k])
                 rows.add(int(owner), row, step, _IDLE * missing)
                 over = np.where(errors @ row - left - _IDLE * missing > over / 2, 0.0, over)
-
-    def _shrink(self, runs: Runs, lost: Array, insist: bool) -> None:
-        """Tighten what best tells the runs that failed from the others, if it is telling."""
-        rows, backup, n = self._rows, self._loop.backup, len(self._loop.noise.source)
-        errors, room = runs.starts - backup.state_at(runs.rests), rows.room(runs.rests)
-        futures = np.einsum("kzs,rs->rkz", rows.futures, errors)
-        used = (futures @ rows.normals[self._inputs].T).max(axis=1)
-        reach = np.abs(futures[:, :, :n]).max(axis=1)
-        options: list[tuple[Array, Callable[[], object]]] = []
-        for k, owner in enumerate(self._inputs):
-            level = used[:, k] / rows.shares[owner] / np.maximum(room[:, owner], TINY)
-            options.append((level, partial(self._tighten, [int(owner)])))
-        for k, bound in enumerate(reach.max(axis=0)):
-            options.append((reach[:, k] / bound, partial(self._box, k, bound)))
-        moved = (runs.rests - backup.home)[:, backup.free]
-        for side, ends in enumerate((moved.min(axis=0), moved.max(axis=0))):
-            for k in np.flatnonzero(ends).tolist():
-                limit = partial(self._limit_travel, (side, k), ends[k])
-                options.append((moved[:, k] / ends[k], limit))
-        scores = np.array(
-            [
-                (level[lost] > _SHRINK).mean() - (level[~lost] > _SHRINK).sum() / len(lost)
-                for level, _ in options
-            ]
-        )
-        left = lost.copy()
-        for k in np.argsort(-scores):
-            removed = left & (options[k][0] > _SHRINK)
-            # Take further measures only for the falls that those before do not reach.
-            telling = scores[k] > (0.0 if insist else 0.5) or (insist and left.sum() == lost.sum())
-            if removed.sum() > 0.2 * lost.sum() and telling:
-                options[k][1]()
-                left &= ~removed
-        if insist and left.sum() == lost.sum():
-            self._tighten(self._inputs)
-
-    def _tighten(self, owners: Sequence[int] | Array) -> None:
-        self._rows.shares[owners] *= _SHRINK
-        self._rows.extend(owners)
-
-    def _box(self, coordinate: int, bound: float) -> None:
-        if coordinate not in self._boxes:
-            normal = np.eye(self._rows.normals.shape[1])[coordinate] / bound
-            label = f"the verified range of {self._names[coordinate]}"
-            self._boxes[coordinate] = [
-                self._rows.add_limit(side * normal, label) for side in (1, -1)
-            ]
-        owners = self._boxes[coordinate]
-        self._rows.shares[owners] = bound * self._rows.normals[owners[0], coordinate]
-        self._tighten(owners)
-
-    def _limit_travel(self, at: tuple[int, int], end: float) -> None:
-        backup = self._loop.backup
-        self._rows.travel[at] = backup.home[backup.free[at[1]]] + (1 + _SHRINK) / 2 * end

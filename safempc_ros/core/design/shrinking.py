@@ -1,0 +1,130 @@
+"""Blunt ways to make a candidate safe set smaller, for failures that no single row explains."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import TINY, Array
+from ..safety.certificate import MARGIN
+from ..safety.verification.draws import Runs, draw_runs
+from ..safety.verification.loop import BackupLoop
+from ..safety.verification.verdict import try_runs
+from .rows import Rows
+
+# What a measure leaves of what it limits.
+_SHRINK = 0.92
+# A measure is worth taking if it cuts off this share of the failed starts.
+_WORTHWHILE = 0.2
+_MOST_CORNERS = 12
+# So many measures are tried out, each on so many runs. Their starts scatter by this share.
+_TRIED, _TRIAL_RUNS, _SCATTER = 3, 200, 0.3
+
+
+class _Measure(NamedTuple):
+    """`levels` is how much of what it limits each run uses."""
+
+    levels: Array
+    take: Callable[[Rows], None]
+
+    def score(self, failed: Array) -> float:
+        """How well it tells the runs that failed from the others."""
+        cut = self.levels > _SHRINK
+        return float(cut[failed].mean() - cut[~failed].sum() / len(failed))
+
+
+class Shrinking:
+    """`inputs` are the limits of `Rows` that are the backup policy's input limits."""
+
+    def __init__(self, loop: BackupLoop, inputs: Array, names: Sequence[str]) -> None:
+        self._loop, self._inputs, self._names = loop, inputs, names
+
+    def where_telling(self, rows: Rows, runs: Runs, failed: Array) -> None:
+        """Take the measures that plainly tell the runs that failed from the others."""
+        left = failed.copy()
+        for measure in self._measures(rows, runs, failed):
+            removed = left & (measure.levels > _SHRINK)
+            if removed.sum() > _WORTHWHILE * failed.sum() and measure.score(failed) > 0.5:
+                measure.take(rows)
+                left &= ~removed
+
+    def against_falls(self, rows: Rows, runs: Runs, lost: Array, rng: np.random.Generator) -> None:
+        """Take the measure after which the fewest runs like the lost ones are lost.
+
+        Cutting a start off says little, since the new boundary beside it may be as bad.
+        """
+        like, seed = runs[rng.choice(np.flatnonzero(lost), _TRIAL_RUNS)], rng.integers(2**31)
+
+        def still_lost(measure: _Measure) -> float:
+            loop, tried, draws = self._loop, rows.copy(), np.random.default_rng(seed)
+            measure.take(tried)
+            safe_set, backup = tried.safe_set(), loop.backup
+            rests = safe_set.edges(like.rests[:, backup.free])
+            offsets = like.starts - backup.state_at(like.rests)
+            starts = safe_set.boundary_near(draws, rests, offsets, np.array(_SCATTER))
+            again = draw_runs(loop, starts, rests, draws, like.parameters, like.noise)
+            return float(try_runs(loop, safe_set, again, MARGIN).lost.mean())
+
+        min(self._measures(rows, runs, lost)[:_TRIED], key=still_lost).take(rows)
+
+    def cut_corners(self, rows: Rows, runs: Runs, lost: Array) -> None:
+        """Cut off each lost start by a row across its own direction, which spares all the rest."""
+        backup, label = self._loop.backup, "the verified range of starts"
+        if label not in rows.labels:
+            rows.add_limit(np.zeros(rows.normals.shape[1]), label)
+        facets = rows.safe_set().towards(backup.home).relative_to(backup.setpoint).normals
+        errors, metric = (runs.starts - backup.state_at(runs.rests))[lost], facets.T @ facets
+        errors = errors[np.argsort((errors @ metric * errors).sum(axis=1))]
+        for _ in range(_MOST_CORNERS):
+            if not len(errors):
+                break
+            row = metric @ errors[0] / (errors[0] @ metric @ errors[0]) / _SHRINK
+            rows.add(rows.labels.index(label), row, 0)
+            errors = errors[errors @ row < (1 + 1 / _SHRINK) / 2]
+
+    def _measures(self, rows: Rows, runs: Runs, failed: Array) -> list[_Measure]:
+        """Sparing an input, a box on a state, and less travel. The most telling come first."""
+        backup, n = self._loop.backup, len(self._loop.noise.source)
+        errors, room = runs.starts - backup.state_at(runs.rests), rows.room(runs.rests)
+        futures, inputs = np.einsum("kzs,rs->rkz", rows.futures, errors), self._inputs
+        used = (futures @ rows.normals[inputs].T).max(axis=1)
+        used /= rows.shares[inputs] * np.maximum(room[:, inputs], TINY)
+        measures = [
+            _Measure(used[:, own].max(axis=1), partial(_tighten, inputs[own]))
+            for own in backup.limits.normals.T != 0
+        ]
+        reach = np.abs(futures[:, :, :n]).max(axis=1)
+        for k, bound in enumerate(reach.max(axis=0)):
+            label = f"the verified range of {self._names[k]}"
+            measures.append(_Measure(reach[:, k] / bound, partial(_box, k, bound, label)))
+        moved = (runs.rests - backup.home)[:, backup.free]
+        for k, (*ends, centre) in enumerate(
+            zip(moved.min(axis=0), moved.max(axis=0), backup.home[backup.free], strict=True)
+        ):
+            if all(ends):
+                levels = np.maximum(moved[:, k] / ends[0], moved[:, k] / ends[1])
+                far = failed & (levels > _SHRINK)
+                sides = np.array([(moved[far, k] < 0).any(), (moved[far, k] > 0).any()])
+                travel = centre + np.where(sides, (1 + _SHRINK) / 2, 1.0) * ends
+                measures.append(_Measure(levels, partial(_limit_travel, k, sides, travel)))
+        return sorted(measures, key=lambda measure: -measure.score(failed))
+
+
+def _tighten(owners: Array, rows: Rows) -> None:
+    rows.shares[owners] *= _SHRINK
+    rows.extend(owners)
+
+
+def _box(coordinate: int, bound: float, label: str, rows: Rows) -> None:
+    if label not in rows.labels:
+        normal = np.eye(rows.normals.shape[1])[coordinate] / bound
+        for side in (1, -1):
+            rows.add_limit(side * normal, label)
+    owners = rows.labels.index(label) + np.arange(2)
+    rows.shares[owners] = bound * rows.normals[owners[0], coordinate]
+    _tighten(owners, rows)
+
+
+def _limit_travel(position: int, sides: Array, ends: Array, rows: Rows) -> None:
+    rows.travel[sides, position] = ends[sides]
