@@ -48,7 +48,7 @@ _STRAINED = 0.97
 # After twice the precise rounds, each leaves only this share of every row's room.
 _BLUNT, _PRECISE_ROUNDS = 0.97, 4
 _CUTS_PER_ROUND = 20
-# If fewer of the independent runs fall than this, it is only corners of the set that they fall from.
+# If fewer of the independent runs fall than this, they fall only from the set's corners.
 _FEW = 0.1
 # A start this near its rest point, as a share of the way to the boundary, gives no direction.
 _AIMLESS = 0.25

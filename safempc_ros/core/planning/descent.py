@@ -86,7 +86,7 @@ def minimise_quadratic(
             stiffness = max(STIFFENING * stiffness, 1.0)
         if best.feasible and not feasible and (violation > FAR_OUT or left == 1):
             share = _secant(sub, best_rows, point.rows)
-            variables, promised = best.variables + share * (variables - best.variables), 0.0
+            variables, promised = best.variables + share * (variables - best.variables), -1.0
             continue
         if violation > max(DIVERGING * old_violation, FAR_OUT):
             break

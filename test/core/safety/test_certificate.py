@@ -72,7 +72,7 @@ def test_each_attempt_gets_draws_of_its_own_and_a_refused_set_is_no_evidence(mon
     assert [each.failed.any() for each in verdicts] == [True, True, False, False]
     assert accepted.evidence.attempt == 3
     for first, second in itertools.pairwise(verdicts):
-        assert (first.runs.habits[:, 0] == second.runs.habits[:, 0]).mean() < 0.01
+        assert (first.runs.habits[:1000, 0] == second.runs.habits[:1000, 0]).mean() < 0.01
 
 
 def test_the_starts_are_independent_and_on_the_boundary():

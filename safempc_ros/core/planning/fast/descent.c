@@ -221,7 +221,7 @@ static Result minimise(const Program *o, Task *task, double to_beat, double astr
     if (best.feasible && !feasible && (violation > FAR_OUT || left == 1)) {
       const double share = secant(o, best_rows);
       FOR(a, v) x[a] = o->variables[a] + share * (x[a] - o->variables[a]);
-      promised = 0.0;
+      promised = -1.0;
       continue;
     }
     if (violation > larger(DIVERGING * old_violation, FAR_OUT)) break;
