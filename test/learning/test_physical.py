@@ -93,7 +93,9 @@ def test_nothing_is_learned_of_what_varies(tmp_path):
     model = learn(plant, record(plant, 500, truth={"mass": 1.8})).model
     assert "mass" not in found(plant, model)
     for mass in (1.8, 2.2):
-        assert max(truth_in_model(plant.system, model, np.array([mass, 2.5, 0.0]))) <= 1
+        assert max(
+            truth_in_model(plant.system, model, np.array([mass, 2.5, 0.0]))
+        ) == pytest.approx(1)
 
 
 def test_every_transition_counts(tmp_path):

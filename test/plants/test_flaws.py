@@ -129,6 +129,6 @@ def test_the_estimate_is_of_the_true_velocity_and_not_of_the_filtered_one():
 def test_without_a_safe_set_the_cause_is_named_with_a_value_that_passes(key, value, backup):
     with pytest.raises(InputError, match=f"The cause is {key}: with ") as refusal:
         load_plant(FILES / "hoist.yaml", {"backup": backup, key: value})
-    milder = json.loads(re.search("with (.*) there is a safe set", str(refusal.value))[1])
+    milder = json.loads(re.search(f"{key}: with (.*) there is a safe set", str(refusal.value))[1])
     system = load_plant(FILES / "hoist.yaml", {"backup": backup, key: milder}).system
     assert system.safe_set.contains(system.backup.setpoint)

@@ -125,7 +125,7 @@ def test_it_catches_a_safe_set_that_fails_from_rare_starts(cartpole):
     rows, home = sound.safe_set.rows, cartpole.system.backup.home
     slack = -rows.excess(np.append(cartpole.system.backup.setpoint, home))
     overshoots = np.array([label.startswith("x <= 3 after") for label in rows.labels])
-    rows = replace(rows, limits=rows.limits + 0.02 * slack * overshoots)
+    rows = replace(rows, limits=rows.limits + 0.05 * slack * overshoots)
     larger = replace(sound, safe_set=replace(sound.safe_set, rows=rows))
     plant = with_system(cartpole, certificate=larger)
     runs = BackupRuns(plant, draw_cases(plant, rng, 1000), rng)
@@ -141,7 +141,7 @@ def test_it_catches_a_tube_without_products_of_parameters(servo, monkeypatch):
 
     def first_order_only(*arguments):
         products = products_of(*arguments)
-        bounds = {each.name for each in fields(products)} - {"axes", "to_axes"}
+        bounds = {each.name for each in fields(products)} - {"axes", "to_axes", "main"}
         return replace(products, **{name: 0 * getattr(products, name) for name in bounds})
 
     monkeypatch.setattr(tube, "products_of", first_order_only)

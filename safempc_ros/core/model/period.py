@@ -14,6 +14,9 @@ import numpy as np
 from ..arrays import Array
 from .dynamics import Dynamics, substeps
 
+# The step of `Period.kicks`' differences, relative to an input's size. `certifier.c` has it too.
+_STEP = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class Period:
@@ -79,6 +82,18 @@ class Period:
             if substeps(seconds, dynamics.substep):
                 way = np.hstack([way, dynamics.path(way[:, -1], held, parameters, seconds)])
         return way[:, 1:]
+
+    def overdue(self, states: Array, inputs: Array, parameters: Array) -> Array:
+        """Where each continuous state is when the input before has acted on for longest."""
+        if not self.counts[-1, 0]:
+            return states
+        return self.dynamics.path(states, inputs, parameters, self.lateness[0])[:, -1]
+
+    def kicks(self, states: Array, inputs: Array, parameters: Array) -> Array:
+        """The slope of `overdue` in its inputs: (states, continuous, inputs)."""
+        steps, end = _STEP * (1 + np.abs(inputs)), self.overdue(states, inputs, parameters)
+        ends = [self.overdue(states, inputs + steps * u, parameters) for u in np.eye(len(steps.T))]
+        return np.asarray((np.stack(ends, axis=2) - end[:, :, None]) / steps[:, None])
 
     def bulges(self, points: Array, previous: Array, parameters: Array) -> Array:
         """The control points of x under all `timings`, each less its chord: (z, points, x)."""

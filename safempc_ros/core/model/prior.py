@@ -85,11 +85,6 @@ class Prior:
         carried = self._response(left - min(seconds, left) / 2)[0]
         return np.asarray(carried @ np.linalg.pinv(self._response(self.period)[1]))
 
-    def to_effect_within(self, seconds: float) -> Array:
-        """Turns an input's effect over one period into its effect over so many seconds."""
-        whole = self._response(self.period)[1]
-        return np.asarray(self._response(seconds)[1] @ np.linalg.pinv(whole))
-
     def _response(self, seconds: float) -> list[Array]:
         """What a time makes of an error in the state and of one in its rate, at the anchor."""
         family, c = self._family, self._family.dynamics.continuous

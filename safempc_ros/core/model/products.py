@@ -54,7 +54,7 @@ class Products:
         main: The generators whose tilts matter most. `slopes` stands for the others too.
         slopes: On the rest of the change of dF/dz, per coordinate of z.
         lateness: On what `Prior.to_lateness_of` misses, per second and unit of each input's change.
-        kick: On what `Prior.to_effect_within` misses, per unit of each input's change.
+        kick: On what `Period.kicks` misses at a step's end, per unit of each input's change.
         bulge: On the change of `Period.bulges` under a held input, beyond half of w.
         bulge_by_change: On its further change per unit of each input's change.
     """
@@ -114,6 +114,7 @@ class _Samples:
         true = dynamics.linearise(self._points, self._plants)
         first_order = np.einsum("kip,kp->ki", nominal.sensitivity, self._plants - centre)
         self._left = (true.following - nominal.following - first_order)[:, :c]
+        self._ends = nominal.following[:, :c], true.following[:, :c]
         self._tilts = (true.jacobian - nominal.jacobian)[:, :c]
 
     def _directions(self, effects: Array) -> Array:
@@ -191,9 +192,8 @@ class _Samples:
         unchanged = bulge_errors(steady, inputs)
         widths = np.abs(self._effects[:, :n]).sum(axis=2)
         bulge = self._domain.cover(np.abs(unchanged).max(axis=1) - widths / 2, steady)
-        lateness, kick, by_change = np.zeros((2, c, m)), np.zeros((2, c, m)), np.zeros((2, n, m))
+        lateness, by_change = np.zeros((2, c, m)), np.zeros((2, n, m))
         to_lateness = prior.to_lateness_of(period.jitter)
-        to_kick = prior.to_effect_within(period.lateness[0])
         for switch in np.flatnonzero(period.lateness):
             # The change is from the previous input to the oldest, or from that to the next.
             points = steady.copy()
@@ -207,12 +207,10 @@ class _Samples:
                 moved -= self._moved_by(timing, steady, inputs)  # Only the integrator's own error.
                 errors = np.abs((moved / seconds - effect @ to_lateness.T) @ to_axes.T)
                 lateness = np.maximum(lateness, per_change(errors, points))
-            if switch == 0:
-                late, on_time = (
-                    dynamics.path(points[:, :c], held, plants, period.lateness[0])[:, -1]
-                    for held in (earlier, inputs)
-                )
-                kick = per_change(np.abs(late - on_time - effect @ to_kick.T), points)
+        expected, reached = self._ends
+        kicked = period.overdue(reached, earlier, plants) - period.overdue(reached, inputs, plants)
+        kicked -= np.einsum("kiu,ku->ki", period.kicks(expected, inputs, self._centre), changes)
+        kick = per_change(np.abs(kicked), self._points)
         return lateness, kick, bulge, by_change
 
     def _changes(self, inputs: Array) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import TINY, Array
-from ..safety.certifier import at_the_end, kick, through_period
+from ..safety.certifier import at_the_end, kick, kick_slope, through_period
 from ..safety.sets import Polytope, size_of
 from ..safety.system import System
 from ..safety.tube import Stage, Start, Step, Tube
@@ -138,7 +138,7 @@ class Linearisation:
             assumed, change = last.inputs[2], sent[1] - sent[2]
         normals = rows.normals[:, : tube.dynamics.continuous]
         kicked = np.where((normals @ kick(tube, last, rest)[0] > 0)[:, None], normals, 0.0)
-        effect = kicked @ system.to_kick @ system.prior.input_effect(last.stage.jacobian)
+        effect = kicked @ kick_slope(tube, last)
         missed = np.abs(normals) @ tube.at_motion(tube.products.kick, last.stage)
         effect += missed * _smooth_sign(system, last.inputs[1] - assumed)
         slope = rows.normals @ self.ending_slope + effect @ change

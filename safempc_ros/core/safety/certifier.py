@@ -82,6 +82,12 @@ def through_period(tube: Tube, rows: Polytope, step: Step, number: int) -> Array
     return np.vstack([np.where(planned[:, None], between, -np.inf), after])
 
 
+def kick_slope(tube: Tube, last: Step) -> Array:
+    """How the kick changes with the input that acts on."""
+    end = last.stage.following[None, : tube.dynamics.continuous]
+    return np.asarray(tube.period.kicks(end, last.inputs[1:2], tube.bound.parameters)[0])
+
+
 def kick(tube: Tube, last: Step, rest: Array) -> tuple[Array, Array]:
     """How a plan's end moves the continuous state while the next command is late, and the doubt.
 
@@ -92,7 +98,7 @@ def kick(tube: Tube, last: Step, rest: Array) -> tuple[Array, Array]:
     change, reach = last.inputs[1] - rest[system.prior.outputs :], last.reaches[1]
     if tube.dynamics.queued:
         change, reach = last.inputs[1] - last.inputs[2], last.reaches[1] + last.reaches[2]
-    effect = system.to_kick @ system.prior.input_effect(stage.jacobian)
+    effect = kick_slope(tube, last)
     missed = tube.at_motion(tube.products.kick, stage)
     return effect @ change, np.abs(effect) @ reach + missed @ (np.abs(change) + reach)
 

@@ -146,11 +146,6 @@ class System:
         return self.prior.to_lateness_of(self.timing.jitter)
 
     @cached_property
-    def to_kick(self) -> Array:
-        """Turns an input's effect over a period into that of being late at its start."""
-        return self.prior.to_effect_within(self.certificate.loop.period.lateness[0])
-
-    @cached_property
     def lateness_spills(self) -> bool:
         """Whether a late command can act in a later period than the one after its tick."""
         return self.prior.delay + self.timing.jitter > self.prior.period

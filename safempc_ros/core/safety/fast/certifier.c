@@ -96,18 +96,35 @@ static void through_period(const Tube *tube, const Rows *on, const double *z, co
   }
 }
 
+/* Period.overdue, with `step` added to input `u`. */
+static void overdue(const Tube *tube, const double *state, const double *input, int u, double step,
+                    double *end) {
+  const Period *period = tube->system->period;
+  const int latest = 3 * (period->cases - 1);
+  double at[ARGUMENTS], way[3 * period->most_substeps * CONTINUOUS];
+  COPY(at, state, CONTINUOUS);
+  COPY(at + CONTINUOUS, input, INPUTS);
+  COPY(at + PAIR, tube->parameters, PARAMETERS);
+  at[CONTINUOUS + u] += step;
+  ((Flow)tube->flow)(at, period->timings[latest], (int)period->counts[latest], way);
+  COPY(end, at, CONTINUOUS);
+}
+
 /* certifier.kick. `effect` gets its slope in the change of input, as INPUTS x CONTINUOUS. */
 static void kick(const Tube *tube, const Stage *at, const Front *front, const double *rest,
                  double *effect, double *moved, double *doubt) {
   const double *assumed = QUEUED ? front->sent + NEXT * INPUTS : rest + OUTPUTS;
-  double most[INPUTS];
+  const double *input = front->sent + INPUTS;
+  double most[INPUTS], end[CONTINUOUS];
+  overdue(tube, at->following, input, 0, 0.0, end);
   CLEAR(moved, CONTINUOUS);
   CLEAR(doubt, CONTINUOUS);
   FOR(u, INPUTS) {
-    const double change = front->sent[INPUTS + u] - assumed[u];
+    const double change = input[u] - assumed[u], step = 1e-4 * (1.0 + fabs(input[u]));
     const double reach = front->off[INPUTS + u] + (QUEUED ? front->off[NEXT * INPUTS + u] : 0.0);
     double *own = effect + u * CONTINUOUS;
-    mapped_effect(tube->system->to_kick, at, u, own);
+    overdue(tube, at->following, input, u, step, own);
+    FOR(i, CONTINUOUS) own[i] = (own[i] - end[i]) / step;
     add_scaled(moved, change, own, CONTINUOUS);
     FOR(i, CONTINUOUS) doubt[i] += fabs(own[i]) * reach;
     most[u] = fabs(change) + reach;

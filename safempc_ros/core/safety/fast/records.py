@@ -97,7 +97,6 @@ def _system_records(system: "System") -> tuple[Record, Record]:
         metric=system.metric,
         point_metric=system.point_metric,
         to_lateness=system.to_lateness,
-        to_kick=system.to_kick,
         bulge_slope=system.remainder.bulge_slope,
     )
     sensors = Record(

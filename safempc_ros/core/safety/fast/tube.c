@@ -37,7 +37,7 @@ typedef struct {
   const Backup *backup;
   const Period *period;
   const Rows *on_input, *on_state, *on_terminal;
-  const double *tube_gain, *origin, *motion, *metric, *point_metric, *to_lateness, *to_kick;
+  const double *tube_gain, *origin, *motion, *metric, *point_metric, *to_lateness;
   const double *bulge_slope;
 } System;
 
