@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, PPoly
 
 from ..core.arrays import Array
-from ..core.planning.approach import CLOSING, USABLE_SPEED, approach
+from ..core.planning.approach import CLOSING, approach
 from ..core.planning.planner import Controller
 from ..core.planning.problem import durations
+from ..core.planning.reserves import usable_speeds
 from ..core.safety.controller import STOP, Decision
 from ..core.safety.system import System
 from ..core.safety.tube import Tube
@@ -107,13 +108,13 @@ class Course(NamedTuple):
     Attributes:
         spline: The positions over the trajectory's own seconds.
         end: Up to which of those seconds it may be followed.
-        pace: How many of them pass in a second.
-        remarks: Why it ends early or is slowed down.
+        speeds: The lowest and the highest speed of each joint until then.
+        remarks: Why it ends early.
     """
 
     spline: PPoly
     end: float
-    pace: float
+    speeds: list[list[float]]
     remarks: list[str]
 
     @classmethod
@@ -155,7 +156,15 @@ class Following:
     ) -> None:
         system = self._system = controller.system
         self._controller, joints = controller, len(state) // 2
-        self._spline, self._end, self._pace, self._remarks = course
+        self._spline, self._end, self._remarks = course.spline, course.end, list(course.remarks)
+        haste = (np.array(course.speeds) / usable_speeds(controller.tube)).max(axis=0)
+        #: How many of the trajectory's own seconds pass in a second.
+        self._pace = 1 / max(float(haste.max()), 1.0)
+        if self._pace < 1:
+            name = system.state_names[2 * int(haste.argmax()) + 1]
+            self._remarks.append(
+                f"slowed to {self._pace:.0%} of its speed, to keep {name} in the safe set"
+            )
         self._duration = float(self._spline.x[-1])
         self._steps = durations(system) or (1,) * system.planner.safety_horizon
         steps = np.array(self._steps)
@@ -241,9 +250,9 @@ class Following:
         self._controller.planner.preview, self._controller.goal = None, self.goal
 
 
-def _safe_part(system: System, spline: PPoly) -> tuple[float, float, list[str]]:
-    """Up to which of its own seconds it may be followed, at what pace, and why."""
-    n, period, end = system.prior.outputs, system.prior.period, float(spline.x[-1])
+def _safe_part(system: System, spline: PPoly) -> tuple[float, list[list[float]], list[str]]:
+    """Up to which of its own seconds it may be followed, its speeds until then, and why."""
+    period, end = system.prior.period, float(spline.x[-1])
     times = np.linspace(0, end, min(int(end / period) + 2, _MOST_CHECKS))
     times, limits, remarks = np.union1d(times, spline.x), system.state_constraints, []
     excess = spline(times) @ limits.normals[:, ::2].T - limits.limits
@@ -255,11 +264,5 @@ def _safe_part(system: System, spline: PPoly) -> tuple[float, float, list[str]]:
         remarks.append(
             f"followed up to {end:.2f} s of {spline.x[-1]:.2f} s, where it breaks '{label}'"
         )
-    speeds, (low, high) = spline(times, 1), USABLE_SPEED * system.terminal.extent[:, 1:n:2]
-    haste = np.maximum(speeds / high, speeds / low).max(axis=0)
-    if haste.max() > 1:
-        name = system.state_names[2 * int(haste.argmax()) + 1]
-        remarks.append(
-            f"slowed to {1 / haste.max():.0%} of its speed, to keep {name} in the safe set"
-        )
-    return end, 1 / max(float(haste.max()), 1.0), remarks
+    speeds = spline(times, 1)
+    return end, [speeds.min(axis=0).tolist(), speeds.max(axis=0).tolist()], remarks

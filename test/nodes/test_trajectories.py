@@ -43,7 +43,7 @@ def test_a_trajectory_on_the_topic_is_followed_or_refused(run):
         run.publish("joint_trajectory", joint_names=names, points=points(*rows))
         return wait_for(lambda: results[count:], 120)[0].data
 
-    assert answer(["joint2", "joint1"], (1, 0.2, -0.1), (2, 0.5, -0.3)).startswith("complete")
+    assert answer(["joint2", "joint1"], (2, 0.2, -0.1), (4, 0.5, -0.3)).startswith("complete")
     assert run.truth()[-1, ::2] == pytest.approx([-0.3, 0.5], abs=0.02)
     assert "unknown joint 'joint3'" in answer(["joint3", "joint1"], (1, 0.0, 0.0))
     assert "times must increase" in answer(["joint1", "joint2"], (1, 0.0, 0.0), (1, 0.1, 0.1))

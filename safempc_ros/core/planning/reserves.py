@@ -12,7 +12,9 @@ import numpy as np
 from ..arrays import Array
 from ..safety.certifier import Proposal, propagate
 from ..safety.estimator import advance, known_from
+from ..safety.sets import half_widths
 from ..safety.tube import Tube
+from .approach import USABLE_SPEED
 from .problem import MARGIN, state_wishes
 
 _SETTLING_STEPS = 30
@@ -20,6 +22,8 @@ _SETTLING_STEPS = 30
 BRAKING = "the braking of"
 # The share of a one-step tube that is kept for the estimate to move by, and the most that is kept.
 _SPARE, _MOST = 0.35, 0.4
+# However wide the tube, a reference keeps this share of the safe set's speeds, so that it ends.
+_SLOWEST = 0.1
 
 
 class Reserves(NamedTuple):
@@ -34,6 +38,26 @@ class Reserves(NamedTuple):
 def limit_behind(label: str) -> str:
     """The limit that a row of the safe set stands for."""
     return label.split(" after ")[0].removesuffix(" at rest")
+
+
+@lru_cache(maxsize=8)
+def usable_speeds(tube: Tube) -> Array:
+    """The lowest and highest speed of each joint that leave room for a tube and its reserve."""
+    system, backup = tube.system, tube.system.backup
+    rates = slice(1, system.prior.outputs, 2)
+    extent = system.terminal.extent[:, rates]
+    proposal = Proposal(backup.rest_input[None], backup.home[backup.free])
+
+    def needed(speeds: Array) -> Array:
+        moving = backup.setpoint.copy()
+        moving[rates] = speeds
+        start = known_from(system, moving, backup.rest_input).start
+        return (1 + _SPARE) * half_widths(propagate(tube, start, proposal).shapes[-1])[rates]
+
+    # A tube widens about in proportion to the speed, by what friction is in doubt.
+    at_rest, at_most = needed(0 * extent[1]), needed(extent[1])
+    shares = (np.abs(extent) - at_rest) / (np.abs(extent) + np.maximum(at_most - at_rest, 0.0))
+    return np.asarray(extent * np.clip(np.nan_to_num(shares), _SLOWEST, USABLE_SPEED))
 
 
 @lru_cache(maxsize=4)

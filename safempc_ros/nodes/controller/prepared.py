@@ -5,6 +5,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from ...core.model.learned import Model
 from ...core.planning.planner import Controller
+from ...core.planning.reserves import usable_speeds
 from ...core.safety.system import System
 from ...core.safety.tube import Tube
 from ...learning.model_format import encode_model, write_model
@@ -27,6 +28,8 @@ class Prepared(NamedTuple):
 def prepare(system: System, model: Model) -> Prepared:
     """It touches nothing that a running controller writes to, so any thread may call it."""
     tubes = tubes_of(system, model)
+    for tube in tubes.values():
+        usable_speeds(tube)  # Cached, so that a trajectory begins within its tick.
     file = os.fdopen(os.memfd_create("model"), "w+b")
     write_model(model, file)
     file.flush()

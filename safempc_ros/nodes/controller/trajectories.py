@@ -54,7 +54,7 @@ class Trajectories:
                 self._inbox.send({"kind": "result", "action": action, "refusal": refusal})
             return
         spline = mapped_spline(note["data"], note["shape"])
-        course = Course(spline, note["end"], note["pace"], note["remarks"])
+        course = Course(spline, note["end"], note["speeds"], note["remarks"])
         wait = max(note["stamp"] - self._endpoints.now(), 0) / 1e9
         following = Following(self._controller, course, last.start.state[: self._size], wait)
         if action:

@@ -128,13 +128,13 @@ class InboxNode(Node):
             if np.isnan(state).any():
                 self._channel.send(note)  # The controller knows why it cannot begin.
                 return
-            spline, end, pace, remarks = Course.of(self._system, self._joints, trajectory, state)
+            spline, end, speeds, remarks = Course.of(self._system, self._joints, trajectory, state)
         except InputError as error:
             why = str(error).removeprefix("trajectory: ")
             self._channel.send(note | {"refusal": f"trajectory: {why}"})
             return
         self._files.append(spline_file(spline))
-        course = {"shape": spline.c.shape, "end": end, "pace": pace, "remarks": remarks}
+        course = {"shape": spline.c.shape, "end": end, "speeds": speeds, "remarks": remarks}
         self._channel.send(note | course, self._files[-1])
         if len(self._files) > _KEPT_FILES:
             self._files.popleft().close()
