@@ -125,7 +125,7 @@ def test_it_catches_a_safe_set_that_fails_from_rare_starts(cartpole):
     rows, home = sound.safe_set.rows, cartpole.system.backup.home
     slack = -rows.excess(np.append(cartpole.system.backup.setpoint, home))
     overshoots = np.array([label.startswith("x <= 3 after") for label in rows.labels])
-    rows = replace(rows, limits=rows.limits + 0.05 * slack * overshoots)
+    rows = replace(rows, limits=rows.limits + 0.04 * slack * overshoots)
     larger = replace(sound, safe_set=replace(sound.safe_set, rows=rows))
     plant = with_system(cartpole, certificate=larger)
     runs = BackupRuns(plant, draw_cases(plant, rng, 1000), rng)

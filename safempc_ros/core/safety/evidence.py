@@ -95,7 +95,9 @@ class Positions:
             self.speeds[-1]
         )
         self.wrong &= system.noise.direct[1::2]
-        fastest = np.maximum(width[1::2], np.abs(self.speeds[-1]) * system.noise.direct[1::2])
+        # No push that the backup policy could absorb adds more than the safe set's top speed.
+        pushed = np.abs(steps.point[-1, 1:n:2]) + width[1::2] / 2
+        fastest = np.maximum(pushed, np.abs(self.speeds[-1]) * system.noise.direct[1::2])
         self.leapt = np.abs(self.moved[-1]) > floor + (period + age) * fastest
         self.leapt &= np.isfinite(steps.measured[-2:, 0]).all()
 
