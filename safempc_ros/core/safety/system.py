@@ -109,6 +109,9 @@ class System:
         rows = self.terminal.towards(self.terminal.best_rest(point))
         if rows.contains(point):
             return ""
+        # From outside, the best rest point can be far off, and would overstate the distance.
+        own = self.terminal.towards(self.backup.rest_at(state[self.backup.free])[0])
+        rows = min(rows, own, key=lambda each: each.distance(point))
         row = int(np.argmax(rows.excess(point) / np.linalg.norm(rows.normals, axis=1)))
         values = ", ".join(
             f"{name} = {value:.3g}" for name, value in zip(self.state_names, state, strict=True)
