@@ -195,10 +195,11 @@ class Plausibility:
         self.suspect = bool(seen.outside[-seen.window :].any())
         repeats = [self._repeats(steps, joint) for joint in range(len(self._noisy))]
         for joint, (noisy, count) in enumerate(zip(self._noisy, repeats, strict=True)):
-            # A noisy velocity that repeats, and is not 0, gets no benefit of the doubt.
-            beyond = (
-                seen.undeclared if noisy and steps.measured[-1, 2 * joint + 1] else seen.outside
-            )
+            # The margin is for a joint that sticks. But that has no speed, and leaves all as
+            # declared in the directions where no input acts.
+            moving = noisy and steps.measured[-1, 2 * joint + 1]
+            sticks = not (moving or seen.undeclared[-count - 1 :, len(repeats) :].any())
+            beyond = seen.outside if sticks else seen.undeclared
             own = beyond[-count - 1 :, slice(None) if count == min(repeats) else joint]
             # One coarse encoder can stand still for a while as the others answer a push.
             alone = not noisy and count > 2 * min(repeats)
