@@ -1,7 +1,7 @@
 """Finds the declaration that leaves a plant without a safe set, and a value that would pass."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,8 +13,8 @@ from .equations import Equations
 from .settings import timing
 from .variables import Document
 
-# The shares of a declaration that are tried, largest first.
-_SHARES = (0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
+# The shares of a declaration that are tried, largest first. The least shows if it matters at all.
+_SHARES, _LEAST_SHARE = (0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05), 0.02
 # A value that barely passes would take many rounds. The next smaller one is quicker to find.
 _MOST_SEARCHES, _ROUNDS = 8, 15
 
@@ -72,27 +72,38 @@ def _changes(document: Document, equations: Equations, share: float) -> Iterator
         yield _Change(f"dynamics.parameters.{equations.names[k]}.range", value, document, ends)
 
 
+def _passing(changes: Iterable[_Change], progress: Callable[[str], object]) -> Iterator[_Change]:
+    """The changes after which a safe set is found, as far as a few searches show."""
+    searches = 0
+    for change in changes:
+        progress(f"none found; trying {change.key} = {change.value}")
+        try:
+            design = Design(change.document, change.equations)
+            # Most changes fail here already, which is quick.
+            search = design.search(progress, _ROUNDS)
+            searches += 1
+            design.certify(search)
+            yield change
+        except SafeMpcError:
+            pass
+        if searches == _MOST_SEARCHES:
+            return
+
+
 def diagnose(document: Document, equations: Equations, progress: Callable[[str], object]) -> str:
     """A sentence on the mildest single change after which a safe set is found."""
-    searches, suspects = 0, None
-    for share in (_SHARES[-1], *_SHARES):
-        held = []
-        for change in _changes(document, equations, share):
-            if suspects is not None and change.key not in suspects:
-                continue
-            progress(f"none found; trying {change.key} = {change.value}")
-            try:
-                design = Design(change.document, change.equations)
-                search = design.search(progress, _ROUNDS)
-                held.append(change.key)
-                if suspects is not None and (searches := searches + 1) <= _MOST_SEARCHES:
-                    design.certify(search)
-                    return f"The cause is {change.key}: with {change.value} there is a safe set"
-            except SafeMpcError:
-                continue
-        # The first pass only asks which declarations matter at all.
-        suspects = held if suspects is None else suspects
-    return (
-        "No single declaration is the cause. Check constraints, the weights of backup, the period "
-        "and the ranges of dynamics.parameters"
+    drastic = list(_passing(_changes(document, equations, _LEAST_SHARE), progress))
+    if not drastic:
+        return (
+            "No single declaration is the cause. Check constraints, the weights of backup, the "
+            "period and the ranges of dynamics.parameters"
+        )
+    suspects = {change.key for change in drastic}
+    milder = (
+        change
+        for share in _SHARES
+        for change in _changes(document, equations, share)
+        if change.key in suspects
     )
+    change = next(_passing(milder, progress), drastic[0])
+    return f"The cause is {change.key}: with {change.value} there is a safe set"
