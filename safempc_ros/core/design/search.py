@@ -190,7 +190,7 @@ class Search:
             return
         # Rows are precise, but slow to catch what is not linear. So later rounds are blunter.
         if lost.any() and lost[: run_count(self._loop) // _SMALL_ROUND].mean() < _FEW:
-            self._shrinking.cut_corners(rows, runs, lost)
+            self._shrinking.against_rare_falls(rows, runs, lost, self._rng)
         elif lost.any():
             self._shrinking.against_falls(rows, runs, lost, self._rng)
         elif number >= _PRECISE_ROUNDS:

@@ -1,6 +1,7 @@
 """Blunt ways to make a candidate safe set smaller, for failures that no single row explains."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -68,13 +69,31 @@ class Shrinking:
 
         min(self._measures(rows, runs, lost)[:_TRIED], key=still_lost).take(rows)
 
-    def cut_corners(self, rows: Rows, runs: Runs, lost: Array) -> None:
-        """Cut off each lost start by a row across its own direction, which spares all the rest."""
+    def against_rare_falls(
+        self, rows: Rows, runs: Runs, lost: Array, rng: np.random.Generator
+    ) -> None:
+        """Cut off the corners from which runs fall, unless their rest points are to blame.
+
+        A corner is cut off for all rest points. So its run must be lost at the setpoint too.
+        """
+        loop, backup, fallen = self._loop, self._loop.backup, runs[lost]
+        shifts = backup.setpoint - backup.state_at(fallen.rests)
+        homes = np.tile(backup.home, (len(fallen), 1))
+        moved = draw_runs(loop, fallen.starts + shifts, homes, rng, fallen.parameters, fallen.noise)
+        moved = replace(moved, observed=fallen.observed + shifts, habits=fallen.habits)
+        anywhere = try_runs(loop, rows.safe_set(), moved, MARGIN).lost
+        if anywhere.any():
+            self._cut_corners(rows, fallen[anywhere])
+        else:
+            self.against_falls(rows, runs, lost, rng)
+
+    def _cut_corners(self, rows: Rows, runs: Runs) -> None:
+        """Cut off each start by a row across its own direction, which spares all the rest."""
         backup, label = self._loop.backup, "the verified range of starts"
         if label not in rows.labels:
             rows.add_limit(np.zeros(rows.normals.shape[1]), label)
         facets = rows.safe_set().towards(backup.home).relative_to(backup.setpoint).normals
-        errors, metric = (runs.starts - backup.state_at(runs.rests))[lost], facets.T @ facets
+        errors, metric = runs.starts - backup.state_at(runs.rests), facets.T @ facets
         errors = errors[np.argsort((errors @ metric * errors).sum(axis=1))]
         for _ in range(_MOST_CORNERS):
             if not len(errors):

@@ -15,14 +15,12 @@ from safempc_ros import InputError, SafeMpcError, Simulation, load_plant
 from safempc_ros.core.safety import certificate
 from safempc_ros.core.safety.certificate import CONFIDENCE, Evidence, accept
 from safempc_ros.core.safety.controller import Controller
-from safempc_ros.core.safety.verification.draws import slowest_plants
-from safempc_ros.core.safety.verification.verdict import verify
+from safempc_ros.core.safety.verification.draws import draw_runs, slowest_plants
+from safempc_ros.core.safety.verification.verdict import judge, verify
 from safempc_ros.plants.settings import Settings
 
 SHIPPED = ["cartpole", "pendulum", "arm"]
-EXAMPLES = sorted(
-    path.stem for path in (ROOT / "examples").glob("*.yaml") if "dfki" not in path.stem
-)
+EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.yaml"))
 
 
 def scaled(safe_set, factor):
@@ -142,6 +140,22 @@ def test_a_corner_that_grows_slowly_is_refused_even_from_a_small_given_set():
     assert load(1.2).system.certificate.evidence.margin == 0
     with pytest.raises(SafeMpcError, match=r"mass = 0\.17.* a pole has size 1\.000"):
         load(0.998 * 0.17 * 9.81 * 0.5)
+
+
+def test_a_run_that_stands_still_is_at_rest_in_a_set_with_lopsided_speeds():
+    found = plant("pendulum").system.certificate
+    extent, rng = found.safe_set.extent.copy(), np.random.default_rng(0)
+    extent[1, 1] = 0.1
+    homes = np.tile(found.loop.backup.home, (50, 1))
+    runs = draw_runs(found.loop, found.loop.backup.state_at(homes), homes, rng)
+    assert not judge(found.loop, replace(found.safe_set, extent=extent), runs).lost.any()
+
+
+def test_falls_from_the_last_rest_points_cost_travel_and_not_speed():
+    """At this period a heavy pendulum falls from the furthest rest points, however slow it is."""
+    safe_set = load_plant("pendulum", {"period": 0.0125}).system.certificate.safe_set
+    low, high = safe_set.towards(safe_set.backup.home).bounds()
+    assert min(-low[1], high[1]) > 2
 
 
 def test_a_search_names_the_corner_that_grows(monkeypatch):

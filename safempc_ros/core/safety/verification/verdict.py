@@ -66,6 +66,7 @@ def judge(loop: BackupLoop, safe_set: SafeSet, runs: Runs, margin: float = 0.0) 
     """Simulate runs, each of which must keep the `clearances`."""
     outcomes, n = simulate(loop, runs), len(loop.noise.source)
     centre, half = safe_set.extent.mean(axis=0)[:n], np.ptp(safe_set.extent, axis=0)[:n] / 2
+    centre[1::2] = 0.0
     near = (np.abs(outcomes.finals - centre) <= half * np.tile([2.0, _CALM], n // 2)).all(axis=1)
     lost = ~near | ~(outcomes.peaks.max(axis=1) <= 1) | too_slow(runs.poles)
     return Verdict(runs, outcomes._replace(peaks=outcomes.peaks + clearances(loop, margin)), lost)
