@@ -4,7 +4,7 @@ What is left is arithmetic on what the bag holds: its tubes, its limits and its 
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, STOP
 from ..core.safety.estimator import Estimate
 from ..core.safety.sets import Polytope
 from ..core.safety.system import System
+from ..loop.recorded import RecordedTube, tube_from
 from .audit import TOLERANCE, Finding
 
 LIMITS = (
@@ -20,15 +21,6 @@ LIMITS = (
     "tube is computed again from its inputs, no step is solved again, and the models' calibration "
     "is not judged"
 )
-
-
-class RecordedTube(NamedTuple):
-    """The fields that every release's `Plan` message has."""
-
-    inputs: Array
-    centres: Array
-    shapes: Array
-    input_shapes: Array
 
 
 class OlderAuditor(ABC):
@@ -53,24 +45,11 @@ class OlderAuditor(ABC):
     def _safe_set(self, status: Any) -> Polytope:
         """Where the plan of this tick had to end."""
 
-    def _read(self, received: Any) -> RecordedTube | None:
-        """The tube in a `Plan` message, or None if it does not fit the plant."""
-        m, s = self._system.prior.inputs, self._states
-        steps = len(received.inputs) // m
-        shapes = (steps, m), (steps + 1, s), (steps + 1, s, s), (steps, m, m)
-        try:
-            parts = [
-                np.reshape(getattr(received, name), shape)
-                for name, shape in zip(RecordedTube._fields, shapes, strict=True)
-            ]
-        except ValueError:
-            return None
-        return RecordedTube(*parts) if steps else None
-
     def tick(self, status: Any, received: Any) -> Finding:
         """Check one status, given the `Plan` message of its tick."""
         if status.mode == PLANNED:
-            self._tube, self._made_at = received and self._read(received), (status.run, status.tick)
+            self._tube = received and tube_from(received, self._states, self._system.prior.inputs)
+            self._made_at = status.run, status.tick
         tube, index = self._tube, status.plan_index
         if status.mode == STOP:
             expected = self._system.stop_command
