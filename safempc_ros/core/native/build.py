@@ -142,6 +142,11 @@ def equations_library(
             for function in functions():
                 generator.add(function)
             generated = generator.dump()
+        # Generated equations must take parameters that they do not use.
+        generated = (
+            '#pragma GCC diagnostic push\n#pragma GCC diagnostic ignored "-Wunused-parameter"\n'
+            f"{generated}\n#pragma GCC diagnostic pop"
+        )
         if large:
             generated = (
                 f'#pragma GCC push_options\n#pragma GCC optimize("O1")\n{generated}\n'
