@@ -62,6 +62,9 @@ class Activation:
 
         # State.
         self._keep_time(tick)
+        if self._plant.lock and self._plant.lock.holder != CONTROLLER:
+            self._give_way()
+            return
         resetting, began = self._resetting(tick), time.monotonic()
         measured, age = self._feed.state_at(tick.stamp)
 
@@ -81,8 +84,7 @@ class Activation:
         # Command.
         tick.wait()
         if not self._plant.send(decision.input, stop=decision.mode == STOP):
-            self._say(_REPLACED, logging.ERROR)
-            self.end()
+            self._give_way()
             return
         lateness = tick.lateness(self._plant.sent_at)
 
@@ -95,6 +97,10 @@ class Activation:
         self._learn(decision)
         self._resources.trajectories.advance(decision, tick.periods, self.schedule.detour)
         self._advance(decision)
+
+    def _give_way(self) -> None:
+        self._say(_REPLACED, logging.ERROR)
+        self.end()
 
     def _emergency(self) -> None:
         self._plant.send(self._controller.stop("emergency stop").input, stop=True)
