@@ -177,9 +177,11 @@ class Plausibility:
         if reported and np.sign(travel) * speeds[int(certain) :].mean() < -error[1]:
             return f"{facts}, but {velocity} has the opposite sign: it is reversed. {_IGNORE}"
         claimed = period * (speeds[1:] + speeds[:-1]).sum() / 2
+        if not certain:
+            return ""
         return (
-            certain
-            * f"{facts}, but {velocity} accounts for {claimed:.3g}: check their units. {_IGNORE}"
+            f"{facts}, but {velocity} accounts for {claimed:.3g}: their units differ, or it is "
+            f"frozen since the last tick. {_IGNORE}"
         )
 
     def _frozen(self, joint: int) -> str:
