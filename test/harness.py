@@ -37,7 +37,7 @@ from safempc_ros.plants.loader import parse_overrides
 from safempc_ros.processes import hurry_receivers, make_real_time
 
 _numbers = itertools.count()
-HEARD = "status", "commands", "transitions", "learner_status", "/diagnostics"
+HEARD = "status", "transitions", "learner_status", "/diagnostics"
 _MODULES = {"controller": "safempc_ros.nodes.controller.node"}
 
 
@@ -62,18 +62,26 @@ class Graph:
         self._context, self._publishers, self._running = rclpy.Context(), {}, True
         self._clock_topic, self._reading = "clock", threading.Lock()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        self.node = rclpy.create_node(
-            "test", namespace=self.namespace, context=self._context, start_parameter_services=False
+        # The second is hidden, so that an automatic start does not take it for the drive.
+        self.node, self._bystander = (
+            rclpy.create_node(
+                name,
+                namespace=self.namespace,
+                context=self._context,
+                start_parameter_services=False,
+            )
+            for name in ("test", "_test")
         )
         for topic in HEARD:
             self.listen(topic)
-        self.listen("commands", lambda _, info: self.sent_at.append(info["source_timestamp"] / 1e9))
+        self.listen("commands", self._on_command, node=self._bystander)
         # Waking for each of these would cost more than the controller does.
         self._true_states = self.listen("true_states", callback_group=Polled())
         self._lifecycle = LifecycleClient(self.node)
         self.state, self.transition = self._lifecycle.state, self._lifecycle.transition
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
+        self._executor.add_node(self._bystander)
         self._thread = threading.Thread(target=self._spin)
         self._thread.start()
 
@@ -85,15 +93,19 @@ class Graph:
             self._executor.spin_once(0.05)
             self._read_truth()
 
+    def _on_command(self, received, info):
+        self.sent_at.append(info["source_timestamp"] / 1e9)
+        self.heard["commands"].append(received)
+
     def _read_truth(self):
         with self._reading:
             self.heard["true_states"] += [state for state, _ in take_all(self._true_states)]
         return self.heard["true_states"]
 
-    def listen(self, topic, callback=None, name=None, **options):
+    def listen(self, topic, callback=None, name=None, node=None, **options):
         profile, kept = qos(topic), self.heard[topic]
         profile.depth = max(profile.depth, 2000)
-        return self.node.create_subscription(
+        return (node or self.node).create_subscription(
             interface(TOPICS[topic].type),
             name or topic,
             callback or (lambda received: kept.append(received)),
@@ -182,6 +194,10 @@ class Graph:
     def start_robot(self):
         """Start the plant once `up` has its controller running, for which it would idle long."""
         self._wait(self._lifecycle.wait_until_known)
+        # Its commands come from a relay, or else from the controller and the guard.
+        senders = {"TEST_COMMAND_SENDERS": "1" if "commands" in self._publishers else "2"}
+        plant = self.processes["plant"]
+        self.processes["plant"] = replace(plant, environment=plant.environment | senders)
         self.start("plant")
 
     def _spawn(self, name):
@@ -282,6 +298,7 @@ class Graph:
         self._running = False
         self._thread.join()
         self.node.destroy_node()
+        self._bystander.destroy_node()
         self._context.try_shutdown()
         for name in self.children:
             assert "Traceback" not in self.log(name), self.log(name)

@@ -4,6 +4,7 @@ The nodes tick on that clock as they do in real time, with the guard, which lock
 a busy machine only slows the run down, and adds no fault of its own.
 """
 
+import os
 import time
 
 from safempc_ros.nodes.common.endpoints import Polled, interface, nanoseconds, run, take_all
@@ -24,6 +25,8 @@ class PatientPlant(PlantNode):
     _relayed, _receipts = float("inf"), None
 
     def __init__(self):
+        #: Time begins once it has discovered so many senders, whose commands it would lose.
+        self._senders = int(os.environ.get("TEST_COMMAND_SENDERS", 0))
         super().__init__()
         self._receipts = self.create_subscription(
             interface("rosgraph_msgs/msg/Clock"),
@@ -39,7 +42,8 @@ class PatientPlant(PlantNode):
     def _advance(self, now, stamp):
         for receipt, _ in take_all(self._receipts) if self._receipts else ():
             self._relayed = nanoseconds(receipt.clock)
-        slices = min(self._slice + 1, self._relayed / self._interval + UNDER_WAY)
+        deaf = not self._slice and self.commands.get_publisher_count() < self._senders
+        slices = min(self._slice + (not deaf), self._relayed / self._interval + UNDER_WAY)
         # Time that was lost is not made up for, so no slice is ever skipped.
         limit = min((max(slices, self._slice) + 0.5) * self._interval / 1e9, self._awaited(now))
         self._began = max(self._began, now - limit / self._speed)
