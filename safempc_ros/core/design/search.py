@@ -13,7 +13,7 @@ from ..arrays import TINY, Array
 from ..safety.certificate import MARGIN
 from ..safety.safe_set import SafeSet
 from ..safety.verification.draws import Runs, draw_plants, draw_runs, slowest_plants
-from ..safety.verification.loop import BackupLoop, too_slow
+from ..safety.verification.loop import BackupLoop, describe_pole, too_slow
 from ..safety.verification.simulation import Outcomes, simulate
 from ..safety.verification.verdict import (
     SLOWEST_RUNS,
@@ -28,12 +28,15 @@ from ..safety.verification.verdict import (
 )
 from .rows import Rows
 from .shrinking import Shrinking
+from .travel import drop_bad_rests
 
 ROUNDS = 60
 # A round draws this many times fewer runs than an acceptance. So many must pass in a row.
 _SMALL_ROUND, _CLEAN_ROUNDS = 6, 2
-# The search gives up once most runs fail, and hardly fewer than this many rounds before.
-_PATIENCE, _MOST, _HARDLY = 10, 0.5, 0.9
+# The search is stuck while most runs fail, and hardly fewer than this many rounds before.
+_PATIENCE, _MOST, _HARDLY = 3, 0.5, 0.9
+# It then shrinks the whole set, and gives up after so many times.
+_MOST_STUCK = 8
 _RUNS_PER_REST, _RAMP_TIMES = 12, 8
 # Runs that measure the wandering begin this share of the way to the set's boundary.
 _NUDGE = 0.02
@@ -80,6 +83,7 @@ class Search:
         self._decoupled, self._progress, self._rounds = decoupled, progress, rounds
         #: The share of runs that failed in each round so far.
         self._shares: list[float] = []
+        self._stuck = 0
         self._loop, self._rows, self._rng = loop, rows, np.random.default_rng(1)
         self._states = np.arange(len(loop.constraints.limits))
         self._inputs = len(self._states) + np.arange(len(loop.backup.limits.limits))
@@ -94,8 +98,8 @@ class Search:
             values = zip(family.names, plants[poles.argmax()], family.radius, strict=True)
             ranged = [f"{name} = {value:.4g}" for name, value, radius in values if radius]
             raise SafeMpcError(
-                "the backup policy does not settle at its setpoint: a pole has size "
-                f"{poles.max():.5g} with {', '.join(ranged) or 'the declared plant'}"
+                "the backup policy does not settle at its setpoint: "
+                f"{describe_pole(poles.max())} with {', '.join(ranged) or 'the declared plant'}"
             )
 
     def allow_for_wandering(self) -> None:
@@ -174,14 +178,24 @@ class Search:
         return climbed(loop, safe_set, verdict, rng, MARGIN)
 
     def _repair(self, verdict: Verdict) -> None:
-        rows, shares, (runs, outcomes, lost) = self._rows, self._shares, verdict
-        failed, number, safe_set = verdict.failed, len(shares), rows.safe_set()
+        rows, shares, failed = self._rows, self._shares, verdict.failed
+        number = len(shares)
         self._progress(f"round {number + 1}: {failed.sum()} of {len(failed)} runs fail")
         shares.append(failed.mean())
-        if number >= _PATIENCE and shares[-1] > max(_MOST, _HARDLY * shares[-1 - _PATIENCE]):
-            raise SafeMpcError("the backup policy fails in most runs, however small the set")
         if number + 1 >= self._rounds:
             raise SafeMpcError(f"no set passed in {self._rounds} rounds")
+        if number >= _PATIENCE and shares[-1] > max(_MOST, _HARDLY * shares[-1 - _PATIENCE]):
+            self._stuck += 1
+            if self._stuck > _MOST_STUCK:
+                raise SafeMpcError("the backup policy fails in most runs, however small the set")
+            self._shrinking.all_round(rows, verdict.runs)
+            return
+        if verdict.lost.any():
+            drop_bad_rests(self._loop, rows, verdict.runs[verdict.lost], self._rng)
+        safe_set = rows.safe_set()
+        runs, outcomes, lost = verdict = verdict.select(safe_set.holds(verdict.runs.rests))
+        if not (failed := verdict.failed).any():
+            return
         # What is cut off is the start on the set's own boundary.
         centres = safe_set.backup.state_at(runs.rests)
         runs = replace(runs, starts=centres + (runs.starts - centres) / (1 + MARGIN))

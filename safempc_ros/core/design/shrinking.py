@@ -1,7 +1,6 @@
 """Blunt ways to make a candidate safe set smaller, for failures that no single row explains."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,13 +8,13 @@ import numpy as np
 
 from ..arrays import TINY, Array
 from ..safety.certificate import MARGIN
-from ..safety.verification.draws import Runs, draw_runs
+from ..safety.verification.draws import Runs, draw_runs, moved
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.verdict import try_runs
 from .rows import Rows
 
 # What a measure leaves of what it limits.
-_SHRINK = 0.92
+_SHRINK, _ALL_ROUND = 0.92, 0.8
 # A measure is worth taking if it cuts off this share of the failed starts.
 _WORTHWHILE = 0.2
 _MOST_CORNERS = 12
@@ -40,6 +39,12 @@ class Shrinking:
 
     def __init__(self, loop: BackupLoop, inputs: Array, names: Sequence[str]) -> None:
         self._loop, self._inputs, self._names = loop, inputs, names
+
+    def all_round(self, rows: Rows, runs: Runs) -> None:
+        """Keep every state much nearer to its rest point than these runs began."""
+        errors = runs.starts - self._loop.backup.state_at(runs.rests)
+        for k, name in enumerate(self._names[: len(self._loop.noise.source)]):
+            _box(k, _ALL_ROUND * np.abs(errors[:, k]).max(), name, rows)
 
     def where_telling(self, rows: Rows, runs: Runs, failed: Array) -> None:
         """Take the measures that plainly tell the runs that failed from the others."""
@@ -72,16 +77,11 @@ class Shrinking:
     def against_rare_falls(
         self, rows: Rows, runs: Runs, lost: Array, rng: np.random.Generator
     ) -> None:
-        """Cut off the corners from which runs fall, unless their rest points are to blame.
-
-        A corner is cut off for all rest points. So its run must be lost at the setpoint too.
-        """
+        """A corner is cut off for all rest points, so only if its run falls at the setpoint too."""
         loop, backup, fallen = self._loop, self._loop.backup, runs[lost]
-        shifts = backup.setpoint - backup.state_at(fallen.rests)
         homes = np.tile(backup.home, (len(fallen), 1))
-        moved = draw_runs(loop, fallen.starts + shifts, homes, rng, fallen.parameters, fallen.noise)
-        moved = replace(moved, observed=fallen.observed + shifts, habits=fallen.habits)
-        anywhere = try_runs(loop, rows.safe_set(), moved, MARGIN).lost
+        at_home = moved(loop, fallen, homes, fallen.starts - backup.state_at(fallen.rests), rng)
+        anywhere = try_runs(loop, rows.safe_set(), at_home, MARGIN).lost
         if anywhere.any():
             self._cut_corners(rows, fallen[anywhere])
         else:
@@ -115,16 +115,15 @@ class Shrinking:
         ]
         reach = np.abs(futures[:, :, :n]).max(axis=1)
         for k, bound in enumerate(reach.max(axis=0)):
-            label = f"the verified range of {self._names[k]}"
-            measures.append(_Measure(reach[:, k] / bound, partial(_box, k, bound, label)))
-        moved = (runs.rests - backup.home)[:, backup.free]
+            measures.append(_Measure(reach[:, k] / bound, partial(_box, k, bound, self._names[k])))
+        shifts = (runs.rests - backup.home)[:, backup.free]
         for k, (*ends, centre) in enumerate(
-            zip(moved.min(axis=0), moved.max(axis=0), backup.home[backup.free], strict=True)
+            zip(shifts.min(axis=0), shifts.max(axis=0), backup.home[backup.free], strict=True)
         ):
             if all(ends):
-                levels = np.maximum(moved[:, k] / ends[0], moved[:, k] / ends[1])
+                levels = np.maximum(shifts[:, k] / ends[0], shifts[:, k] / ends[1])
                 far = failed & (levels > _SHRINK)
-                sides = np.array([(moved[far, k] < 0).any(), (moved[far, k] > 0).any()])
+                sides = np.array([(shifts[far, k] < 0).any(), (shifts[far, k] > 0).any()])
                 travel = centre + np.where(sides, (1 + _SHRINK) / 2, 1.0) * ends
                 measures.append(_Measure(levels, partial(_limit_travel, k, sides, travel)))
         return sorted(measures, key=lambda measure: -measure.score(failed))
@@ -135,7 +134,8 @@ def _tighten(owners: Array, rows: Rows) -> None:
     rows.extend(owners)
 
 
-def _box(coordinate: int, bound: float, label: str, rows: Rows) -> None:
+def _box(coordinate: int, bound: float, name: str, rows: Rows) -> None:
+    label = f"the verified range of {name}"
     if label not in rows.labels:
         normal = np.eye(rows.normals.shape[1])[coordinate] / bound
         for side in (1, -1):

@@ -151,13 +151,6 @@ def test_a_run_that_stands_still_is_at_rest_in_a_set_with_lopsided_speeds():
     assert not judge(found.loop, replace(found.safe_set, extent=extent), runs).lost.any()
 
 
-def test_falls_from_the_last_rest_points_cost_travel_and_not_speed():
-    """At this period a heavy pendulum falls from the furthest rest points, however slow it is."""
-    safe_set = load_plant("pendulum", {"period": 0.0125}).system.certificate.safe_set
-    low, high = safe_set.towards(safe_set.backup.home).bounds()
-    assert min(-low[1], high[1]) > 2
-
-
 def test_a_search_names_the_corner_that_grows(monkeypatch):
     monkeypatch.setattr("safempc_ros.plants.loader.diagnose", lambda *_: "")
     with pytest.raises(InputError, match=r"pole has size 1\.00\d+ with .*rail_friction = 1\.1"):

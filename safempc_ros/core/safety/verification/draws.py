@@ -28,7 +28,7 @@ class Runs:
         habits: Where its noise begins; the steps between jumps; its lateness as a share of the
             jitter, or -1 for random; sliding friction as a share; the sign of a velocity's bounded
             error, or 0 for one that lags.
-        poles: The size of its plant's slowest pole at its rest point.
+        poles: The size of its plant's slowest pole, where that plant stands still.
         steps: How long it runs: until that pole has settled, and the typical plant has.
         noise: Rows of the sensors' noise, and last a share of the jitter.
     """
@@ -116,6 +116,15 @@ def draw_runs(
         steps=steps,
         noise=noise,
     )
+
+
+def moved(
+    loop: BackupLoop, runs: Runs, rests: Array, errors: Array, rng: np.random.Generator
+) -> Runs:
+    """The same plants and habits, from these errors around these rest points."""
+    starts = loop.backup.state_at(rests) + errors
+    drawn = draw_runs(loop, starts, rests, rng, runs.parameters, runs.noise)
+    return replace(drawn, observed=starts + runs.observed - runs.starts, habits=runs.habits)
 
 
 def _observer_errors(loop: BackupLoop, count: int, rng: np.random.Generator) -> Array:

@@ -10,6 +10,7 @@ from ...model.period import Period
 from ..backup import Backup
 from ..sensors import Noise, Observer
 from ..sets import Polytope
+from .balance import Balances
 
 #: No run is longer. A plant whose time constant is longer still cannot be shown to settle.
 MOST_STEPS = 20_000
@@ -27,6 +28,11 @@ def settling_steps(poles: Array) -> Array:
 def too_slow(poles: Array) -> Array:
     """Which of these poles are unstable, or shrink less than e-fold in the longest run."""
     return np.asarray(~(poles < 1 - 1 / MOST_STEPS))
+
+
+def describe_pole(pole: float) -> str:
+    """Why a plant with a pole that is too slow does not settle."""
+    return f"a pole has size {pole:.5g}" if np.isfinite(pole) else "it finds no balance"
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,24 +71,31 @@ class BackupLoop:
         """The steps in which that settles."""
         return int(settling_steps(np.abs(np.linalg.eigvals(self.closed_loop)).max()))
 
-    def slowest_poles(self, rests: Array, plants: Array, late: Array) -> Array:
-        """The size of each plant's largest pole at its rest point, with the observer in the loop.
+    def balances(self, rests: Array, plants: Array) -> Balances:
+        """Where the policy holds each of these plants, when it steers to these rest points."""
+        c = self.backup.family.dynamics.continuous
+        reading = self.observer.gain[:c] @ np.eye(c)[self.noise.seen]
+        return Balances(self.backup, reading, rests, plants)
 
-        `late` says whose commands act after the whole jitter. The others' are on time.
+    def slowest_poles(self, rests: Array, plants: Array, late: Array) -> Array:
+        """The size of each plant's largest pole at its balance, with the observer in the loop.
+
+        It is infinite without a balance. `late` says whose commands act after the whole jitter.
         """
-        poles = np.full(len(rests), np.inf)
-        for chosen, seconds in ((~late, 0.0), (late, self.jitter)):
+        poles, points = np.full(len(rests), np.inf), self.balances(rests, plants).points
+        held = np.isfinite(points).all(axis=1)
+        for chosen, seconds in ((held & ~late, 0.0), (held & late, self.jitter)):
             if chosen.any():
-                loops = self._linearised(rests[chosen], plants[chosen], seconds)
+                loops = self._linearised(rests[chosen], points[chosen], plants[chosen], seconds)
                 finite = np.isfinite(loops).all(axis=(1, 2))
                 sizes = np.abs(np.linalg.eigvals(loops[finite])).max(axis=1)
                 poles[np.flatnonzero(chosen)[finite]] = sizes
         return poles
 
-    def _linearised(self, rests: Array, plants: Array, lateness: float) -> Array:
+    def _linearised(self, rests: Array, points: Array, plants: Array, lateness: float) -> Array:
         """One step of the true state, the observed one, and the inputs sent, oldest first."""
         family, dynamics = self.backup.family, self.backup.family.dynamics
-        c, m, points = dynamics.continuous, dynamics.inputs, rests[:, family.held]
+        c, m = dynamics.continuous, dynamics.inputs
         # Each of these selects its part of the loop's state. One input is older than the queue.
         whole = np.tile(np.eye(c + dynamics.size), (len(rests), 1, 1))
         true, observed, sent = np.split(whole, [c, 2 * c], axis=1)

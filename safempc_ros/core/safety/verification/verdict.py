@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import TINY, Array
 from ..safe_set import SafeSet
 from .climbing import Climbers, aimed_runs
-from .draws import Runs, draw_plants, draw_runs, slowest_plants
+from .draws import Runs, draw_plants, draw_runs, slowest_plants, without_friction
 from .loop import BackupLoop, too_slow
 from .simulation import Outcomes, simulate
 
@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
     """Runs and how they went. The peaks count from the limits less their clearances.
 
     Attributes:
-        lost: Which runs fell, did not come to rest, or have a plant that is unstable there.
+        lost: Which runs fell, did not come to rest at their balance, or are unstable there.
     """
 
     runs: Runs
@@ -42,6 +42,11 @@ class Verdict(NamedTuple):
     def failed(self) -> Array:
         """Which runs were lost, or broke a limit."""
         return np.asarray(self.lost | (self.outcomes.peaks > _ROUNDING).any(axis=1))
+
+    def select(self, chosen: Array) -> "Verdict":
+        """Some of the runs."""
+        outcomes = Outcomes(*(each[chosen] for each in self.outcomes))
+        return Verdict(self.runs[chosen], outcomes, self.lost[chosen])
 
     def joined(self, other: "Verdict") -> "Verdict":
         """These runs, and then another verdict's."""
@@ -68,6 +73,8 @@ def judge(loop: BackupLoop, safe_set: SafeSet, runs: Runs, margin: float = 0.0) 
     centre, half = safe_set.extent.mean(axis=0)[:n], np.ptp(safe_set.extent, axis=0)[:n] / 2
     centre[1::2] = 0.0
     near = (np.abs(outcomes.finals - centre) <= half * np.tile([2.0, _CALM], n // 2)).all(axis=1)
+    balances = loop.balances(runs.rests, without_friction(loop, runs.parameters))
+    near &= balances.nearest_to(outcomes.finals)
     lost = ~near | ~(outcomes.peaks.max(axis=1) <= 1) | too_slow(runs.poles)
     return Verdict(runs, outcomes._replace(peaks=outcomes.peaks + clearances(loop, margin)), lost)
 

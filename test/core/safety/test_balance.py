@@ -1,0 +1,98 @@
+"""Plants that do not stand at the rest point, and rest points that cannot hold them."""
+
+import numpy as np
+import pytest
+from helpers import thorough
+from loops import FILES, plant
+from machine import Machine, corners
+
+from safempc_ros import load_plant
+
+STRONGEST = {"pull": 12, "drag": 2, "mass": 1.1}
+
+
+def balances(loaded, position, parameters):
+    system = loaded.system
+    rest, values = system.backup.rest_at(np.array([position]))[0], system.family.middle.copy()
+    values[: len(parameters)] = list(parameters.values())
+    return rest, system.certificate.loop.balances(rest[None], values[None])
+
+
+def hold(system, machine, rest, steps):
+    """The backup policy and its observer."""
+    family, observed = system.family, system.augment(machine.state, rest[-1:])
+    for _ in range(steps):
+        command = system.backup(observed, rest)
+        machine.step(command)
+        observed = family.dynamics.step(np.append(observed, command), family.middle)
+        shown = machine.read()[system.noise.reported]
+        observed += system.observer.gain @ (shown - observed[system.noise.seen])
+
+
+@pytest.mark.parametrize(
+    ("name", "position"), [("soft_spring", 0.4), ("rough_link", 0.8), ("late_link", 0.8)]
+)
+def test_a_balance_is_where_an_independent_simulator_comes_to_stand(name, position):
+    loaded = plant(name)
+    parameters = corners(loaded)[-1]
+    rest, found = balances(loaded, position, parameters)
+    machine = Machine(loaded, parameters, share=0.5)
+    machine.make_ideal()
+    machine.reset(rest[:2])
+    hold(loaded.system, machine, rest, 500)
+    assert abs(machine.state[0] - position) > 1e-3
+    assert found.points[0, 0] - position == pytest.approx(machine.state[0] - position, rel=0.02)
+
+
+def test_a_plant_that_only_creeps_has_no_balance():
+    loaded = plant("soft_spring")
+    rest, found = balances(loaded, 0.49, STRONGEST)
+    assert np.isnan(found.points).all()
+    machine = Machine(loaded, STRONGEST)
+    machine.reset(rest[:2])
+    hold(loaded.system, machine, rest, 100)
+    assert (machine.violations, abs(machine.state[1]) < 0.1) == (0, True)
+    with np.errstate(all="ignore"):
+        hold(loaded.system, machine, rest, 500)
+    assert machine.violations
+
+
+def test_a_run_that_lingers_at_an_unstable_balance_has_not_come_to_rest():
+    loaded = plant("soft_spring")
+    rest, found = balances(loaded, 0.25, STRONGEST)
+    stiffness = -loaded.system.backup.gain_at(rest)[0, 0]
+    _, stable, unstable = np.sort(np.roots([12, 0, -stiffness, stiffness * 0.25 + rest[-1]]))
+    assert found.points[0, 0] == pytest.approx(stable)
+    assert found.nearest_to(np.array([[stable + 0.05, 0]]))
+    assert not found.nearest_to(np.array([[unstable - 0.01, 0]]))
+
+
+def test_the_furthest_starts_of_a_set_are_safe_for_a_minute_at_the_worst_corner():
+    loaded = plant("soft_spring")
+    system, safe_set = loaded.system, loaded.system.certificate.safe_set
+    (rest,) = safe_set.edges(np.array([[1.0]]))
+    assert rest[0] > 0.1
+    for start in safe_set.furthest_along(np.tile(rest, (2, 1)), np.array([[1, 0], [1, 0.5]])):
+        machine = Machine(loaded, STRONGEST)
+        machine.reset(start)
+        hold(system, machine, rest, 3000)
+        assert machine.violations == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("pendulum", {"period": 0.0125}),
+        (FILES / "swing.yaml", {}),
+        thorough(FILES / "swing.yaml", {"dynamics.parameters.length.range": [0.46, 0.54]}),
+        *(
+            thorough(FILES / "swing.yaml", {"constraints.bounds.angle": [-limit, limit]})
+            for limit in (4, 1e12)
+        ),
+    ],
+    ids=["pendulum", "swing", "narrower", "tighter limit", "no limit"],
+)
+def test_bad_rest_points_cost_travel_and_not_speed(name, changes):
+    safe_set = load_plant(name, changes).system.certificate.safe_set
+    low, high = safe_set.towards(safe_set.backup.home).bounds()
+    assert min(-low[1], high[1]) > 1.5
