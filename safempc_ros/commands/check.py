@@ -104,7 +104,9 @@ def run(arguments: Namespace) -> Outcome:
         f"safe set: {facets} facets, with "
         + (f"rest points along {free}" if free else "one rest point")
     )
-    print(*(_usable_line(name, found) for name, found in ranges_used.items()), sep="\n", flush=True)
+    for k, (name, found) in enumerate(ranges_used.items()):
+        endless = k in system.turns.endless
+        print(f"  {name}: turns freely" if endless else _usable_line(name, found), flush=True)
     evidence, verdict = _print_evidence(system), system.certificate.check(arguments.seed)
     failed = verdict.failed
     print(f"{(~failed).sum()} of {len(failed)} further simulated runs were safe")

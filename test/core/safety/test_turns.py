@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import safempc
 from loops import FILES, plant
 from machine import Machine
 
@@ -77,3 +78,7 @@ def test_a_joint_with_a_cable_is_not_endless_and_is_not_stopped_at_the_seam():
         assert run(machine, shield, 1, [1.5]) != ["stop"]
         angles.append(machine.state[0])
     assert np.pi < max(angles) < 3 * np.pi
+
+
+def test_check_names_no_limit_for_a_joint_that_has_none():
+    assert "table: turns freely" in safempc("check", plant("turntable").path).text
