@@ -10,7 +10,8 @@ import psutil
 import pytest
 from helpers import ROOT, safempc, survivors
 
-from safempc_ros import SafeMpcError
+from safempc_ros import SafeMpcError, load_plant
+from safempc_ros.files import cache_dir
 from safempc_ros.simulators.choice import find_gazebo
 from safempc_ros.simulators.classic import Classic
 from safempc_ros.simulators.harmonic import Harmonic
@@ -91,6 +92,9 @@ def test_with_no_conda_it_takes_classic_and_says_how_to_get_harmonic(programs, c
 def test_if_nothing_may_be_downloaded_it_says_that_gazebo_is_missing(ros, tmp_path):
     script(tmp_path / "bin/micromamba", CREATE)
     path = f"{tmp_path}/bin:{Path(sys.executable).parent}"
+    load_plant("pendulum")  # There is no compiler on that path, so it gets what is cached.
+    for folder in ("plants", "native"):
+        (tmp_path / folder).symlink_to(cache_dir() / folder)
     nothing = {"SAFEMPC_CACHE": str(tmp_path), "SAFEMPC_SANDBOX": "0", "PATH": path}
     result = safempc("up", "pendulum", "--sim", "gazebo", env=os.environ | nothing)
     assert result.status == 1
