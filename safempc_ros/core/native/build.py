@@ -128,6 +128,22 @@ def kernel(sizes: Mapping[str, int]) -> ctypes.CDLL | None:
     return load(source, lambda: source)
 
 
+def _with_unused_parameters(generated: str) -> str:
+    """Generated functions have a fixed signature, and need not use all of it."""
+    return (
+        '#pragma GCC diagnostic push\n#pragma GCC diagnostic ignored "-Wunused-parameter"\n'
+        f"{generated}\n#pragma GCC diagnostic pop"
+    )
+
+
+def casadi_source(functions: Sequence[ca.Function]) -> str:
+    """The C that CasADi generates for some functions."""
+    generator = ca.CodeGenerator("equations.c")
+    for function in functions:
+        generator.add(function)
+    return _with_unused_parameters(generator.dump())
+
+
 def equations_library(
     identity: str, functions: Callable[[], Sequence[ca.Function]], sizes: Mapping[str, int]
 ) -> ctypes.CDLL | None:
@@ -137,16 +153,7 @@ def equations_library(
     def source() -> str:
         large = max(function.n_instructions() for function in functions()) > _LARGE
         generated = lane_source(functions()[0]) if large else None
-        if generated is None:
-            generator = ca.CodeGenerator("equations.c")
-            for function in functions():
-                generator.add(function)
-            generated = generator.dump()
-        # Generated equations must take parameters that they do not use.
-        generated = (
-            '#pragma GCC diagnostic push\n#pragma GCC diagnostic ignored "-Wunused-parameter"\n'
-            f"{generated}\n#pragma GCC diagnostic pop"
-        )
+        generated = _with_unused_parameters(generated) if generated else casadi_source(functions())
         if large:
             generated = (
                 f'#pragma GCC push_options\n#pragma GCC optimize("O1")\n{generated}\n'

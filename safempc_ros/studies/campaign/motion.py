@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.native.build import load
+from ...core.native.build import casadi_source, load
 from ...plants.loader import Plant
 
 #: No piece is shorter than this many seconds.
@@ -85,12 +85,10 @@ def _piece(plant: Plant) -> ca.Function:
 def _compiled(piece: ca.Function) -> ctypes.CDLL | None:
     if piece.n_instructions() > _MOST_COMPILED:
         return None
-    generator = ca.CodeGenerator("piece.c")
-    generator.add(piece)
     sizes = {name: piece.size1_in(k) for k, name in enumerate(("STATE", "PIECE", "CONSTANTS"))}
     sizes["WORK"] = max(piece.sz_w(), 1)
     defines = [f"#define {name} {size}" for name, size in sizes.items()]
-    source = "\n".join([generator.dump(), *defines, _LOOP])
+    source = "\n".join([casadi_source([piece]), *defines, _LOOP])
     return load(source, lambda: source)
 
 
