@@ -277,11 +277,14 @@ class Graph:
     def violations(self):
         return int((self.plant.system.state_constraints.excess(self.truth()) > 0).any(axis=1).sum())
 
-    def diagnostics(self, node="controller"):
-        def own(array):
-            return array.status[0].name.startswith(f"{self.namespace}/{node}:")
+    def diagnostics(self, node="controller", saying=""):
+        """The next entry that says this. One from before the last status may still be under way."""
 
-        (entry,) = self.next("/diagnostics", own).status
+        def meets(array):
+            entry = array.status[0]
+            return entry.name.startswith(f"{self.namespace}/{node}:") and saying in entry.message
+
+        (entry,) = self.next("/diagnostics", meets).status
         return entry, {pair.key: pair.value for pair in entry.values}
 
     def activate(self):

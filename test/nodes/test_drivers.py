@@ -17,9 +17,9 @@ def another_publisher(run):
 
 
 def refusal(run, text):
-    wait_for(lambda: text in run.diagnostics()[0].message, 20, text)
+    entry, _ = run.diagnostics(saying=text)
     assert run.heard["status"] == []
-    return run.diagnostics()[0].message
+    return entry.message
 
 
 def test_joints_may_be_split_over_messages_and_publishers_among_other_joints(graph):
@@ -65,14 +65,13 @@ def test_a_second_publisher_of_zeros_is_named_everywhere_and_the_guard_keeps_the
     assert "a second publisher reports joint 'slider'" in stop.reason
     assert f"{run.namespace}/plant, {run.namespace}/test" in stop.reason
     assert not any(list(status.measured) == [0] * 4 for status in run.heard["status"])
-    entry, _ = run.diagnostics()
-    assert (entry.level, stop.reason in entry.message) == (entry.ERROR, True)
+    entry, _ = run.diagnostics(saying=stop.reason)
+    assert entry.level == entry.ERROR
     assert f"next activation: {stop.reason}" in run.log("controller")
     lying.clear()
     first, learned = len(run.heard["commands"]), len(run.heard["transitions"])
     run.signal("controller")
-    wait_for(lambda: "a second publisher" in run.diagnostics("guard")[0].message)
-    entry, values = run.diagnostics("guard")
+    entry, values = run.diagnostics("guard", saying="a second publisher")
     assert (entry.level, values["takeovers"]) == (entry.ERROR, "1")
     assert {command.data[0] for command in run.heard["commands"][first:]} == {0.125}
     assert len(run.heard["transitions"]) == learned

@@ -48,7 +48,7 @@ def test_an_unsafe_set_is_refused_at_configure(graph):
 def test_activation_outside_the_safe_set_is_refused_with_the_distance(graph):
     run = graph(autostart=False, overrides="task.start={theta: 0.5}").start("plant", "controller")
     assert run.transition("configure")
-    wait_for(lambda: "outside the safe set" in run.diagnostics()[0].message)
+    run.diagnostics(saying="outside the safe set")
     assert not run.transition("activate")
     wait_for(lambda: "by a distance of 0.2" in run.log("controller"))
     assert run.heard["commands"] == []
@@ -61,7 +61,8 @@ def test_deactivation_at_full_speed_hands_a_safe_plant_to_the_guard(graph, model
     last = run.heard["status"][-1]
     assert (last.phase, last.mode) == ("stopping", "backup")
     assert run.plant.system.terminal.contains(np.array(last.estimate), np.array(last.rest))
-    assert run.diagnostics("guard")[0].message == "in control: the controller handed over"
+    entry, _ = run.diagnostics("guard", saying="in control")
+    assert entry.message == "in control: the controller handed over"
     run.run_for(4)
     assert run.violations() == 0
     run.activate()
@@ -114,9 +115,8 @@ def test_goal_push_and_diagnostics(graph, model_file):
     before = len(run.heard["status"])
     run.publish("push", data=[0.0, 0.1, 0.0, 0.3])
     run.next("status", lambda status: status.tube_norm > 1, since=before)
-    entry, values = run.diagnostics()
+    _, values = run.diagnostics(saying="left the certified tube")
     assert run.status().caution > 1
-    assert "left the certified tube" in entry.message
     assert {
         "mode",
         "state age (ms)",
@@ -135,8 +135,8 @@ def test_the_limit_in_the_way_of_a_goal_is_named_once(graph, model_file):
     near = run.next("status", lambda status: status.estimate[0] > 2.7)
     assert "'x <= 3' stands in the way" in near.obstacle
     assert 2 < near.rest[0] < 3
-    entry, _ = run.diagnostics()
-    assert (entry.level, near.obstacle in entry.message) == (entry.WARN, True)
+    entry, _ = run.diagnostics(saying=near.obstacle)
+    assert entry.level == entry.WARN
     assert run.log("controller").count("stands in the way") == 1
     assert run.violations() == 0
 

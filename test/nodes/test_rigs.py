@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import rig_file, safempc, wait_for
+from helpers import rig_file, safempc
 
 from safempc_ros.nodes.common.endpoints import nanoseconds
 
@@ -110,7 +110,7 @@ def test_control_does_not_begin_while_a_joint_without_a_velocity_moves(graph):
         return state
 
     run.relay("joint_states", moved_by_hand).start("plant", "controller")
-    wait_for(lambda: "joint 'elbow' moved by" in run.diagnostics()[0].message, 30)
+    run.diagnostics(saying="joint 'elbow' moved by")
     assert run.heard["status"] == []
     speed[0] = 0.0
     run.status(mode="planned")

@@ -48,7 +48,7 @@ def test_the_nodes_cope_with_slow_motion_pause_and_a_world_reset(graph, sim, mod
     assert np.median(np.diff(ticks)) == pytest.approx(0.01)
 
     control(server, "--pause 1", "pause: true")
-    wait_for(lambda: run.diagnostics()[0].message == "no tick in the last second")
+    run.diagnostics(saying="no tick in the last second")
     control(server, "--pause 0", "pause: false")
     run.status(mode="planned")
     control(server, "--reset-all", "reset: {all: true}")
