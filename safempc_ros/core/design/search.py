@@ -51,6 +51,8 @@ _STRAINED = 0.97
 # After twice the precise rounds, each leaves only this share of every row's room.
 _BLUNT, _PRECISE_ROUNDS = 0.97, 4
 _CUTS_PER_ROUND = 20
+# What fewer failed runs than this have in common may be chance.
+_TELLING = 8
 # If fewer of the independent runs fall than this, they fall only from the set's corners.
 _FEW = 0.1
 # A start this near its rest point, as a share of the way to the boundary, gives no direction.
@@ -207,7 +209,7 @@ class Search:
             self._shrinking.against_rare_falls(rows, runs, lost, self._rng)
         elif lost.any():
             self._shrinking.against_falls(rows, runs, lost, self._rng)
-        elif number >= _PRECISE_ROUNDS:
+        elif number >= _PRECISE_ROUNDS and failed.sum() >= _TELLING:
             self._shrinking.where_telling(rows, runs, failed)
         self._cut(safe_set, runs, outcomes, ~lost)
         if number >= 2 * _PRECISE_ROUNDS:
