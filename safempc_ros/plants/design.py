@@ -121,7 +121,7 @@ class Design:
         for name in ignored:
             index_of(name, names.states + names.inputs, "learning.ignore")
         # Only the inputs that act within the step.
-        acting = dynamics.inputs * (1 + (dynamics.switch < dynamics.period))
+        acting = dynamics.inputs * (1 + dynamics.acting_last)
         columns = np.r_[: dynamics.outputs, dynamics.continuous : dynamics.continuous + acting]
         used = [(names.states + names.inputs)[k] not in ignored for k in self._family.held[columns]]
         if not any(used):

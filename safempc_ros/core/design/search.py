@@ -59,7 +59,7 @@ _FEW = 0.1
 _AIMLESS = 0.25
 # Decoupled joints leave at least this share of their speed for the others to disturb it by. In one
 # round a limit moves in by at most this share, and a saturated input keeps this share of its room.
-_JOSTLED, _RETREAT, _SPARED = 0.32, 0.04, 0.7
+_JOSTLED, _RETREAT, _SPARED = 0.32, 0.04, 0.9
 # A speed overshoots through the speeds of all joints. So its own limit takes this share of its
 # move, and every speed limit this share of the largest move.
 _OWN, _SHARED = 0.25, 0.35

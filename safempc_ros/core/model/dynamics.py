@@ -80,6 +80,8 @@ class Dynamics:
         #: Seconds for which the oldest input acts. The next one acts for the rest of the period.
         self.switch = delay - (self.queued - 1) * period if delay else period
         self.switch = period if self.switch > (1 - 1e-9) * period else self.switch
+        #: Which of the inputs in z acts at a period's end: the oldest, or the next.
+        self.acting_last = int(self.switch < period)
         #: The duration and the substeps of both pieces.
         self.pieces = np.array(
             [[piece, substeps(piece, substep)] for piece in (self.switch, period - self.switch)]

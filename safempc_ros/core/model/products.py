@@ -50,6 +50,7 @@ class Products:
         to_axes: The inverse of `axes`.
         ratio: With `parameters`: F's change beyond first order is at most ratio w + parameters,
             where w is the half-width of the first order.
+        rate_ratio: With `rate_parameters`, the same for the state's rate at the step's end.
         tilts: How dF/dz changes with each generator at rest, along the states.
         main: The generators whose tilts matter most. `slopes` stands for the others too.
         slopes: On the rest of the change of dF/dz, per coordinate of z.
@@ -63,6 +64,8 @@ class Products:
     to_axes: Array
     ratio: Array
     parameters: Array
+    rate_ratio: Array
+    rate_parameters: Array
     tilts: Array
     main: Array
     slopes: Array
@@ -91,6 +94,7 @@ class Products:
                 axes,
                 to_axes,
                 *samples.of_parameters(to_axes),
+                *samples.of_rate(to_axes),
                 *samples.of_slopes(to_axes, weights.errors),
                 *samples.of_changes(prior, to_axes),
             )
@@ -103,6 +107,7 @@ class _Samples:
         self, family: Family, period: Period, domain: Domain, centre: Array, generators: Array
     ) -> None:
         self._period, self._domain, self._centre = period, domain, centre
+        self._generators = generators
         rng = self._rng = np.random.default_rng(0)
         self._points = domain.sample_graded(rng)
         self._typical = domain.motion(self._points) <= 2 * _TYPICAL_MOTION
@@ -148,8 +153,22 @@ class _Samples:
 
     def of_parameters(self, to_axes: Array) -> tuple[Array, Array]:
         """`ratio` and `parameters`."""
-        points, left = self._points, np.abs(self._left @ to_axes.T)
-        widths = np.abs(to_axes @ self._effects).sum(axis=2)
+        return self._beyond(self._left @ to_axes.T, to_axes @ self._effects)
+
+    def of_rate(self, to_axes: Array) -> tuple[Array, Array]:
+        """`rate_ratio` and `rate_parameters`."""
+        dynamics, (_, reached) = self._period.dynamics, self._ends
+        c, m = dynamics.continuous, dynamics.inputs
+        pairs = np.hstack([reached, self._points[:, c + m * dynamics.acting_last :][:, :m]])
+        centres = np.broadcast_to(self._centre, self._plants.shape)
+        nominal, slope = dynamics.derivative(np.hstack([pairs, centres]))
+        true, slope = dynamics.derivative(np.hstack([pairs, self._plants]))[0], slope[:, :, c + m :]
+        left = true - nominal - np.einsum("kip,kp->ki", slope, self._plants - centres)
+        return self._beyond(left @ to_axes.T, to_axes @ slope @ self._generators)
+
+    def _beyond(self, missed: Array, effects: Array) -> tuple[Array, Array]:
+        """A ratio and a cover that bound what the generators' first-order `effects` missed."""
+        points, left, widths = self._points, np.abs(missed), np.abs(effects).sum(axis=2)
         # An error of mass scales the other errors, so most of this follows their width.
         covers = self._domain.cover(left[:, None] - _RATIOS[:, None] * widths[:, None], points)
         typical = widths[self._typical].mean(axis=0)

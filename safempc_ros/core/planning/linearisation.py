@@ -129,7 +129,7 @@ class Linearisation:
         slope += np.einsum("rk,ru,kuv->rv", leads[worst], effect, self._sent_slopes(tube, t))
         return values.max(axis=0), slope
 
-    def _terminal_rows(self, tube: Tube, last: Step) -> tuple[Array, Array]:
+    def _terminal_rows(self, tube: Tube, last: Step, spread: Array) -> tuple[Array, Array]:
         system, (size, n) = self.system, (self.system.prior.states, self.system.prior.outputs)
         rows, rest = system.relative_constraints[2], self.ending[size:]
         sent = self._sent_slopes(tube, self.layout.safety - 1)
@@ -142,6 +142,10 @@ class Linearisation:
         missed = np.abs(normals) @ tube.at_motion(tube.products.kick, last.stage)
         effect += missed * _smooth_sign(system, last.inputs[1] - assumed)
         slope = rows.normals @ self.ending_slope + effect @ change
+        # Here jitter counts along its own segments, in place of its share of the tube's swelling.
+        segments, lateness = self._jitter(tube, last, self.layout.safety - 1)
+        share = self._lengths(segments) / size_of(last.shape, system.metric)
+        slope += (np.abs(normals @ segments) - np.outer(spread, share)) @ lateness
         return at_the_end(tube, rows, last, rest), slope
 
     def _lengths(self, segments: Array) -> Array:
@@ -217,9 +221,8 @@ class Linearisation:
             swelling = self._swollen(tube, step, t, swelling)
             (excess, slope), spread = self._state_rows(tube, step, t), states.spread(step.shape)
             add(excess, slope + self._stretched(tube, step, t, states, spread), spread)
-        spread = terminal.spread(np.pad(steps[-1].shape, (0, len(system.backup.home))))
-        excess, slope = self._terminal_rows(tube, steps[-1])
-        add(excess, slope + self._stretched(tube, steps[-1], t, terminal, spread), spread)
+        spread = steps[-1].spread(terminal.normals[:, :size])
+        add(*self._terminal_rows(tube, steps[-1], spread), spread)
         return groups
 
 

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..safety.certifier import Proposal, propagate
+from ..safety.certifier import steps_of
 from ..safety.estimator import advance, known_from
-from ..safety.sets import half_widths
 from ..safety.tube import Tube
 from .approach import USABLE_SPEED
 from .problem import MARGIN, state_wishes
@@ -46,13 +45,13 @@ def usable_speeds(tube: Tube) -> Array:
     system, backup = tube.system, tube.system.backup
     rates = slice(1, system.prior.outputs, 2)
     extent = system.terminal.extent[:, rates]
-    proposal = Proposal(backup.rest_input[None], backup.home[backup.free])
+    axes = np.eye(system.prior.states)[rates]
 
     def needed(speeds: Array) -> Array:
         moving = backup.setpoint.copy()
         moving[rates] = speeds
         start = known_from(system, moving, backup.rest_input).start
-        return (1 + _SPARE) * half_widths(propagate(tube, start, proposal).shapes[-1])[rates]
+        return (1 + _SPARE) * steps_of(tube, start, backup.rest_input[None])[0].spread(axes)
 
     # A tube widens about in proportion to the speed, by what friction is in doubt.
     at_rest, at_most = needed(0 * extent[1]), needed(extent[1])
@@ -70,17 +69,17 @@ def reserves(tube: Tube) -> Reserves:
         known = advance(tube, known, backup.rest_input, reading)[0]._replace(
             state=still, observed=still
         )
-    proposal = Proposal(backup.rest_input[None], backup.home[backup.free])
-    shape = propagate(tube, known.start, proposal).shapes[-1] * system.learning.physics
+    step = steps_of(tube, known.start, backup.rest_input[None])[0]
+    shape = step.shape * system.learning.physics
     _, states, terminal = system.relative_constraints
-    spread = terminal.spread(np.pad(shape, (0, len(backup.home))))
+    spread = step.spread(terminal.normals[:, : len(shape)]) * system.learning.physics
     # Each row stands for its limit at a later tick, which will then have the spread of step 0.
     limits = list(map(limit_behind, terminal.labels))
     now = dict(zip(terminal.labels, spread, strict=True))
     fresh = np.array([now.get(limit, own) for limit, own in zip(limits, spread, strict=True)])
     later = np.maximum(fresh - spread, 0.0) + _SPARE * fresh
     # A plant that would have no room left to move in could never learn a narrower tube.
-    later = np.minimum(later, _MOST * np.maximum(1 - spread, 0.0))
+    later = np.minimum(later, 0.15 * np.maximum(1 - spread, 0.0))
     # The next tick meets these by choosing its rest point anew.
     later[[limit.startswith(BRAKING) for limit in limits]] = 0.0
     wishes = state_wishes(system)

@@ -108,7 +108,7 @@ def at_the_end(tube: Tube, rows: Polytope, last: Step, rest: Array) -> Array:
     moved, doubt = kick(tube, last, rest)
     normals = rows.normals[:, : len(moved)]
     excess = rows.excess(np.concatenate([last.stage.following, rest]))
-    excess += rows.spread(np.pad(last.shape, (0, len(rest))))
+    excess += last.spread(rows.normals[:, : len(last.shape)])
     return np.asarray(excess + np.maximum(normals @ moved, 0.0) + np.abs(normals) @ doubt)
 
 

@@ -193,7 +193,7 @@ def _at_the_tick(
     state = stage.following[:c].copy()
     state[noise.seen] = values
     sent = np.append(last.previous_input, stage.point[c:]).reshape(-1, m)
-    before, acting = sent[int(dynamics.switch < dynamics.period) :][:2]
+    before, acting = sent[dynamics.acting_last :][:2]
     rate, slope = dynamics.derivative(np.concatenate([state, acting, bound.parameters]))
     # What is read is from before the move, and what is predicted is from after it.
     # The second order of the move is applied, and is in doubt by all of its size.
@@ -206,7 +206,9 @@ def _at_the_tick(
     box += np.abs(slope[:, :c]) @ half_widths(system.noise_shape)[:c]
     # The input before may still have acted when the reading was taken.
     share = np.clip((age - system.steady_time) / abs(age), 0.0, 1.0)
-    products = PEAK_OVER_MEAN * tube.beyond_first_order(stage) / dynamics.period
+    products = tube.beyond_first_order(
+        stage, slope[:, c + m :], tube.products.rate_ratio, tube.products.rate_parameters
+    )
     products += tube.at_motion(tube.products.lateness, stage) @ np.abs(before - acting) * share
     segments = np.hstack(
         [

@@ -56,7 +56,8 @@ class Step(NamedTuple):
         reaches: How far feedback may move each of those.
         terms: By cause, segments whose sum holds what the affine image of `points` misses.
         error: The ellipsoid around that sum and the tilts.
-        shape: The ellipsoid of s at its end.
+        carried: The ellipsoid around that image and the tilts.
+        shape: The ellipsoid of s at its end, around `carried` and the terms.
     """
 
     stage: Stage
@@ -65,7 +66,17 @@ class Step(NamedTuple):
     reaches: Array
     terms: dict[str, Array]
     error: Array
+    carried: Array
     shape: Array
+
+    def spread(self, normals: Array) -> Array:
+        """How far s may end from its centre along each row.
+
+        This is less than `shape` allows: around a box of n sides, an ellipsoid is sqrt(n) too wide.
+        """
+        carried = np.sqrt(np.abs((normals @ self.carried * normals).sum(axis=1)))
+        segments = np.hstack(list(self.terms.values()))
+        return np.asarray(carried + np.abs(normals @ segments).sum(axis=1))
 
 
 def largest_changes(inputs: Array, reaches: Array) -> Array:
@@ -120,12 +131,10 @@ class Tube:
         """The value of a `Domain.cover` for the motion at a stage."""
         return np.asarray(pair[0] + self.system.remainder.domain.motion(stage.point) * pair[1])
 
-    def beyond_first_order(self, stage: Stage) -> Array:
-        """What products of parameters with each other add, along `Products.axes`."""
-        products, c = self.products, self.dynamics.continuous
-        first_order = products.to_axes @ stage.sensitivity[:c] @ self.bound.generators
-        left = self.at_motion(products.parameters, stage)
-        return np.asarray(products.ratio * np.abs(first_order).sum(axis=1) + left)
+    def beyond_first_order(self, stage: Stage, slope: Array, ratio: Array, left: Array) -> Array:
+        """What the parameters' products add to something with this slope in them, along axes."""
+        first_order = self.products.to_axes @ slope @ self.bound.generators
+        return np.asarray(ratio * np.abs(first_order).sum(axis=1) + self.at_motion(left, stage))
 
     def error_terms(self, stage: Stage, points: Array, lateness: Array) -> dict[str, Array]:
         """`Step.terms`. `lateness` is each input's change times the seconds that it may be late."""
@@ -144,7 +153,10 @@ class Tube:
         curved = (self.curvature @ extent / 2 + self.at_motion(self.slope_error, stage)) @ extent
         halfway = extent + late_point / (2 * system.timing.jitter)
         curved += self.late_curvature @ halfway @ lateness
-        products = self.beyond_first_order(stage)
+        by_parameters = stage.sensitivity[: self.dynamics.continuous]
+        products = self.beyond_first_order(
+            stage, by_parameters, self.products.ratio, self.products.parameters
+        )
         products += self.at_motion(self.products.slopes, stage) @ extent
         products += self.at_motion(self.products.lateness, stage) @ lateness
         late = system.to_lateness @ system.prior.input_effect(stage.jacobian)
@@ -161,13 +173,17 @@ class Tube:
             "command jitter": self._axes @ late * lateness,
         }
 
-    def error_shape(self, points: Array, terms: dict[str, Array]) -> Array:
-        """The ellipsoid around the sum of the terms and of what the tilts make of `points`."""
-        metric = self.system.metric
-        error = zonotope_shape(np.hstack(list(terms.values())), metric)
+    def _shapes(
+        self, stage: Stage, points: Array, terms: dict[str, Array]
+    ) -> tuple[Array, Array, Array]:
+        """`Step.error`, `Step.carried` and `Step.shape`."""
+        metric, affine = self.system.metric, image(self.slope(stage), points)
+        error, carried = zonotope_shape(np.hstack(list(terms.values())), metric), affine
         for tilt in self.products.tilts[self.products.main]:
-            error = minkowski_sum(error, image(self._axes @ tilt, points), metric)
-        return error
+            tilted = image(self._axes @ tilt, points)
+            error = minkowski_sum(error, tilted, metric)
+            carried = minkowski_sum(carried, tilted, metric)
+        return error, carried, minkowski_sum(affine, error, metric)
 
     def steps(self, start: Start, stages: Sequence[Stage]) -> list[Step]:
         """The tube along stages, of which the first is at the start."""
@@ -188,9 +204,7 @@ class Tube:
             reaches.append(half_widths(points)[size:])
             own = np.array(sent)[t + acting], np.array(reaches)[t + acting]
             terms = self.error_terms(stage, points, self.period.lateness @ largest_changes(*own))
-            error = self.error_shape(points, terms)
-            shape = minkowski_sum(image(self.slope(stage), points), error, system.metric)
-            steps.append(Step(stage, points, *own, terms, error, shape))
+            steps.append(Step(stage, points, *own, terms, *self._shapes(stage, points, terms)))
         return steps
 
     def slope(self, stage: Stage) -> Array:

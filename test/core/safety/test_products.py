@@ -21,10 +21,11 @@ from safempc_ros.core.model.remainder import Domain, Remainder
 from safempc_ros.core.safety.backup import Backup
 from safempc_ros.core.safety.certificate import Certificate
 from safempc_ros.core.safety.certifier import kick, steps_of, through_period
+from safempc_ros.core.safety.estimator import advance, known_from
 from safempc_ros.core.safety.options import Learning, Planner, Timing
 from safempc_ros.core.safety.safe_set import SafeSet
 from safempc_ros.core.safety.sensors import Noise, Observer
-from safempc_ros.core.safety.sets import Polytope
+from safempc_ros.core.safety.sets import Polytope, half_widths
 from safempc_ros.core.safety.system import System
 from safempc_ros.core.safety.tube import Start, Tube
 from safempc_ros.core.safety.verification.loop import BackupLoop
@@ -185,6 +186,11 @@ class RandomPlant:
             bounds = np.maximum(bounds, (x @ directions.T).max(axis=0))
             x = way[-1]
             norms += [norm_in(step.shape[:n, :n], each) for each in x - step.stage.following[:n]]
+            slanted = np.vstack(
+                [directions, rng.standard_normal((40, n)) / half_widths(step.shape)[:n]]
+            )
+            spread = step.spread(np.pad(slanted, ((0, 0), (0, len(step.shape) - n))))
+            norms.append((((x - step.stage.following[:n]) @ slanted.T) / spread).max())
             beyond.append(((way @ directions.T).max(axis=(0, 1)) - bounds).max())
             beyond.append(self._beyond_kick(tube, step, x, sent[-1 - queued], plants))
         return max(norms), max(beyond)
@@ -200,6 +206,21 @@ class RandomPlant:
             on_time = self.flow(on_time, 0 * last, plants, np.full(PLANTS, seconds))
         moved, doubt = kick(tube, step, np.zeros(n + m))
         return (np.abs(late - on_time - moved) - doubt)[:, 1::2].max()
+
+    def worst_estimate(self, tube, age):
+        """The largest norm of the error after a reading, taken while one input was held."""
+        rng, system, n, count = self.rng, self.system, self.n, 60
+        held = 0.9 * REACH[2] * rng.choice([-1, 0, 1], self.m)
+        x = 0.3 * rng.uniform(-1, 1, n) * np.tile(REACH[:2], self.m)
+        known = known_from(system, system.augment(x, held), held)
+        way, plants = [np.tile(x, (count, 1))], self.corners()[:count]
+        for seconds in np.repeat([self.period - age, age], SLICES) / SLICES:
+            way.append(self.flow(way[-1], held[None], plants, np.full(count, seconds)))
+        norms = []
+        for reading, true in zip(way[SLICES], way[-1], strict=True):
+            now = advance(tube, known, held, reading, age, trusted=False)[0]
+            norms.append(norm_in(now.noise[:n, :n], true - now.state[:n]))
+        return max(norms)
 
     def corners(self):
         return 1 + self.radius * np.clip(self.rng.uniform(-9, 9, (PLANTS, len(NAMES))), -1, 1)
@@ -221,6 +242,7 @@ def check_before_any_data(plant):
     norms, beyond = np.transpose([plant.worst(tube, plant.corners()) for _ in range(4)])
     assert 0.1 < norms.max() <= 1
     assert beyond.max() <= 1e-9
+    assert plant.worst_estimate(tube, age=0.7 * plant.period) <= 1
 
 
 @settings(max_examples=8)
@@ -256,6 +278,14 @@ def test_so_does_every_plant_of_a_learned_set_whose_parameters_err_together(plan
     norms, beyond = np.transpose([plant.worst(tube, plants) for _ in range(4)])
     assert norms.max() <= 1
     assert beyond.max() <= 1e-9
+
+
+def test_without_the_products_of_its_rate_an_old_reading_misleads():
+    plant = RandomPlant(seed=0, joints=1, width=0.5, delay=0, jitter=0.8, feedback=False)
+    tube = Tube(plant.system, plant.system.initial_model())
+    nothing = {name: 0 * getattr(tube.products, name) for name in ("rate_ratio", "rate_parameters")}
+    tube.products = replace(tube.products, **nothing)
+    assert max(plant.worst_estimate(tube, plant.period) for _ in range(10)) > 1
 
 
 @pytest.mark.parametrize("left_out", [("ratio", "parameters"), ("lateness",)], ids=" and ".join)

@@ -239,7 +239,10 @@ static Group *add_terminal_rows(const Problem *p, Group *group, const Tube *tube
     column_at_motion(tube->products->kick, at, u, missed);
     FOR(i, CONTINUOUS) missed[i] *= sign;
     add_box(on, missed, CONTINUOUS, normals);
-    stretch_factors(on, p->spreads + first, jitter, u, normals + INPUTS * count);
+    double *late = normals + INPUTS * count;
+    CLEAR(late, count);
+    FOR(i, CONTINUOUS) add_scaled(late, jitter->segments[u * CONTINUOUS + i], on->normals + i * count, count);
+    FOR(r, count) late[r] = fabs(late[r]) - p->spreads[first + r] * jitter->shares[u];
     CLEAR(change, v);
     add_sent_slope(p, t, 1, u, 1.0, change);
     if (QUEUED) add_sent_slope(p, t, 2, u, -1.0, change);

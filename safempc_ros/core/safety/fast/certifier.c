@@ -30,6 +30,22 @@ INLINE void add_box(const Rows *on, const double *widths, int size, double *rest
   }
 }
 
+/* Adds how far a step's terms reach along each row. */
+INLINE void add_terms(const Rows *on, const Front *front, double *restrict reach) {
+  const int count = on->count;
+  const double *normals = on->normals;
+  add_box(on, front->box, CONTINUOUS, reach);
+  FOR(k, front->count) {
+    const double *segment = front->segments + k * CONTINUOUS;
+#pragma omp simd
+    FOR(r, count) {
+      double along = 0.0;
+      FOR(i, CONTINUOUS) along += segment[i] * normals[i * count + r];
+      reach[r] += fabs(along);
+    }
+  }
+}
+
 /* Period.bulges at one point z. */
 static void bulges_of(const Tube *tube, const double *z, const Front *front, double *bulges) {
   const Period *period = tube->system->period;
@@ -137,8 +153,11 @@ static void kick(const Tube *tube, const Stage *at, const Front *front, const do
 static void at_the_end(const Tube *tube, const Rows *on, const double *ending, const Stage *at,
                        const Front *front, double *excess, double *spread, double *kicked,
                        double *effect) {
-  double moved[CONTINUOUS], doubt[CONTINUOUS];
-  measure_rows(on, ending, STATES + REST, front->shape, STATES, STATES, excess, spread);
+  double moved[CONTINUOUS], doubt[CONTINUOUS], terms[on->count];
+  measure_rows(on, ending, STATES + REST, front->carried_shape, STATES, STATES, excess, spread);
+  CLEAR(terms, on->count);
+  add_terms(on, front, terms);
+  FOR(r, on->count) excess[r] += terms[r], spread[r] += terms[r];
   kick(tube, at, front, ending + STATES, effect, moved, doubt);
   CLEAR(kicked, on->count);
   FOR(i, CONTINUOUS) add_scaled(kicked, moved[i], on->normals + i * on->count, on->count);

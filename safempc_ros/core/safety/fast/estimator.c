@@ -65,6 +65,7 @@ static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *see
                         const Stage *at, const double *carry, const double *own, double *values, double *doubt) {
   const double *pieces = tube->system->backup->pieces, *acting = z + sensors->acting, age = tick->age;
   const double *before = sensors->acting > CONTINUOUS ? acting - INPUTS : tick->last.start.previous_input;
+  const Products *products = tube->products;
   double given[ARGUMENTS], rate[CONTINUOUS], slope[CONTINUOUS * ARGUMENTS];
   COPY(given, at->following, CONTINUOUS), COPY(given + PAIR, tube->parameters, PARAMETERS);
   COPY(given + CONTINUOUS, acting, INPUTS);
@@ -76,10 +77,6 @@ static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *see
   const double share = smaller(larger((age - *sensors->steady_time) / fabs(age), 0.0), 1.0);
   double first_order[CONTINUOUS] = {0}, changes[INPUTS];
   FOR(u, INPUTS) changes[u] = fabs(before[u] - acting[u]) * share;
-  FOR(p, PARAMETERS) {
-    parameter_segment(tube, at, p, part);
-    add_first_order(tube, part, first_order);
-  }
   FOR(j, CONTINUOUS) {
     double learned = 0.0, unsure = j < OUTPUTS ? tube->constant[j] : 0.0;
     FOR(k, tube->posterior->outputs) {
@@ -98,12 +95,13 @@ static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *see
     const int u = p - PARAMETERS, k = u - INPUTS;
     if (u < 0) {
       FOR(j, CONTINUOUS) part[j] = dot(slope + j * ARGUMENTS + PAIR, tube->generators + p * PARAMETERS, PARAMETERS);
+      add_first_order(tube, part, first_order);
     } else if (k < 0) {
       FOR(j, CONTINUOUS) part[j] = slope[j * ARGUMENTS + CONTINUOUS + u] * (before[u] - acting[u]) * share;
     } else {
-      double length = PEAK_OVER_MEAN * beyond_first_order(tube, at, k, first_order[k]) / (pieces[0] + pieces[2]);
-      length += at_motion(tube->products->lateness, at, k, CONTINUOUS, changes, INPUTS);
-      FOR(j, CONTINUOUS) part[j] = tube->products->axes[j * CONTINUOUS + k] * length;
+      double length = beyond_first_order(at, products->rate_ratio, products->rate_parameters, k, first_order[k]);
+      length += at_motion(products->lateness, at, k, CONTINUOUS, changes, INPUTS);
+      FOR(j, CONTINUOUS) part[j] = products->axes[j * CONTINUOUS + k] * length;
     }
     for (int j = 0; j < OUTPUTS; j += 2) part[j] += (carry[j] == 0.0 ? age : -age) / 2 * part[j + 1];
     FOR(i, SENSED) picked[i] = age * part[seen[i]];

@@ -104,7 +104,7 @@ def _system_records(system: "System") -> tuple[Record, Record]:
         "Sensors",
         filtering=system.learning.physics,
         all_direct=bool(noise.direct.all()),
-        acting=dynamics.continuous + dynamics.inputs * (dynamics.switch < dynamics.period),
+        acting=dynamics.continuous + dynamics.inputs * dynamics.acting_last,
         **{name: getattr(noise, name) for name in ("reported", "seen", "gaussian", "bounded")},
         gain=system.observer.gain,
         error=system.noise_shape,

@@ -6,6 +6,7 @@
 #define QUEUED ((STATES - CONTINUOUS) / INPUTS)
 #define REST (OUTPUTS + INPUTS)
 #define SQUARE (STATES * STATES)
+#define MOST_SEGMENTS (OUTPUTS + PARAMETERS + CONTINUOUS + INPUTS)
 /* Which of the inputs that were sent is the next one in a period. Without a queue, the oldest is. */
 #define NEXT (QUEUED ? 2 : 1)
 
@@ -44,7 +45,7 @@ typedef struct {
 /* products.Products. */
 typedef struct {
   int64_t tilted;
-  const double *axes, *to_axes, *ratio, *parameters, *tilts, *main;
+  const double *axes, *to_axes, *ratio, *parameters, *rate_ratio, *rate_parameters, *tilts, *main;
   const double *slopes, *lateness, *kick, *bulge, *bulge_by_change;
 } Products;
 
@@ -69,6 +70,9 @@ typedef struct {
 /* A tube on its way: the ellipsoids of s and of z, and the inputs that may still act late. */
 typedef struct {
   double shape[SQUARE], error[SQUARE], point[SIZE * SIZE], fed_back[SIZE * SIZE];
+  /* Step.carried, and Step.terms as a box and `count` segments of continuous states. */
+  double carried_shape[SQUARE], box[CONTINUOUS], segments[MOST_SEGMENTS * CONTINUOUS];
+  int count;
   double sent[(QUEUED + 2) * INPUTS], off[(QUEUED + 2) * INPUTS];
   double carried; /* the size of the old error, for the solver */
 } Front;
@@ -89,10 +93,12 @@ INLINE double length_of(const double *segment, const double *metric) {
   return sqrt(fabs(squared) + TINY);
 }
 
-/* Adds a segment of continuous states to sets.zonotope_shape's sums, and returns its length. */
-INLINE double add_segment(double *shape, const double *metric, const double *segment) {
+/* Adds a segment to the terms and to sets.zonotope_shape's sums, and returns its length. */
+INLINE double add_segment(Front *front, const double *metric, const double *segment) {
   const double length = length_of(segment, metric), inverse = 1.0 / length;
-  FOR(i, CONTINUOUS) add_scaled(shape + i * STATES, segment[i] * inverse, segment, CONTINUOUS);
+  FOR(i, CONTINUOUS) add_scaled(front->error + i * STATES, segment[i] * inverse, segment, CONTINUOUS);
+  COPY(front->segments + front->count * CONTINUOUS, segment, CONTINUOUS);
+  front->count++;
   return length;
 }
 
@@ -174,10 +180,9 @@ INLINE void add_first_order(const Tube *tube, const double *segment, double *wid
 }
 
 /* Tube.beyond_first_order along one axis, from that half-width. */
-INLINE double beyond_first_order(const Tube *tube, const Stage *at, int k, double first_order) {
-  const Products *products = tube->products;
-  return products->ratio[k] * first_order + products->parameters[k] +
-         at->motion * products->parameters[CONTINUOUS + k];
+INLINE double beyond_first_order(const Stage *at, const double *ratio, const double *left, int k,
+                                 double first_order) {
+  return ratio[k] * first_order + left[k] + at->motion * left[CONTINUOUS + k];
 }
 
 /* A map of Prior.input_effect, for one input. */
@@ -205,7 +210,7 @@ static void add_late_widths(const Tube *tube, const Stage *at, const double *lat
   }
 }
 
-/* Sets `front->error` to Tube.error_shape of Tube.error_terms. */
+/* Sets Tube.error_terms and Step.error, and leaves the tilts alone in `front->carried_shape`. */
 static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   const System *system = tube->system;
   const Products *products = tube->products;
@@ -213,6 +218,8 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   double width[OUTPUTS], extent[SIZE], halfway[SIZE], segment[CONTINUOUS], late[INPUTS];
   double first_order[CONTINUOUS] = {0}, *shape = front->error, total = 0.0;
   CLEAR(shape, SQUARE);
+  CLEAR(front->carried_shape, SQUARE);
+  front->count = 0;
   FOR(u, INPUTS)
     late[u] = lateness[0] * largest_change(front, 0, u) + lateness[1] * largest_change(front, 1, u);
   FOR(a, SIZE) halfway[a] = extent[a] = sqrt(fabs(front->point[a * SIZE + a]));
@@ -223,24 +230,24 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   add_late_widths(tube, at, late, width);
   FOR(j, tube->posterior->outputs) {
     FOR(i, CONTINUOUS) segment[i] = tube->effect[j * STATES + i] * width[j];
-    total += add_segment(shape, system->metric, segment);
+    total += add_segment(front, system->metric, segment);
   }
   FOR(p, PARAMETERS) {
     parameter_segment(tube, at, p, segment);
     add_first_order(tube, segment, first_order);
-    total += add_segment(shape, system->metric, segment);
+    total += add_segment(front, system->metric, segment);
   }
   FOR(k, CONTINUOUS) {
-    double length = beyond_first_order(tube, at, k, first_order[k]);
+    double length = beyond_first_order(at, products->ratio, products->parameters, k, first_order[k]);
     length += at_motion(products->slopes, at, k, CONTINUOUS, extent, SIZE);
     length += at_motion(products->lateness, at, k, CONTINUOUS, late, INPUTS);
     FOR(i, CONTINUOUS) segment[i] = products->axes[i * CONTINUOUS + k] * length;
-    total += add_segment(shape, system->metric, segment);
+    total += add_segment(front, system->metric, segment);
   }
   FOR(u, INPUTS) {
     mapped_effect(system->to_lateness, at, u, segment);
     FOR(i, CONTINUOUS) segment[i] *= late[u];
-    total += add_segment(shape, system->metric, segment);
+    total += add_segment(front, system->metric, segment);
   }
   FOR(i, CONTINUOUS) {
     double box = i < OUTPUTS ? tube->constant[i] : 0.0;
@@ -249,17 +256,22 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
     FOR(u, INPUTS) box += late[u] * dot(tube->late_curvature + (i * INPUTS + u) * SIZE, halfway, SIZE);
     const double length = sqrt(box * box * system->metric[i * STATES + i] + TINY);
     shape[i * STATES + i] += box * box / length;
+    front->box[i] = box;
     total += length;
   }
+  double tilts = 0.0;
   FOR(k, products->tilted) {
     double tilted[CONTINUOUS * CONTINUOUS], squared = 0.0;
     image(products->tilts + (int)products->main[k] * CONTINUOUS * SIZE, SIZE, front->point, tilted, CONTINUOUS, SIZE);
     FOR(i, CONTINUOUS) squared += dot(system->metric + i * STATES, tilted + i * CONTINUOUS, CONTINUOUS);
     const double length = sqrt(fabs(squared) + TINY);
-    FOR(i, CONTINUOUS) add_scaled(shape + i * STATES, 1.0 / length, tilted + i * CONTINUOUS, CONTINUOUS);
-    total += length;
+    FOR(i, CONTINUOUS) add_scaled(front->carried_shape + i * STATES, 1.0 / length, tilted + i * CONTINUOUS, CONTINUOUS);
+    tilts += length;
   }
-  FOR(i, SQUARE) shape[i] *= total;
+  FOR(i, SQUARE) {
+    shape[i] = (shape[i] + front->carried_shape[i]) * (total + tilts);
+    front->carried_shape[i] *= tilts;
+  }
 }
 
 static void begin_tube(const System *system, const Start *start, Front *front) {
@@ -299,5 +311,6 @@ static void advance_tube(const Tube *tube, const Stage *at, Front *front, const 
   if (tube->uses_mean_jacobian) image(at->jacobian, SIZE, front->point, front->shape, STATES, SIZE);
   else image(at->slope, WIDTH, front->point, front->shape, STATES, SIZE);
   front->carried = size_of(front->shape, tube->system->metric, STATES);
+  minkowski_add(front->carried_shape, front->shape, tube->system->metric, STATES);
   minkowski_add(front->shape, front->error, tube->system->metric, STATES);
 }
