@@ -58,8 +58,8 @@ _FEW = 0.1
 # A start this near its rest point, as a share of the way to the boundary, gives no direction.
 _AIMLESS = 0.25
 # Decoupled joints leave at least this share of their speed for the others to disturb it by. In one
-# round a limit moves in by at most this share, and a saturated input keeps this share of its room.
-_JOSTLED, _RETREAT, _SPARED = 0.32, 0.04, 0.9
+# round a limit moves in by at most this share.
+_JOSTLED, _RETREAT = 0.32, 0.04
 # A speed overshoots through the speeds of all joints. So its own limit takes this share of its
 # move, and every speed limit this share of the largest move.
 _OWN, _SHARED = 0.25, 0.35
@@ -247,7 +247,7 @@ class Search:
                 if used[worst := int(used.argmax())] <= 1:
                     break
                 step = int(pushes[worst].argmax())
-                row = slopes[worst, step] / _SPARED
+                row = slopes[worst, step]
                 rows.add(int(owner), row, int(rows.steps[step]))
                 used[errors @ row > room[:, owner]] = 0.0
         return saturated

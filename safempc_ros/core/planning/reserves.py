@@ -21,6 +21,8 @@ _SETTLING_STEPS = 30
 BRAKING = "the braking of"
 # The share of a one-step tube that is kept for the estimate to move by, and the most that is kept.
 _SPARE, _MOST = 0.35, 0.4
+# Of the room that a tube leaves in the safe set, at most this share is kept.
+_MOST_OF_ROOM = 0.15
 # However wide the tube, a reference keeps this share of the safe set's speeds, so that it ends.
 _SLOWEST = 0.1
 
@@ -79,7 +81,7 @@ def reserves(tube: Tube) -> Reserves:
     fresh = np.array([now.get(limit, own) for limit, own in zip(limits, spread, strict=True)])
     later = np.maximum(fresh - spread, 0.0) + _SPARE * fresh
     # A plant that would have no room left to move in could never learn a narrower tube.
-    later = np.minimum(later, 0.15 * np.maximum(1 - spread, 0.0))
+    later = np.minimum(later, _MOST_OF_ROOM * np.maximum(1 - spread, 0.0))
     # The next tick meets these by choosing its rest point anew.
     later[[limit.startswith(BRAKING) for limit in limits]] = 0.0
     wishes = state_wishes(system)
