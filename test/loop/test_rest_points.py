@@ -85,7 +85,11 @@ def test_a_goal_that_cannot_be_held_is_approached_and_its_limit_named(name, goal
     loop = closed_loop(shipped).learn(2)
     assert loop.controller.obstacle == ""
     loop.controller.goal = goal
-    loop.run(120)
+    inputs = np.array([each.input for each in loop.run(120)])
+    # Making for a place that its tubes cannot hold, it would swing from one limit to the other.
+    assert (np.ptp(inputs[-20:], axis=0) < 0.15 * loop.controller.system.backup.input_range).all()
+    # Upright, a pendulum shows little of its weight.
+    loop.learn(1).run(120)
     assert f"{limit} stands in the way" in loop.controller.obstacle
     assert reached[0] < loop.machine.state[0] < reached[1]
     assert abs(loop.machine.state[1]) < 0.1

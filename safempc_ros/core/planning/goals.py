@@ -5,7 +5,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..safety.tube import Tube
-from .reserves import limit_behind, reserves
+from .reserves import limit_behind, needed_to_hold, reserves
 
 _PROJECTIONS = 6
 # This share of the travel from the goal counts as there.
@@ -27,11 +27,10 @@ def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
     if (rows.normals @ np.append(backup.state_at(rest), rest) <= limits).all():
         return wanted, ""
     width, binding = np.tile(np.ptp(terminal.extent, axis=0)[backup.free], 2), 0
+    edge = terminal.edges(wanted[None])[0]
+    limits = rows.limits - needed_to_hold(tube, edge)
     # The variables are where the plant is held, and the plans' rest point.
-    positions, weights = (
-        np.tile(terminal.edges(wanted[None])[0, backup.free], 2),
-        np.repeat([1.0, 1e-4], count),
-    )
+    positions, weights = np.tile(edge[backup.free], 2), np.repeat([1.0, 1e-4], count)
     for _ in range(_PROJECTIONS):
         (held, moves), (rest, tangent) = (backup.rest_at(each) for each in np.split(positions, 2))
         slope = np.hstack(

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..safety.certifier import steps_of
 from ..safety.estimator import advance, known_from
-from ..safety.tube import Tube
+from ..safety.tube import Start, Tube
 from .approach import USABLE_SPEED
 from .problem import MARGIN, state_wishes
 
@@ -62,8 +62,8 @@ def usable_speeds(tube: Tube) -> Array:
 
 
 @lru_cache(maxsize=4)
-def reserves(tube: Tube) -> Reserves:
-    """From the one-step tube of a plant that has been at its setpoint for a while."""
+def _settled(tube: Tube) -> Start:
+    """What is known of a plant that has been at its setpoint for a while."""
     system, backup = tube.system, tube.system.backup
     known, still = known_from(system, backup.setpoint, backup.rest_input), backup.setpoint
     reading = tube.stage(still, backup.rest_input).following[np.maximum(system.noise.source, 0)]
@@ -71,7 +71,28 @@ def reserves(tube: Tube) -> Reserves:
         known = advance(tube, known, backup.rest_input, reading)[0]._replace(
             state=still, observed=still
         )
-    step = steps_of(tube, known.start, backup.rest_input[None])[0]
+    return known.start
+
+
+def _at_rest(spread: Array, later: Array) -> Array:
+    return np.asarray(np.minimum(spread + later + 2 * MARGIN, 0.8))
+
+
+def needed_to_hold(tube: Tube, rest: Array) -> Array:
+    """`Reserves.at_rest` at another rest point, where a load may be in more doubt."""
+    system, kept = tube.system, reserves(tube)
+    state, held = system.backup.state_at(rest), rest[system.prior.outputs :]
+    start = _settled(tube)._replace(state=state, previous_input=held)
+    normals = system.terminal.relative.normals[:, : len(state)]
+    spread = steps_of(tube, start, held[None])[0].spread(normals) * system.learning.physics
+    return np.asarray(np.fmax(kept.at_rest, _at_rest(spread, kept.terminal)))
+
+
+@lru_cache(maxsize=4)
+def reserves(tube: Tube) -> Reserves:
+    """From the one-step tube of a plant that has been at its setpoint for a while."""
+    system = tube.system
+    step = steps_of(tube, _settled(tube), system.backup.rest_input[None])[0]
     shape = step.shape * system.learning.physics
     _, states, terminal = system.relative_constraints
     spread = step.spread(terminal.normals[:, : len(shape)]) * system.learning.physics
@@ -89,6 +110,6 @@ def reserves(tube: Tube) -> Reserves:
     return Reserves(
         np.minimum(_SPARE * states.spread(shape), _MOST),
         later,
-        np.minimum(spread + later + 2 * MARGIN, 0.8),
+        _at_rest(spread, later),
         np.minimum((1 + 2 * _SPARE) * wished + 2 * MARGIN, _MOST),
     )
