@@ -52,20 +52,40 @@ def _rms(errors: Array) -> Array:
     return np.asarray(np.sqrt(np.mean(errors**2, axis=0)))
 
 
-def _trusted_share(system: System, early: Transitions, late: Transitions) -> Array:
-    """Per output, the share of a mean fitted to early data that later data bears out.
+def _early_and_late(recordings: list[Transitions]) -> tuple[Transitions, Transitions]:
+    seen = Transitions.join(recordings)
+    late = np.concatenate([np.arange(len(each)) >= _LATE * len(each) for each in recordings])
+    return seen[~late], seen[late]
+
+
+def _borne_out(mean: Array, targets: Array) -> Array:
+    """Per output, the share of a mean fitted to early data that later targets bear out.
 
     A fit can follow one part of a recording well, and still be worse than the prior on the next.
     """
-    trial = train(system, early, system.initial_model()).model
-    if trial is None or not len(late):
-        return np.ones(system.prior.outputs)
-    points, targets = regression_data(system, late[-MOST_TRANSITIONS:])
-    mean = trial.posterior.predict(points)[0]
     energy = (mean**2).sum(axis=0) + 1e-300
     share = (mean * targets).sum(axis=0) / energy
     share -= 2 * _rms(targets - share * mean) / np.sqrt(energy)
     return np.where(_rms(targets - mean) < _CONVINCING * _rms(targets), 1.0, np.clip(share, 0, 1))
+
+
+def _trusted_share(system: System, early: Transitions, late: Transitions) -> Array:
+    """`_borne_out` for the paper's learner."""
+    trial = train(system, early, system.initial_model()).model
+    if trial is None or not len(late):
+        return np.ones(system.prior.outputs)
+    points, targets = regression_data(system, late[-MOST_TRANSITIONS:])
+    return _borne_out(trial.posterior.predict(points)[0], targets)
+
+
+def _trusted_physics(system: System, early: Transitions, late: Transitions) -> float:
+    """The same for the default learner, on the speed where it does best."""
+    trial = physical.train(system, early, system.initial_model())[0].model
+    if trial is None or not len(late):
+        return 1.0
+    sample = Runs.cut(system, late).sample(physical.SAMPLE).transitions()
+    prior, learned = (each[:, 1::2] for each in one_step_errors(system, trial, sample))
+    return float(np.nan_to_num(_borne_out(prior - learned, prior), nan=1.0).max())
 
 
 def _tempered(model: Model, share: Array) -> Model:
@@ -78,28 +98,31 @@ def _tempered(model: Model, share: Array) -> Model:
 
 def _paper_model(system: System, recordings: list[Transitions]) -> Verdict:
     seen = Transitions.join(recordings)
-    late = np.concatenate([np.arange(len(each)) >= _LATE * len(each) for each in recordings])
     held = np.isin(np.arange(len(seen)) // _BLOCK % 5, (1, 4))
     verdict = train(system, seen[~held], system.initial_model(), seen[held])
     if verdict.model is not None:
-        tempered = _tempered(verdict.model, _trusted_share(system, seen[~late], seen[late]))
+        tempered = _tempered(verdict.model, _trusted_share(system, *_early_and_late(recordings)))
         calibration = seen[held][:: held.sum() // MOST_TRANSITIONS + 1]
         verdict = calibrate(system, tempered, *regression_data(system, calibration), _HEADROOM)
     return judged(system, verdict, seen)
 
 
-def _cautious(system: System, model: Model, seen: Transitions) -> Model:
+def _cautious(system: System, model: Model, recordings: list[Transitions]) -> Model:
     """Nearer the plant file's values, if what was learned is small beside what was not.
 
     Such a change gains the controller nothing, and on another day it may be a loss.
     """
     assert model.physics is not None
+    runs = Runs.cut(system, since_alarm(Transitions.join(recordings)))
+    seen = runs.sample(physical.SAMPLE).transitions()
     prior, learned = (each[:, 1::2] for each in one_step_errors(system, model, seen))
     left = np.minimum(_rms(learned), model.disturbance[1::2])
     ratio = np.nan_to_num(left / (np.hypot(left, _rms(prior - learned)) + TINY)).min()
     if ratio <= _CONVINCING:
         return model
     share, old = max((_USEFUL - ratio) / (_USEFUL - _CONVINCING), 0.0), model.posterior
+    if share > 0:
+        share = min(share, _trusted_physics(system, *_early_and_late(recordings)))
     back = (1 - share) * (system.family.values - model.physics.mean)
     back *= model.physics.covariance.diagonal() > 0
     # With these factors, the new interval holds the old one.
@@ -121,8 +144,7 @@ def _fitted(system: System, recordings: list[Transitions]) -> Verdict:
     verdict = physical.train(system, seen, system.initial_model(), headroom=_HEADROOM)[0]
     if verdict.model is None:
         return verdict
-    sample = Runs.cut(system, since_alarm(seen)).sample(physical.SAMPLE).transitions()
-    return replace(verdict, model=_cautious(system, verdict.model, sample))
+    return replace(verdict, model=_cautious(system, verdict.model, recordings))
 
 
 def _wider(system: System, model: Model, unseen: Transitions) -> Verdict:
