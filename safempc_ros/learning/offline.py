@@ -85,7 +85,7 @@ def _trusted_physics(system: System, early: Transitions, late: Transitions) -> f
         return 1.0
     sample = Runs.cut(system, late).sample(physical.SAMPLE).transitions()
     prior, learned = (each[:, 1::2] for each in one_step_errors(system, trial, sample))
-    return float(np.nan_to_num(_borne_out(prior - learned, prior), nan=1.0).max())
+    return float(_borne_out(prior - learned, prior).max())
 
 
 def _tempered(model: Model, share: Array) -> Model:
@@ -107,14 +107,13 @@ def _paper_model(system: System, recordings: list[Transitions]) -> Verdict:
     return judged(system, verdict, seen)
 
 
-def _cautious(system: System, model: Model, recordings: list[Transitions]) -> Model:
+def _cautious(system: System, model: Model, recent: Transitions) -> Model:
     """Nearer the plant file's values, if what was learned is small beside what was not.
 
     Such a change gains the controller nothing, and on another day it may be a loss.
     """
     assert model.physics is not None
-    runs = Runs.cut(system, since_alarm(Transitions.join(recordings)))
-    seen = runs.sample(physical.SAMPLE).transitions()
+    seen = Runs.cut(system, recent).sample(physical.SAMPLE).transitions()
     prior, learned = (each[:, 1::2] for each in one_step_errors(system, model, seen))
     left = np.minimum(_rms(learned), model.disturbance[1::2])
     ratio = np.nan_to_num(left / (np.hypot(left, _rms(prior - learned)) + TINY)).min()
@@ -122,7 +121,7 @@ def _cautious(system: System, model: Model, recordings: list[Transitions]) -> Mo
         return model
     share, old = max((_USEFUL - ratio) / (_USEFUL - _CONVINCING), 0.0), model.posterior
     if share > 0:
-        share = min(share, _trusted_physics(system, *_early_and_late(recordings)))
+        share = min(share, _trusted_physics(system, *_early_and_late([recent])))
     back = (1 - share) * (system.family.values - model.physics.mean)
     back *= model.physics.covariance.diagonal() > 0
     # With these factors, the new interval holds the old one.
@@ -144,7 +143,7 @@ def _fitted(system: System, recordings: list[Transitions]) -> Verdict:
     verdict = physical.train(system, seen, system.initial_model(), headroom=_HEADROOM)[0]
     if verdict.model is None:
         return verdict
-    return replace(verdict, model=_cautious(system, verdict.model, recordings))
+    return replace(verdict, model=_cautious(system, verdict.model, since_alarm(seen)))
 
 
 def _wider(system: System, model: Model, unseen: Transitions) -> Verdict:

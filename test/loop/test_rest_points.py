@@ -85,15 +85,22 @@ def test_a_goal_that_cannot_be_held_is_approached_and_its_limit_named(name, goal
     loop = closed_loop(shipped).learn(2)
     assert loop.controller.obstacle == ""
     loop.controller.goal = goal
-    inputs = np.array([each.input for each in loop.run(120)])
-    # Making for a place that its tubes cannot hold, it would swing from one limit to the other.
-    assert (np.ptp(inputs[-20:], axis=0) < 0.15 * loop.controller.system.backup.input_range).all()
     # Upright, a pendulum shows little of its weight.
     loop.learn(1).run(120)
     assert f"{limit} stands in the way" in loop.controller.obstacle
     assert reached[0] < loop.machine.state[0] < reached[1]
     assert abs(loop.machine.state[1]) < 0.1
     assert loop.machine.violations == 0
+
+
+@pytest.mark.parametrize("angle", [0.25, 0.9, 1e6])
+def test_it_stands_still_before_a_goal_that_its_tubes_cannot_hold(angle):
+    changes = {"task": {"weights": [1, 0.05]}, "learning.update_every": 0}
+    loop = closed_loop(load_plant("pendulum", changes)).learn(2)
+    loop.controller.goal = [angle, 0]
+    inputs = [each.input for each in loop.run(80)]
+    assert np.ptp(inputs[-20:]) < 0.1 * loop.controller.system.backup.input_range[0]
+    assert "'torque >= -0.368' stands in the way" in loop.controller.obstacle
 
 
 def test_a_goal_at_which_the_plant_cannot_rest_is_named(cartpole):

@@ -10,6 +10,8 @@ from .reserves import limit_behind, needed_to_hold, reserves
 _PROJECTIONS = 6
 # This share of the travel from the goal counts as there.
 _THERE = 1e-3
+# A goal that leaves this share of each row's room is not worth the time of a tube of its own.
+_AMPLE = 0.5
 
 
 def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
@@ -23,11 +25,14 @@ def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
         len(tube.system.backup.setpoint),
     )
     rows, wanted, count = terminal.relative, goal[backup.free], len(backup.free)
-    limits, rest = rows.limits - reserves(tube).at_rest, backup.rest_at(wanted)[0]
-    if (rows.normals @ np.append(backup.state_at(rest), rest) <= limits).all():
+    rest = backup.rest_at(wanted)[0]
+    room = -rows.excess(np.append(backup.state_at(rest), rest))
+    if (room >= reserves(tube).at_rest).all() and (
+        room.min() > _AMPLE or (room >= needed_to_hold(tube, rest)).all()
+    ):
         return wanted, ""
     width, binding = np.tile(np.ptp(terminal.extent, axis=0)[backup.free], 2), 0
-    edge = terminal.edges(wanted[None])[0]
+    edge = terminal.edges(np.clip(wanted, *terminal.extent[:, backup.free])[None])[0]
     limits = rows.limits - needed_to_hold(tube, edge)
     # The variables are where the plant is held, and the plans' rest point.
     positions, weights = np.tile(edge[backup.free], 2), np.repeat([1.0, 1e-4], count)

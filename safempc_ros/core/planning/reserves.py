@@ -80,12 +80,13 @@ def _at_rest(spread: Array, later: Array) -> Array:
 
 def needed_to_hold(tube: Tube, rest: Array) -> Array:
     """`Reserves.at_rest` at another rest point, where a load may be in more doubt."""
-    system, kept = tube.system, reserves(tube)
+    system = tube.system
     state, held = system.backup.state_at(rest), rest[system.prior.outputs :]
     start = _settled(tube)._replace(state=state, previous_input=held)
     normals = system.terminal.relative.normals[:, : len(state)]
     spread = steps_of(tube, start, held[None])[0].spread(normals) * system.learning.physics
-    return np.asarray(np.fmax(kept.at_rest, _at_rest(spread, kept.terminal)))
+    later = np.minimum(_SPARE * spread, _MOST_OF_ROOM * np.maximum(1 - spread, 0.0))
+    return np.asarray(np.fmax(reserves(tube).at_rest, _at_rest(spread, later)))
 
 
 @lru_cache(maxsize=4)
