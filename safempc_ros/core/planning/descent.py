@@ -24,7 +24,8 @@ AS_PROMISED = 2e-3
 # infeasible points. Each broken promise therefore damps the next step this many times more.
 STIFFENING = 4.0
 # A tangent from this far outside sees only one side of that swelling, and may point far beyond the
-# other. The descent gives up if such a step makes the violation this many times larger.
+# other. The descent gives up if such a step makes the violation this many times larger. After a
+# step from nearer in, damping finds the way back.
 FAR_OUT, DIVERGING = 0.2, 2.0
 _CUTS = 4
 
@@ -88,7 +89,7 @@ def minimise_quadratic(
             share = _secant(sub, best_rows, point.rows)
             variables, promised = best.variables + share * (variables - best.variables), -1.0
             continue
-        if violation > max(DIVERGING * old_violation, FAR_OUT):
+        if old_violation > FAR_OUT and violation > DIVERGING * old_violation:
             break
         old_violation = violation
         if (step := sub.solve(point, LONGEST_STEP, exact=True, stiffness=stiffness)) is None:

@@ -224,7 +224,7 @@ static Result minimise(const Program *o, Task *task, double to_beat, double astr
       promised = -1.0;
       continue;
     }
-    if (violation > larger(DIVERGING * old_violation, FAR_OUT)) break;
+    if (old_violation > FAR_OUT && violation > DIVERGING * old_violation) break;
     old_violation = violation;
     if (!next_step(o, task, gradient, stiffness, step, &promised, &price)) break;
     double expected = cost + price, length = 0.0;
