@@ -90,6 +90,7 @@ def test_a_recording_that_began_late_under_other_names_is_audited(recorded, tmp_
     assert 1 <= result.unchecked <= 20
 
 
+@pytest.mark.thorough
 def test_other_settings_show_what_would_have_been_decided(recorded, model_file):
     for change in (("--beta", 12), ("--horizon", 1), ("--model", model_file)):
         result = safempc("replay", recorded[0], *change)
@@ -141,6 +142,7 @@ def test_a_killed_recorder_loses_at_most_a_second(graph, tmp_path):
     assert any("cut off" in note for note in result.notes)
 
 
+@pytest.mark.thorough
 def test_a_recorder_that_is_behind_writes_what_is_waiting_before_it_ends(graph, tmp_path):
     from rclpy.duration import Duration
     from std_msgs.msg import Float64MultiArray

@@ -89,6 +89,7 @@ def test_ending_it_leaves_no_process(number):
     assert up.returncode == (0 if number == signal.SIGINT else -9)
 
 
+@pytest.mark.thorough
 def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph):
     run = graph(joint_states="robot/states", commands="effort/commands")
     command = [*run.as_robot(), "--episodes=1", "--set=task.steps=10"]

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import OPTIMUM, ROOT, breach_rate, thorough, total
+from helpers import OPTIMUM, ROOT, breach_rate, total
 
 from safempc_ros import InputError, SafeMpcError, SafetyFilter, Simulation, Simulator, load_plant
 from safempc_ros.cli import main
@@ -18,7 +18,7 @@ def run(plant, seed=0, episodes=None, **options):
     return simulation, [each.summary(plant.system) for each in simulation.episodes(episodes)]
 
 
-@pytest.mark.parametrize("seeds", [2, thorough(6)])
+@pytest.mark.parametrize("seeds", [2, pytest.param(6, marks=pytest.mark.slow)])
 def test_the_cartpole_learns_safely(cartpole, seeds):
     runs = [run(cartpole, seed)[1] for seed in range(seeds)]
     episodes = [episode for each in runs for episode in each]
@@ -56,6 +56,7 @@ def test_the_arm_learns_its_payload():
     np.testing.assert_allclose(episodes[-1]["states"][-1][::2], [0.6, 0.7], atol=0.02)
 
 
+@pytest.mark.thorough
 def test_the_pendulum_explores_with_online_updates():
     simulation, episodes = run(load_plant("pendulum"), episodes=2)
     assert total(episodes, "violations") == 0
@@ -64,6 +65,7 @@ def test_the_pendulum_explores_with_online_updates():
     assert np.abs(episodes[-1]["states"])[:, 0].max() > 0.15
 
 
+@pytest.mark.thorough
 def test_estimated_velocities_are_in_the_noise_bound():
     joints = [
         {
@@ -162,7 +164,8 @@ def test_a_transition_needs_two_consecutive_fresh_states_and_has_the_applied_inp
     assert decisions[1].transition.point[-1] == decisions[0].input[0] == -5
 
 
-@pytest.mark.parametrize("policy", ["push", thorough("random")])
+@pytest.mark.parametrize("policy", ["push", "random"])
+@pytest.mark.thorough
 def test_the_filter_keeps_any_policy_safe_for_ten_thousand_steps(request, cartpole, policy):
     shield, simulator, rng, unchanged = (
         SafetyFilter(cartpole),

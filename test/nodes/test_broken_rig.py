@@ -4,7 +4,7 @@ import copy
 import subprocess
 
 import pytest
-from helpers import safempc, thorough, wait_for
+from helpers import safempc, wait_for
 
 from safempc_ros.learning.store import Store
 from safempc_ros.nodes.common.endpoints import nanoseconds
@@ -30,12 +30,13 @@ def dead_drive(command, first):
 @pytest.mark.parametrize(
     ("topic", "lie", "cause"),
     [
-        thorough("joint_states", frozen, "it is frozen"),
-        thorough("joint_states", reversed_velocity, "v has the opposite sign"),
+        ("joint_states", frozen, "it is frozen"),
+        ("joint_states", reversed_velocity, "v has the opposite sign"),
         ("commands", dead_drive, "does not act on the commands"),
     ],
     ids=["frozen", "reversed velocity", "dead drive"],
 )
+@pytest.mark.thorough
 def test_it_is_stopped_and_named_and_nothing_is_learned_from_it(graph, tmp_path, topic, lie, cause):
     run, lied = graph(), []
     command = [*run.as_robot(), f"--record={tmp_path / 'bag'}", f"--set=stop_command=[{STOP}]"]

@@ -22,6 +22,7 @@ def refusal(run, text):
     return entry.message
 
 
+@pytest.mark.thorough
 def test_joints_may_be_split_over_messages_and_publishers_among_other_joints(graph):
     run = graph(overrides=LONG)
     second = another_publisher(run)
@@ -78,6 +79,7 @@ def test_a_second_publisher_of_zeros_is_named_everywhere_and_the_guard_keeps_the
 
 
 @pytest.mark.alone
+@pytest.mark.thorough
 def test_a_clock_that_is_ahead_is_named_and_allowed_for(graph):
     def ahead(state):
         stamp = state.header.stamp
@@ -127,6 +129,7 @@ def test_a_joint_that_moves_without_a_velocity_is_named_before_activation(graph)
     assert not run.transition("activate")
 
 
+@pytest.mark.thorough
 def test_the_recorder_does_not_count_as_a_drive(graph, tmp_path):
     run = graph(commands="effort", record=str(tmp_path / "bag"))
     run.remap("plant", commands="unused")

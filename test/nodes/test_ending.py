@@ -61,6 +61,7 @@ def test_the_stop_command_reaches_a_best_effort_drive_under_load(graph, shutdown
     assert min(copies) > 1
 
 
+@pytest.mark.thorough
 def test_ctrl_c_again_and_again_is_a_clean_end(graph):
     run, names = graph(lockstep=True, overrides="task.steps=900"), ("controller", "plant")
     run.set("controller", learner_timeout=0.0)
@@ -74,6 +75,7 @@ def test_ctrl_c_again_and_again_is_a_clean_end(graph):
         assert child.returncode == 0
 
 
+@pytest.mark.thorough
 def test_a_node_ends_with_the_stop_command_when_only_its_launch_is_killed(graph):
     run = graph(overrides=AT_REST).start("plant")
     run.set("controller", learner_timeout=0.0)
@@ -96,6 +98,7 @@ def test_a_node_ends_with_the_stop_command_when_only_its_launch_is_killed(graph)
     assert (len(family), run.heard["commands"][-1].data[0]) == (3, STOP)
 
 
+@pytest.mark.thorough
 def test_the_observer_logs_each_episode_and_the_end(graph):
     run = graph(lockstep=True, overrides="task.steps=5;task.episodes=2")
     parameters = {"plant": "cartpole"}
@@ -107,6 +110,7 @@ def test_the_observer_logs_each_episode_and_the_end(graph):
     assert "active with model 0" in run.log("controller")
 
 
+@pytest.mark.thorough
 def test_the_controller_leaves_no_dds_thread_running_while_its_process_exits(graph):
     """Under load, such a thread can corrupt the heap."""
     run = graph()

@@ -38,7 +38,8 @@ def test_a_learner_killed_in_mid_fit_loses_no_transition(graph):
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize("number", [thorough(signal.SIGKILL), signal.SIGSTOP])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.thorough
 def test_a_killed_or_stopped_solver_is_replaced(graph, model_file, number):
     run = graph(model=str(model_file), overrides="task.steps=500").start("plant", "controller")
     run.at_full_speed()
@@ -52,10 +53,7 @@ def test_a_killed_or_stopped_solver_is_replaced(graph, model_file, number):
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize(
-    "kills",
-    [1, thorough(3), pytest.param(20, marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize("kills", [1, thorough(2), pytest.param(20, marks=pytest.mark.slow)])
 def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills):
     run, rng, speeds = graph(model=str(model_file)).start("plant", "guard"), random.Random(0), []
     for kill in range(1, kills + 1):

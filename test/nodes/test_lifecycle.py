@@ -70,6 +70,7 @@ def test_deactivation_at_full_speed_hands_a_safe_plant_to_the_guard(graph, model
     assert run.violations() == 0
 
 
+@pytest.mark.thorough
 def test_ctrl_c_at_full_speed_returns_to_the_safe_set_before_the_stop_command(graph, model_file):
     run = graph(model=str(model_file)).start("plant", "controller")
     run.at_full_speed()
@@ -128,6 +129,7 @@ def test_goal_push_and_diagnostics(graph, model_file):
     assert run.violations() == 0
 
 
+@pytest.mark.thorough
 def test_the_limit_in_the_way_of_a_goal_is_named_once(graph, model_file):
     run = graph(model=str(model_file), overrides="task.steps=1000").start("plant", "controller")
     assert run.status(phase="episode").obstacle == ""

@@ -67,6 +67,7 @@ def test_a_cut_library_is_compiled_again(tmp_path):
     assert python(program, tmp_path).split() == ["7"]
 
 
+@pytest.mark.thorough
 def test_a_garbled_safe_set_is_found_again(tmp_path, monkeypatch):
     path = ROOT / "test/plants/files/hoist.yaml"
     usual = load_plant(path).settings.derived

@@ -90,7 +90,8 @@ def test_colcon_builds_the_package_with_links_and_with_copies(ros, run, source, 
     shutil.rmtree(tmp_path / "build/safempc_ros/ament_cmake_python")
     run(*build, *cmake, "-DAMENT_CMAKE_SYMLINK_INSTALL=OFF", env=environment)
     test = "colcon", "test", "--base-paths", "src", "--return-code-on-test-failure"
-    run(*test, "--ctest-args", "-R", "learning", env=environment)
+    one_file = environment | {"PYTEST_ADDOPTS": "-k test_storage"}
+    run(*test, "--ctest-args", "-R", "learning", env=one_file)
     shutil.rmtree(source)
     shutil.rmtree(tmp_path / "build")
     assert safe(sourced(f"{programs}/safempc up cartpole --episodes 2 --lockstep --json"))

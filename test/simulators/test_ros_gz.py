@@ -27,6 +27,7 @@ def test_every_joint_gets_a_topic_of_its_own_that_ros_accepts(ros):
     assert all(map(validate_topic_name, topics))
 
 
+@pytest.mark.thorough
 def test_a_users_world_takes_forces_on_the_topics_of_the_bridges_file(harmonic, tmp_path):
     model = plant_model(load_plant("pendulum")).sdf
     model.find("joint[@name='hinge']").set("name", "joint-1")

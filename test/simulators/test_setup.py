@@ -108,6 +108,7 @@ def test_under_apparmor_classic_names_the_remedy(programs):
         find_gazebo("gazebo-classic")
 
 
+@pytest.mark.thorough
 def test_under_apparmor_harmonic_runs_sends_nothing_out_and_leaves_nothing(harmonic, tmp_path):
     """In a network of the test's own, whose default route is a wire that counts its packets."""
     network = (

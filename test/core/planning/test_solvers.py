@@ -161,6 +161,7 @@ def test_the_compiled_solver_agrees_with_the_readable_one(name, kind):
             np.testing.assert_allclose(fast.warm.flat(), plain.warm.flat(), atol=room)
 
 
+@pytest.mark.thorough
 def test_sqp_is_as_good_as_ipopt():
     """Each solver's first input is priced alike: with the best that SciPy makes of the rest."""
     system, problems = problems_of("cartpole")
@@ -197,13 +198,16 @@ def usual_inputs(model_file):
     return safempc(*SHORT_RUN, model_file).episodes[0]["inputs"]
 
 
-@pytest.mark.parametrize("setting", [{"CC": "/no/compiler"}, {"SAFEMPC_NATIVE": "0"}], ids=str)
+@pytest.mark.parametrize(
+    "setting", [{"CC": "/no/compiler"}, thorough({"SAFEMPC_NATIVE": "0"})], ids=str
+)
 def test_without_a_compiler_the_result_is_the_same(model_file, usual_inputs, setting):
     plain = safempc(*SHORT_RUN, model_file, env=os.environ | setting)
     assert ("no compiled kernel" in plain.text) == ("CC" in setting)
     np.testing.assert_allclose(plain.episodes[0]["inputs"], usual_inputs, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_safe_set_is_found_without_a_compiler(tmp_path):
     settings = {"SAFEMPC_NATIVE": "0", "SAFEMPC_CACHE": str(tmp_path)}
     path = plant("hoist").path

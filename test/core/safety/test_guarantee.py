@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import start_at
+from helpers import start_at, thorough
 from loops import FILES, Loop, closed_loop, plant, trained
 from machine import Machine, corners
 
@@ -93,7 +93,7 @@ def test_a_payload_that_varies_may_jump_at_any_tick(learned_at, steps):
 
 
 @pytest.mark.parametrize("steps", lengths(2000, 40_000))
-@pytest.mark.parametrize("name", ["arm", "cartpole", "rough_link", "late_link"])
+@pytest.mark.parametrize("name", [thorough("arm"), "cartpole", "rough_link", thorough("late_link")])
 def test_at_the_corners_at_most_one_step_in_a_thousand_breaches(name, steps):
     shipped, rng, tubes, estimates = plant(name), np.random.default_rng(1), [], []
     plants = corners(shipped)
