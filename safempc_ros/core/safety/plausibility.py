@@ -68,6 +68,7 @@ class Plausibility:
         """The next step does not follow from the last."""
         self._history.clear()
         self._beyond, self._escape_steps, self._dead_steps = 0.0, 0, 0
+        self._undeclared_steps = 0
         self._excess, self._allowed = np.zeros((2, len(self._error)))
         self.suspect, self.doubt, self.fault, self._suspect_steps = False, "", "", 0
 
@@ -104,7 +105,7 @@ class Plausibility:
         self._allowed = self._decay * self._allowed + np.abs(review.sensitivity).dot(
             self._system.family.radius
         )
-        self.suspect, dead_steps = False, self._dead_steps
+        self.suspect, dead_steps, undeclared_steps = False, self._dead_steps, self._undeclared_steps
         if (np.abs(self._excess) > self._allowed + self._floor).any():
             observed, inputs, *others = (
                 np.array(column) for column in zip(*self._history, strict=True)
@@ -113,6 +114,8 @@ class Plausibility:
             with np.errstate(all="ignore"):
                 self.fault = self._judge_positions(steps) or self._judge_forces(steps)
         self._dead_steps *= self._dead_steps > dead_steps
+        if self._undeclared_steps == undeclared_steps:
+            self._undeclared_steps = 0
         self._suspect_steps = self._suspect_steps + 1 if self.suspect else 0
         self.fault = self.fault or self._judge_escape(known.observed[: len(raw)], applied)
 
@@ -209,6 +212,7 @@ class Plausibility:
                 return self._frozen(joint)
         if not seen.undeclared.any():
             return ""
+        self._undeclared_steps += 1
         if (added := system.mistaken_gravity) and len(steps.point) >= _GRAVITY_STEPS:
             forces = added(steps.point[:, : system.prior.outputs].T).T
             if seen.explained_by_force(forces):
@@ -223,6 +227,8 @@ class Plausibility:
         escaped &= not system.state_constraints.contains(steps.reading[-1])
         dead_steps = self._dead_steps
         still_off = bool(seen.undeclared[-max(seen.window // 2, 1) :].any())
+        # Small commands before a push fit a dead drive too, so the force itself must outlast one.
+        outlasts_a_push = self._undeclared_steps * system.prior.period >= _PUSH + WINDOW / 2
         for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + (m > 1)] > 0:
             for gain, cause in _DRIVES.items():
                 since = np.asarray(starts[:, chosen].any(axis=1))
@@ -231,7 +237,8 @@ class Plausibility:
                     since = (since & overpowered) | escaped
                 if seen.explained_by(gain, chosen, since):
                     self._dead_steps = (dead_steps + 1) * still_off
-                    if not gain and self._dead_steps * system.prior.period < _STILL_DEAD:
+                    still_dead = self._dead_steps * system.prior.period >= _STILL_DEAD
+                    if not gain and not (still_dead and outlasts_a_push):
                         continue
                     # A sensor that lies can make a drive look bad.
                     recent = max(len(steps.point) - max(seen.window // 4, 1), 0)
