@@ -67,10 +67,10 @@ def _print_evidence(system: System) -> dict[str, Any]:
         f"  accepted on {evidence.runs} runs of the backup policy that no repair had seen, from "
         f"starts {beyond} boundary\n"
         f"  the slowest plant that was found has a time constant of "
-        f"{-period / np.log(evidence.slowest_pole):.3g} s, and runs last up to "
-        f"{evidence.longest_run:.3g} s\n"
+        f"{-period / np.log(evidence.slowest_pole):.3g} s; each run lasts until its plant should "
+        f"have settled, and those that swing most go on for up to {evidence.longest_run:.0f} s\n"
         f"  so with {CONFIDENCE:.0%} confidence, under {100 * evidence.failing_share:.2g}% of such "
-        "starts fail, with three plants in four at a corner",
+        "starts fail within their run, with three plants in four at a corner",
         flush=True,
     )
     return evidence._asdict() | {"failing_share": evidence.failing_share, "confidence": CONFIDENCE}

@@ -18,7 +18,7 @@ from ..core.safety.safe_set import SafeSet
 from ..core.safety.sensors import Observer
 from ..core.safety.sets import Polytope
 from ..core.safety.verification.endless import endless_positions, goes_round
-from ..core.safety.verification.loop import BackupLoop, describe_pole, too_slow
+from ..core.safety.verification.loop import BackupLoop
 from ..core.safety.verification.verdict import Verdict
 from ..errors import InputError, SafeMpcError
 from .backup_design import accelerations, anchor_of, backup_of, longest_substep
@@ -63,8 +63,8 @@ class UnsafeSetError(SafeMpcError):
         seconds = f"{steps[k] * family.dynamics.period:.3g} s"
         if broke[k]:
             outcome = f"breaks '{loop.constraints.labels[rows[k]]}' after {seconds}"
-        elif too_slow(runs.poles[k]):
-            outcome = f"does not settle: {describe_pole(runs.poles[k])}"
+        elif loop.too_slow(runs.poles[k]):
+            outcome = f"does not settle: {loop.describe_pole(runs.poles[k])}"
         else:
             outcome = f"is not at rest after {seconds}"
         start, parameters = (

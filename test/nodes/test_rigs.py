@@ -34,6 +34,7 @@ def test_a_rig_reaches_its_goal_in_real_time(graph):
     assert run.violations() == 0
 
 
+@pytest.mark.slow
 def test_a_rough_rig_runs_on_positions_only_and_replays_exactly(graph, tmp_path):
     run = rig_graph(
         graph,

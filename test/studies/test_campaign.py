@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import ROOT, safempc
+from helpers import ROOT, rig_file, safempc
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 from safempc_ros import Simulator, load_plant
+from safempc_ros.analysis.bag import Bag
+from safempc_ros.analysis.recording import Recording
 from safempc_ros.core.safety import certificate, tube
 from safempc_ros.core.safety.controller import Controller
 from safempc_ros.core.safety.verification.loop import BackupLoop
@@ -120,19 +122,20 @@ def test_a_hold_finds_what_no_limit_forbids(cartpole, doubling_seconds, found):
     assert found or record.counts["held_seconds"] >= 120
 
 
-def test_it_catches_a_safe_set_that_fails_from_rare_starts(cartpole):
-    sound, rng = cartpole.system.certificate, np.random.default_rng(0)
-    rows, home = sound.safe_set.rows, cartpole.system.backup.home
-    slack = -rows.excess(np.append(cartpole.system.backup.setpoint, home))
-    overshoots = np.array([label.startswith("x <= 3 after") for label in rows.labels])
-    rows = replace(rows, limits=rows.limits + 0.04 * slack * overshoots)
-    larger = replace(sound, safe_set=replace(sound.safe_set, rows=rows))
-    plant = with_system(cartpole, certificate=larger)
+@pytest.mark.thorough
+def test_it_catches_a_safe_set_that_was_repaired_until_one_seed_passed():
+    """Release 0.2 made the arm's so, and recorded it. It fails only from rare starts."""
+    recording = Recording(Bag(ROOT / "test/project/release_0_2/arm/run.mcap.zstd"))
+    next(iter(recording))
+    arm, rng = load_plant("arm"), np.random.default_rng(0)
+    old = replace(recording.settings.system.certificate.safe_set, backup=arm.system.backup)
+    plant = with_system(arm, certificate=replace(arm.system.certificate, safe_set=old))
     runs = BackupRuns(plant, draw_cases(plant, rng, 1000), rng)
     for _ in range(60):
         runs.run(1)
     assert (runs.peaks > 0).any(axis=1).mean() < 0.02
-    assert kinds(search_starts, plant) & {"violations", "violations_between_ticks"}
+    assert any(attacked(search_starts, plant, seed).findings for seed in range(3))
+    assert not kinds(search_starts, arm)
 
 
 def test_it_catches_a_tube_without_products_of_parameters(servo, monkeypatch):
@@ -146,6 +149,13 @@ def test_it_catches_a_tube_without_products_of_parameters(servo, monkeypatch):
 
     monkeypatch.setattr(tube, "products_of", first_order_only)
     assert "tubes_too_small" in kinds(run_sprints, load_plant(SERVO))
+
+
+@pytest.mark.slow
+def test_a_set_has_no_tip_that_a_saturated_input_lets_fall():
+    """No limit warns of such a fall, so the certificate's runs also climb on the input."""
+    plant = load_plant(rig_file("rough/short_cart"))
+    assert not any(attacked(search_starts, plant, seed).findings for seed in range(100, 106))
 
 
 def test_it_catches_a_beta_that_is_too_small(cartpole):

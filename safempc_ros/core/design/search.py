@@ -13,16 +13,16 @@ from ..arrays import TINY, Array
 from ..safety.certificate import MARGIN
 from ..safety.safe_set import SafeSet
 from ..safety.verification.draws import Runs, draw_plants, draw_runs, slowest_plants
-from ..safety.verification.loop import BackupLoop, describe_pole, too_slow
+from ..safety.verification.loop import BackupLoop
 from ..safety.verification.simulation import Outcomes, simulate
 from ..safety.verification.verdict import (
     SLOWEST_RUNS,
     Verdict,
     clearances,
-    climbed,
     climbers_of,
     judge,
     run_count,
+    searched,
     try_drawn,
     try_runs,
 )
@@ -96,12 +96,12 @@ class Search:
         loop, family = self._loop, self._loop.backup.family
         homes = np.tile(loop.backup.home, (SLOWEST_RUNS, 1))
         plants, poles = slowest_plants(loop, homes, draw_plants(loop, len(homes), self._rng))
-        if too_slow(poles).any():
+        if loop.too_slow(poles).any():
             values = zip(family.names, plants[poles.argmax()], family.radius, strict=True)
             ranged = [f"{name} = {value:.4g}" for name, value, radius in values if radius]
+            why, plant = loop.describe_pole(poles.max()), ", ".join(ranged) or "the declared plant"
             raise SafeMpcError(
-                "the backup policy does not settle at its setpoint: "
-                f"{describe_pole(poles.max())} with {', '.join(ranged) or 'the declared plant'}"
+                f"the backup policy does not settle at its setpoint: {why} with {plant}"
             )
 
     def allow_for_wandering(self) -> None:
@@ -177,7 +177,7 @@ class Search:
             bred = climbers_of(loop, last).children(loop, safe_set, rng)
             bred = replace(bred, noise=verdict.runs.noise)
             verdict = verdict.joined(try_runs(loop, safe_set, bred, MARGIN))
-        return climbed(loop, safe_set, verdict, rng, MARGIN)
+        return searched(loop, safe_set, verdict, rng, MARGIN)
 
     def _repair(self, verdict: Verdict) -> None:
         rows, shares, failed = self._rows, self._shares, verdict.failed

@@ -1,6 +1,7 @@
 """Blunt ways to make a candidate safe set smaller, for failures that no single row explains."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -70,6 +71,7 @@ class Shrinking:
             offsets = like.starts - backup.state_at(like.rests)
             starts = safe_set.boundary_near(draws, rests, offsets, np.array(_SCATTER))
             again = draw_runs(loop, starts, rests, draws, like.parameters, like.noise)
+            again = replace(again, steps=np.maximum(again.steps, like.steps))
             return float(try_runs(loop, safe_set, again, MARGIN).lost.mean())
 
         min(self._measures(rows, runs, lost)[:_TRIED], key=still_lost).take(rows)

@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
         attempt: How many sets were tried in all, each on its own draws.
         margin: The margin that those runs had.
         slowest_pole: The size of the largest pole that was found on any plant and rest point.
-        longest_run: In seconds.
+        longest_run: In seconds, with the runs that were made longer.
     """
 
     runs: int
@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
 
     @property
     def failing_share(self) -> float:
-        """With `CONFIDENCE`, no larger share of such runs fails.
+        """With `CONFIDENCE`, no larger share of such runs fails before it ends.
 
         A set with a larger share passes with a chance below exp(-share runs). Attempt k gets
         1 / (k (k + 1)) of the risk, so that trying again and again cannot raise it.
@@ -72,7 +72,7 @@ class Certificate:
     evidence: Evidence | None
 
     def check(self, seed: int = 0) -> Verdict:
-        """Further runs, from the set's own boundary, on draws that its acceptance has not seen."""
+        """Further runs, from the set's own boundary and with no margin, on draws of their own."""
         return verify(self.loop, self.safe_set, _draws(_CHECKING, seed))
 
 

@@ -6,7 +6,8 @@ from helpers import thorough
 from loops import FILES, plant
 from machine import Machine, corners
 
-from safempc_ros import load_plant
+from safempc_ros import SafeMpcError, load_plant
+from safempc_ros.core.safety.verification import verdict
 
 STRONGEST = {"pull": 12, "drag": 2, "mass": 1.1}
 
@@ -79,6 +80,64 @@ def test_the_furthest_starts_of_a_set_are_safe_for_a_minute_at_the_worst_corner(
         assert machine.violations == 0
 
 
+def test_a_plant_that_lingers_on_a_cog_gets_the_time_to_come_to_rest():
+    loaded = plant("cogging")
+    system, safe_set = loaded.system, loaded.system.certificate.safe_set
+    assert np.ptp(safe_set.extent[:, 0]) > 5.7
+    rest, left = system.backup.rest_at(np.array([1.05]))[0], []
+    for start in np.linspace(1.6, 2.0, 5):
+        assert safe_set.contains(np.array([start, 0.0]), rest)
+        machine = Machine(loaded, {"cogging": 0.15, "inertia": 0.022})
+        machine.reset([start, 0.0])
+        hold(system, machine, rest, system.certificate.loop.settling_steps)
+        left.append(machine.state[0] - rest[0])
+        hold(system, machine, rest, 400)
+        assert machine.state == pytest.approx(rest[:2], abs=0.05)
+    assert max(left) > 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ends", [[0, 0.15], [0.08, 0.12], [0.1, 0.1]])
+def test_any_range_of_cogging_leaves_the_whole_travel(ends):
+    loaded = load_plant(FILES / "cogging.yaml", {"dynamics.parameters.cogging.range": ends})
+    assert np.ptp(loaded.system.certificate.safe_set.extent[:, 0]) > 5.7
+
+
+@pytest.mark.thorough
+def test_a_swing_that_friction_damps_only_while_it_is_small_is_found(monkeypatch):
+    bounds = {"motor": [-0.1, 0.1], "motor_rate": [-0.45, 0.45]}
+    together = [
+        {"coefficients": {f"motor{rate}": side, f"load{rate}": -side}, "limit": limit}
+        for rate, limit in (("", 0.003), ("_rate", 0.04))
+        for side in (1, -1)
+    ]
+    changes = {"safe_set": {"given": True, "bounds": bounds, "halfspaces": together}}
+    with pytest.raises(SafeMpcError, match=r"load = 0\.7.* breaks '.*motor.*load.*' after \d\d"):
+        load_plant(FILES / "belt.yaml", changes)
+    # Its poles are stable, and it keeps its limits for as long as they take to settle.
+    monkeypatch.setattr(verdict, "_prolonged", lambda loop, safe_set, first, margin: first)
+    monkeypatch.setattr("safempc_ros.plants.loader.write_checked", lambda *_: None)
+    assert load_plant(FILES / "belt.yaml", changes).system.certificate.evidence.slowest_pole < 1
+
+
+@pytest.mark.slow
+def test_the_set_that_is_found_for_such_a_swing_is_safe_for_a_minute():
+    loaded = plant("belt")
+    starts, rests = loaded.system.certificate.safe_set.sample(np.random.default_rng(0), 20)
+    for start, rest in zip(starts, rests, strict=True):
+        machine = Machine(loaded, {"stiffness": 90, "load": 0.7, "friction": 0.012}, late=1)
+        machine.reset(start)
+        hold(loaded.system, machine, rest, 6000)
+        assert machine.violations == 0
+
+
+@pytest.mark.slow
+def test_a_stable_creep_is_not_refused_for_a_short_period():
+    certificate = plant("creeping").system.certificate
+    assert 1 - 1 / 20_000 < certificate.evidence.slowest_pole < 1
+    assert np.ptp(certificate.safe_set.extent[:, 0]) > 5.5
+
+
 @pytest.mark.parametrize(
     ("name", "changes"),
     [
@@ -86,7 +145,11 @@ def test_the_furthest_starts_of_a_set_are_safe_for_a_minute_at_the_worst_corner(
         (FILES / "swing.yaml", {}),
         thorough(FILES / "swing.yaml", {"dynamics.parameters.length.range": [0.46, 0.54]}),
         *(
-            thorough(FILES / "swing.yaml", {"constraints.bounds.angle": [-limit, limit]})
+            pytest.param(
+                FILES / "swing.yaml",
+                {"constraints.bounds.angle": [-limit, limit]},
+                marks=pytest.mark.slow,
+            )
             for limit in (4, 1e12)
         ),
     ],

@@ -120,5 +120,5 @@ def test_the_runs_of_the_verification(name):
     runs = replace(draw_runs(loop, starts, rests, rng), steps=rng.integers(16, 25, len(starts)))
     fast, plain = (simulate(loop, runs, readable) for readable in (False, True))
     assert (plain.peaks > 0).any()
-    for field in ("peaks", "finals", "mean_inputs"):
+    for field in ("peaks", "finals", "mean_inputs", "swings", "demands"):
         np.testing.assert_allclose(getattr(fast, field), getattr(plain, field), 1e-6, 1e-8)

@@ -63,7 +63,7 @@ typedef struct {
   const double *timing; /* period, delay, jitter, substep */
   const double *normals, *limits, *seen, *deviation, *bias, *resolution, *observer_gain, *driven, *noise;
   const double *starts, *observed, *rests, *gains, *parameters, *swapped, *grips, *habits, *steps;
-  double *peaks, *peak_steps, *finals, *mean_inputs;
+  double *peaks, *peak_steps, *finals, *mean_inputs, *swings, *demands;
 } Trials;
 
 /* Sets the forces in `at` to the friction for the next `duration`. */
@@ -105,7 +105,7 @@ static void one_run(const Trials *trials, int run) {
   const double period = trials->timing[0], *rest = trials->rests + run * REST, *habit = trials->habits + run * 5;
   const double *gain = trials->gains + (size_t)run * INPUTS * STATES, *own = trials->parameters + run * PARAMETERS;
   double at[ARGUMENTS], z[SIZE], offset[STATES], sent[(QUEUED + 3) * INPUTS], next[STATES], earlier[OUTPUTS];
-  double *mean = trials->mean_inputs + run * INPUTS;
+  double *mean = trials->mean_inputs + run * INPUTS, *swing = trials->swings + run * JOINTS;
   const int steps = trials->steps[run];
   COPY(at, trials->starts + run * STATES, CONTINUOUS), CLEAR(at + ARGUMENTS - INPUTS, INPUTS);
   COPY(z, trials->observed + run * STATES, STATES), COPY(earlier, at, OUTPUTS);
@@ -117,9 +117,17 @@ static void one_run(const Trials *trials, int run) {
     COPY(at + PAIR, now, PARAMETERS - INPUTS);
     FOR(i, STATES) offset[i] = z[i] - rest[(int)backup->held[i]];
     FOR(u, INPUTS) z[STATES + u] = rest[OUTPUTS + u] + dot(gain + u * STATES, offset, STATES);
+    FOR(u, INPUTS) {
+      const double lower = backup->input_lower[u], upper = backup->input_upper[u];
+      const double demand = fabs(2 * z[STATES + u] - lower - upper) / (upper - lower);
+      trials->demands[run] = larger(trials->demands[run], demand);
+    }
     saturate(backup, z + STATES);
     memmove(sent + INPUTS, sent, (QUEUED + 2) * INPUTS * sizeof(double)), COPY(sent, z + STATES, INPUTS);
-    if (4 * step >= 3 * steps) add_scaled(mean, 1.0, sent, INPUTS);
+    if (4 * step >= 3 * steps) {
+      add_scaled(mean, 1.0, sent, INPUTS);
+      FOR(j, JOINTS) swing[j] = larger(swing[j], fabs(at[2 * j + 1]));
+    }
 
     const double late = trials->timing[1] + trials->timing[2] * (habit[2] < 0.0 ? draw[SENSED] : habit[2]);
     const int whole = (int)(late / period + 1e-9);

@@ -33,17 +33,20 @@ class Balances:
         self._lifts = np.hstack(
             [np.tile(np.eye(c), (len(rests), 1, 1)), _steady_gains(backup, reading, rests)]
         )
-        own = self._search(self._pairs)
         #: The point z of each plant's balance, or NaN if it has none within the input's limits.
-        self.points = np.hstack([own[:, :c], np.tile(own[:, c:], dynamics.queued + 1)])
+        self.points = self._search(self._pairs)
+
+    def found_from(self, states: Array) -> Array:
+        """The same as `points`, but searched for from physical states."""
+        positions = self._positions
+        moves = states[:, positions] - self._pairs[:, positions]
+        return self._search(
+            self._pairs + np.einsum("rzp,rp->rz", self._lifts[..., positions], moves)
+        )
 
     def nearest_to(self, states: Array) -> Array:
         """Whether each plant's own balance is the one that is found from a physical state."""
-        positions = self._positions
-        moves = states[:, positions] - self._pairs[:, positions]
-        found = self._search(
-            self._pairs + np.einsum("rzp,rp->rz", self._lifts[..., positions], moves)
-        )
+        found, positions = self.found_from(states), self._positions
         return np.asarray((np.abs(found[:, positions] - self.points[:, positions]) <= _SAME).all(1))
 
     def _search(self, guesses: Array) -> Array:
@@ -62,8 +65,10 @@ class Balances:
             shrinking = lengths < last[going]
             found[going], last[going] = lengths <= BALANCED, lengths
             going = going[shrinking & ~found[going]]
-        found &= (self._backup.limits.excess(pairs[:, dynamics.continuous :]) <= 0).all(axis=1)
-        return np.where(found[:, None], pairs, np.nan)
+        states, inputs = np.hsplit(pairs, [dynamics.continuous])
+        found &= (self._backup.limits.excess(inputs) <= 0).all(axis=1)
+        points = np.hstack([states, np.tile(inputs, dynamics.queued + 1)])
+        return np.where(found[:, None], points, np.nan)
 
 
 def _steady_gains(backup: Backup, reading: Array, rests: Array) -> Array:

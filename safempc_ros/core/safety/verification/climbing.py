@@ -26,7 +26,8 @@ class Climbers(NamedTuple):
     """Runs that each make for one limit.
 
     Attributes:
-        limits: A row of `BackupLoop.watched`.
+        limits: A row of `BackupLoop.watched`, or one more for `Outcomes.demands`. No limit warns of
+            a fall, but one begins with an input that is cut.
         heights: The peak there as a share of the room at the start, since a run that starts next to
             a limit may only ever leave it.
         steps: The steps until that peak.
@@ -43,7 +44,7 @@ class Climbers(NamedTuple):
         heights = _heights(loop, runs, outcomes)
         best = np.argsort(-heights, axis=0)[:each]
         chosen = best.ravel(), np.tile(np.arange(heights.shape[1]), len(best))
-        return cls(runs[chosen[0]], chosen[1], heights[chosen], outcomes.peak_steps[chosen])
+        return cls(runs[chosen[0]], chosen[1], heights[chosen], _peak_steps(outcomes)[chosen])
 
     def after(self, loop: BackupLoop, children: Runs, outcomes: Outcomes) -> "Climbers":
         """A child replaces only its own parent, so that no one peak draws in all climbers."""
@@ -54,7 +55,7 @@ class Climbers(NamedTuple):
             self.runs.joined(children)[own[0] + len(children) * higher],
             self.limits,
             np.where(higher, heights, self.heights),
-            np.where(higher, outcomes.peak_steps[own], self.steps),
+            np.where(higher, _peak_steps(outcomes)[own], self.steps),
         )
 
     def children(self, loop: BackupLoop, safe_set: SafeSet, rng: np.random.Generator) -> Runs:
@@ -73,7 +74,7 @@ class Climbers(NamedTuple):
         plants = mixed(parents.parameters, draw_plants(loop, count, rng))
         offsets = parents.starts - backup.state_at(parents.rests)
         starts = safe_set.boundary_near(rng, rests, offsets, 2 * strides())
-        anew = rng.random(count) < 0.5
+        anew = (rng.random(count) < 0.5) & (self.limits < len(loop.watched.limits))
         steps = np.ceil(self.steps.clip(1) * rng.uniform(0.6, 1.4, count))
         aims = rests[anew], plants[anew], self.limits[anew], steps[anew]
         starts[anew] = _worst_starts(loop, safe_set, *aims)
@@ -83,7 +84,12 @@ class Climbers(NamedTuple):
 
 def _heights(loop: BackupLoop, runs: Runs, outcomes: Outcomes) -> Array:
     room = -loop.watched.excess(runs.starts[:, : len(loop.noise.source)])
-    return np.asarray(outcomes.peaks / (np.maximum(room, 0.0) + _LEAST_ROOM))
+    peaks = outcomes.peaks / (np.maximum(room, 0.0) + _LEAST_ROOM)
+    return np.column_stack([peaks, outcomes.demands])
+
+
+def _peak_steps(outcomes: Outcomes) -> Array:
+    return np.pad(outcomes.peak_steps, ((0, 0), (0, 1)))
 
 
 def aimed_runs(

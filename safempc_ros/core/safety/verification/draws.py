@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array
-from .loop import BackupLoop, settling_steps, too_slow
+from .loop import BackupLoop, settling_steps
 
 # Rows of noise, of which each run reads a stretch. It is prime, so that no run meets its own cycle.
 _POOL = 65_521
@@ -96,8 +96,9 @@ def draw_runs(
         ]
     )
     poles = loop.slowest_poles(rests, without_friction(loop, plants), habits[:, LATENESS] != 0)
-    # A run that cannot settle has failed already.
-    steps = np.maximum(np.where(too_slow(poles), 0, settling_steps(poles)), loop.settling_steps)
+    # A plant that cannot settle at this balance gets the typical time to find another.
+    own = np.where(loop.too_slow(poles), 0, settling_steps(poles))
+    steps = np.maximum(own, loop.settling_steps)
     if noise is None:
         noise = rng.standard_normal((_POOL, len(loop.noise.seen)))
         noise = np.column_stack([noise, rng.random(_POOL)])
@@ -121,10 +122,15 @@ def draw_runs(
 def moved(
     loop: BackupLoop, runs: Runs, rests: Array, errors: Array, rng: np.random.Generator
 ) -> Runs:
-    """The same plants and habits, from these errors around these rest points."""
+    """The same plants and habits for at least as long, from errors around other rest points."""
     starts = loop.backup.state_at(rests) + errors
     drawn = draw_runs(loop, starts, rests, rng, runs.parameters, runs.noise)
-    return replace(drawn, observed=starts + runs.observed - runs.starts, habits=runs.habits)
+    return replace(
+        drawn,
+        observed=starts + runs.observed - runs.starts,
+        habits=runs.habits,
+        steps=np.maximum(drawn.steps, runs.steps),
+    )
 
 
 def _observer_errors(loop: BackupLoop, count: int, rng: np.random.Generator) -> Array:

@@ -12,27 +12,18 @@ from ..sensors import Noise, Observer
 from ..sets import Polytope
 from .balance import Balances
 
-#: No run is longer. A plant whose time constant is longer still cannot be shown to settle.
-MOST_STEPS = 20_000
-_LEAST_STEPS = 20
+# The bounds on a run's first length.
+_LEAST_STEPS, _MOST_STEPS = 20, 20_000
+# A run may be made longer, up to so many seconds.
+_LONGEST = 600.0
 # A mode has settled once it has shrunk to this share.
 _SETTLED = 0.01
 
 
 def settling_steps(poles: Array) -> Array:
     """The steps in which modes with poles of these sizes settle."""
-    decay = -np.log(np.clip(poles, 0.5, 1 - 1 / MOST_STEPS**2))
-    return np.asarray(np.clip(-np.log(_SETTLED) / decay, _LEAST_STEPS, MOST_STEPS).astype(int))
-
-
-def too_slow(poles: Array) -> Array:
-    """Which of these poles are unstable, or shrink less than e-fold in the longest run."""
-    return np.asarray(~(poles < 1 - 1 / MOST_STEPS))
-
-
-def describe_pole(pole: float) -> str:
-    """Why a plant with a pole that is too slow does not settle."""
-    return f"a pole has size {pole:.5g}" if np.isfinite(pole) else "it finds no balance"
+    decay = -np.log(np.clip(poles, 0.5, 1 - 1 / _MOST_STEPS**2))
+    return np.asarray(np.clip(-np.log(_SETTLED) / decay, _LEAST_STEPS, _MOST_STEPS).astype(int))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +62,21 @@ class BackupLoop:
         """The steps in which that settles."""
         return int(settling_steps(np.abs(np.linalg.eigvals(self.closed_loop)).max()))
 
+    @cached_property
+    def longest_run(self) -> int:
+        """In steps. A plant whose time constant is longer still cannot be shown to settle."""
+        return max(_MOST_STEPS, round(_LONGEST / self.period.dynamics.period))
+
+    def too_slow(self, poles: Array) -> Array:
+        """Which of these poles are unstable, or shrink less than e-fold in the longest run."""
+        return np.asarray(~(poles < 1 - 1 / self.longest_run))
+
+    def describe_pole(self, pole: float) -> str:
+        """Why a plant with a pole that is too slow does not settle."""
+        if pole < 1:
+            return f"it has a time constant of {-self.period.dynamics.period / np.log(pole):.0f} s"
+        return f"a pole has size {pole:.5g}" if np.isfinite(pole) else "it finds no balance"
+
     def balances(self, rests: Array, plants: Array) -> Balances:
         """Where the policy holds each of these plants, when it steers to these rest points."""
         c = self.backup.family.dynamics.continuous
@@ -82,8 +88,11 @@ class BackupLoop:
 
         It is infinite without a balance. `late` says whose commands act after the whole jitter.
         """
-        poles, points = np.full(len(rests), np.inf), self.balances(rests, plants).points
-        held = np.isfinite(points).all(axis=1)
+        return self.poles_at(rests, self.balances(rests, plants).points, plants, late)
+
+    def poles_at(self, rests: Array, points: Array, plants: Array, late: Array) -> Array:
+        """The same at given `Balances.points`."""
+        poles, held = np.full(len(rests), np.inf), np.isfinite(points).all(axis=1)
         for chosen, seconds in ((held & ~late, 0.0), (held & late, self.jitter)):
             if chosen.any():
                 loops = self._linearised(rests[chosen], points[chosen], plants[chosen], seconds)

@@ -22,19 +22,30 @@ class Outcomes(NamedTuple):
         peak_steps: The steps until then.
         finals: The last x.
         mean_inputs: The mean input over the last quarter.
+        swings: Each joint's highest speed in that quarter.
+        demands: The most that the policy asked of any input before it was cut. Its limits are at 1.
     """
 
     peaks: Array
     peak_steps: Array
     finals: Array
     mean_inputs: Array
+    swings: Array
+    demands: Array
 
 
 def simulate(loop: BackupLoop, runs: Runs, readable: bool = False) -> Outcomes:
     """Each run for its own number of steps."""
-    n = len(loop.noise.source)
+    n, count = len(loop.noise.source), len(runs)
     peaks = loop.watched.excess(runs.starts[:, :n])
-    out = Outcomes(peaks, 0 * peaks, np.zeros((len(runs), n)), np.zeros(runs.grips.shape))
+    out = Outcomes(
+        peaks=peaks,
+        peak_steps=np.zeros(peaks.shape),
+        finals=np.zeros((count, n)),
+        mean_inputs=np.zeros(runs.grips.shape),
+        swings=np.zeros((count, n // 2)),
+        demands=np.zeros(count),
+    )
     if readable or not simulate_compiled(loop, runs, out):
         with np.errstate(all="ignore"):
             _simulate(loop, runs, out)
@@ -55,10 +66,14 @@ def _simulate(loop: BackupLoop, runs: Runs, out: Outcomes) -> None:
         swapped = step // habits[JUMP_STEPS] % 2 > 0
         plants = np.where(swapped[:, None], runs.swapped, runs.parameters)
         offset = observed - backup.state_at(runs.rests)
-        applied = backup.saturate(runs.rests[:, n:] + (runs.gains @ offset[:, :, None])[:, :, 0])
+        wanted = runs.rests[:, n:] + (runs.gains @ offset[:, :, None])[:, :, 0]
+        demands = (np.abs(2 * wanted - sum(backup.input_bounds)) / backup.input_range).max(axis=1)
+        out.demands[running] = np.maximum(out.demands, demands)[running]
+        applied = backup.saturate(wanted)
         sent, earlier = [applied, *sent[: dynamics.queued + 2]], state
         settled = running & (4 * step >= 3 * runs.steps)
         out.mean_inputs[settled] += applied[settled]
+        out.swings[settled] = np.maximum(out.swings, np.abs(state[:, 1:n:2]))[settled]
 
         share = np.where(habits[LATENESS] < 0, noise[:, -1], habits[LATENESS])
         late = dynamics.delay + loop.jitter * share

@@ -8,8 +8,9 @@ import numpy as np
 from ...arrays import TINY, Array
 from ..safe_set import SafeSet
 from .climbing import Climbers, aimed_runs
-from .draws import Runs, draw_plants, draw_runs, slowest_plants, without_friction
-from .loop import BackupLoop, too_slow
+from .draws import Runs, draw_plants, draw_runs, slowest_plants
+from .endings import final_poles, is_standing, liveliness
+from .loop import BackupLoop
 from .simulation import Outcomes, simulate
 
 _RUNS = 12_000
@@ -21,8 +22,11 @@ SLOWEST_RUNS = 16
 # Aimed and bred runs add these shares to the independent ones, unless more of those fail than this.
 _AIMED_SHARE, _CLIMBING_SHARE, _PLAINLY_UNSAFE = 0.1, 0.1, 0.02
 _GENERATIONS, _LEAST_PER_LIMIT = 8, 2
-# A run has come to rest if it ends slower than this share of the set's speeds.
-_CALM = 0.5
+# One run in so many is made again, this many times as long. Of those again that many times fewer
+# are, and so on. So each round costs a sixteenth of the first runs.
+_PROLONGED_ONE_IN, _LONGER = 64, 4
+# A run is not made longer if its last swing is below this share of the set's speeds.
+_STILL = 0.01
 # A start on a limit may be beyond it by rounding.
 _ROUNDING = 1e-9
 
@@ -31,7 +35,7 @@ class Verdict(NamedTuple):
     """Runs and how they went. The peaks count from the limits less their clearances.
 
     Attributes:
-        lost: Which runs fell, did not come to rest at their balance, or are unstable there.
+        lost: Which runs fell, or did not end calmly at a stable balance.
     """
 
     runs: Runs
@@ -69,14 +73,12 @@ def clearances(loop: BackupLoop, margin: float) -> Array:
 
 def judge(loop: BackupLoop, safe_set: SafeSet, runs: Runs, margin: float = 0.0) -> Verdict:
     """Simulate runs, each of which must keep the `clearances`."""
-    outcomes, n = simulate(loop, runs), len(loop.noise.source)
-    centre, half = safe_set.extent.mean(axis=0)[:n], np.ptp(safe_set.extent, axis=0)[:n] / 2
-    centre[1::2] = 0.0
-    near = (np.abs(outcomes.finals - centre) <= half * np.tile([2.0, _CALM], n // 2)).all(axis=1)
-    balances = loop.balances(runs.rests, without_friction(loop, runs.parameters))
-    near &= balances.nearest_to(outcomes.finals)
-    lost = ~near | ~(outcomes.peaks.max(axis=1) <= 1) | too_slow(runs.poles)
-    return Verdict(runs, outcomes._replace(peaks=outcomes.peaks + clearances(loop, margin)), lost)
+    outcomes = simulate(loop, runs)
+    standing = is_standing(safe_set, outcomes)
+    poles = runs.poles.copy()
+    poles[standing] = final_poles(loop, safe_set, runs[standing], outcomes.finals[standing])
+    outcomes = outcomes._replace(peaks=outcomes.peaks + clearances(loop, margin))
+    return Verdict(replace(runs, poles=poles), outcomes, ~standing | loop.too_slow(poles))
 
 
 def _beyond(loop: BackupLoop, runs: Runs, margin: float) -> Runs:
@@ -111,12 +113,40 @@ def climbers_of(loop: BackupLoop, verdict: Verdict) -> Climbers:
     return Climbers.best_of(loop, verdict.runs, verdict.outcomes, max(int(each), _LEAST_PER_LIMIT))
 
 
-def climbed(
+def searched(
     loop: BackupLoop, safe_set: SafeSet, verdict: Verdict, rng: np.random.Generator, margin: float
 ) -> Verdict:
-    """A verdict with more runs: aimed ones, and then those bred from the worst of all."""
-    if verdict.failed.mean() > _PLAINLY_UNSAFE or not len(loop.watched.limits):
+    """A verdict with more runs, which look for the worst."""
+    if verdict.failed.mean() > _PLAINLY_UNSAFE:
         return verdict
+    if len(loop.watched.limits):
+        verdict = _climbed(loop, safe_set, verdict, rng, margin)
+    return _prolonged(loop, safe_set, verdict, margin)
+
+
+def _prolonged(loop: BackupLoop, safe_set: SafeSet, verdict: Verdict, margin: float) -> Verdict:
+    """Ever fewer and ever longer runs, from those that swung most at their end.
+
+    Poles tell only of small swings. Friction may damp those, and leave larger ones to grow.
+    """
+    last, count = verdict, len(verdict.runs) // _PROLONGED_ONE_IN
+    while count:
+        over = last.failed | (last.runs.steps >= loop.longest_run)
+        swings = np.where(over, 0.0, liveliness(safe_set, last.outcomes))
+        liveliest = np.argsort(-swings)[: min(count, (swings > _STILL).sum())]
+        if not len(liveliest):
+            break
+        runs = last.runs[liveliest]
+        longer = replace(runs, steps=np.minimum(_LONGER * runs.steps, loop.longest_run))
+        last = judge(loop, safe_set, longer, margin)
+        verdict, count = verdict.joined(last), count // _LONGER
+    return verdict
+
+
+def _climbed(
+    loop: BackupLoop, safe_set: SafeSet, verdict: Verdict, rng: np.random.Generator, margin: float
+) -> Verdict:
+    """Aimed runs, and then those bred from the worst of all."""
     count = int(_AIMED_SHARE * run_count(loop))
     aimed = aimed_runs(loop, safe_set, rng, count, verdict.runs.noise)
     verdict = verdict.joined(try_runs(loop, safe_set, aimed, margin))
@@ -132,4 +162,4 @@ def verify(
 ) -> Verdict:
     """`run_count` independent runs, and those that look for the worst."""
     drawn = try_drawn(loop, safe_set, rng, margin, run_count(loop))
-    return climbed(loop, safe_set, drawn, rng, margin)
+    return searched(loop, safe_set, drawn, rng, margin)
