@@ -25,6 +25,11 @@ def thorough(*values, **options):
     return pytest.param(*values, marks=pytest.mark.thorough, **options)
 
 
+def slow(*values):
+    """A case that CI leaves out too."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def _forked(arguments, timeout):
     with tempfile.TemporaryDirectory() as folder:
         outputs = Path(folder, "out"), Path(folder, "err")

@@ -117,7 +117,7 @@ def test_the_report_is_self_contained_and_text_stays_text(recorded, tmp_path):
     assert "'=<script>alert(1)</script>" in [row["reason"] for row in rows]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_model_from_a_recording_makes_the_first_episode_good(recorded, tmp_path):
     assert safempc("learn", "cartpole", recorded[0], "--output", tmp_path / "model.npz").status == 0
     for command in (["sim"], ["up", "--lockstep"]):

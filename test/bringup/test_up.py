@@ -4,7 +4,7 @@ import sys
 
 import psutil
 import pytest
-from helpers import OPTIMUM, breach_rate, safempc, survivors, thorough, total
+from helpers import OPTIMUM, breach_rate, safempc, slow, survivors, thorough, total
 
 pytestmark = pytest.mark.usefixtures("ros")
 # With a guard, which lockstep lacks. It then takes a stall of over a second for it to step in.
@@ -25,7 +25,7 @@ def test_the_whole_graph_learns_in_real_time_and_its_recording_replays(tmp_path)
     assert audit.largest_difference == 0.0
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_in_lockstep_it_reaches_the_target_and_repeats_exactly():
     full, short = (
         safempc("up", "cartpole", "--lockstep", "--episodes", count).episodes for count in (8, 2)
@@ -49,8 +49,8 @@ def test_in_real_time_it_reaches_the_target():
     [
         pytest.param(("pendulum", "--episodes", 1), marks=pytest.mark.alone),
         ("arm", "--episodes", 2, "--drive-back", "--lockstep"),
-        ("cartpole", "--episodes", 1, "--solver", "ipopt", "--set", "task.steps=5"),
-        ("cartpole", "--episodes", 2, "--lockstep", "--set", "timing.delay=0.02"),
+        slow(("cartpole", "--episodes", 1, "--solver", "ipopt", "--set", "task.steps=5")),
+        slow(("cartpole", "--episodes", 2, "--lockstep", "--set", "timing.delay=0.02")),
     ],
     ids=str,
 )
@@ -62,7 +62,7 @@ def test_other_plants_and_settings_run(arguments):
     assert "planned" in result.episodes[-1]["modes"]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_second_run_resumes_from_the_store(tmp_path):
     first, second = (
         safempc("up", "cartpole", "--lockstep", "--store", tmp_path, "--episodes", count)

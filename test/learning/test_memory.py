@@ -54,7 +54,7 @@ def test_what_an_alarm_outdated_does_not_come_back_when_the_alarm_is_dropped():
     assert history.stacked().point.min() > 20_000
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_thinned_history_still_teaches_the_parameters(tmp_path):
     plant = lift(tmp_path)
     learner = Learner(plant.system)

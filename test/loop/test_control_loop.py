@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import OPTIMUM, ROOT, breach_rate, total
+from helpers import OPTIMUM, ROOT, breach_rate, slow, total
 
 from safempc_ros import InputError, SafeMpcError, SafetyFilter, Simulation, Simulator, load_plant
 from safempc_ros.cli import main
@@ -18,7 +18,7 @@ def run(plant, seed=0, episodes=None, **options):
     return simulation, [each.summary(plant.system) for each in simulation.episodes(episodes)]
 
 
-@pytest.mark.parametrize("seeds", [2, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [2, slow(6)])
 def test_the_cartpole_learns_safely(cartpole, seeds):
     runs = [run(cartpole, seed)[1] for seed in range(seeds)]
     episodes = [episode for each in runs for episode in each]
@@ -164,7 +164,7 @@ def test_a_transition_needs_two_consecutive_fresh_states_and_has_the_applied_inp
     assert decisions[1].transition.point[-1] == decisions[0].input[0] == -5
 
 
-@pytest.mark.parametrize("policy", ["push", "random"])
+@pytest.mark.parametrize("policy", ["push", slow("random")])
 @pytest.mark.thorough
 def test_the_filter_keeps_any_policy_safe_for_ten_thousand_steps(request, cartpole, policy):
     shield, simulator, rng, unchanged = (

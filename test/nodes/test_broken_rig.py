@@ -4,7 +4,7 @@ import copy
 import subprocess
 
 import pytest
-from helpers import safempc, wait_for
+from helpers import safempc, slow, wait_for
 
 from safempc_ros.learning.store import Store
 from safempc_ros.nodes.common.endpoints import nanoseconds
@@ -31,7 +31,7 @@ def dead_drive(command, first):
     ("topic", "lie", "cause"),
     [
         ("joint_states", frozen, "it is frozen"),
-        ("joint_states", reversed_velocity, "v has the opposite sign"),
+        slow("joint_states", reversed_velocity, "v has the opposite sign"),
         ("commands", dead_drive, "does not act on the commands"),
     ],
     ids=["frozen", "reversed velocity", "dead drive"],

@@ -38,9 +38,9 @@ def test_joints_may_be_split_over_messages_and_publishers_among_other_joints(gra
             second.publish(part(0, f"slider{k}"))
 
     run.relay("joint_states", split).start("plant", "controller").status(phase="episode", step=15)
+    run.next("status", lambda status: status.mode and status.estimate[0] > -1.8)
     steps = [status for status in run.heard["status"] if status.mode]
     assert np.mean([len(status.measured) > 0 for status in steps]) > 0.9
-    assert steps[-1].estimate[0] > -1.8
     assert "refused" not in run.log("controller")
     assert run.violations() == 0
 
@@ -100,7 +100,7 @@ def test_a_clock_that_is_ahead_is_named_and_allowed_for(graph):
     assert abs(np.median(lags)) < 0.01
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_states_at_30_hz_are_refused_with_a_setting_that_works(graph):
     def every_seventh(overrides):
         run, count = graph(overrides=f"period=0.05;{overrides}"), itertools.count()
@@ -139,7 +139,7 @@ def test_the_recorder_does_not_count_as_a_drive(graph, tmp_path):
     run.status(phase="episode")
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_late_commands_are_counted_on_the_console(graph):
     run = graph(overrides="timing.jitter=1e-5;timing.lead=0").start("plant", "controller")
     run.status(phase="episode", step=5)

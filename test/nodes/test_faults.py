@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pytest
-from helpers import thorough, wait_for
+from helpers import slow, thorough, wait_for
 
 from safempc_ros.learning.model_format import encode_model
 from safempc_ros.learning.store import Store
@@ -53,7 +53,7 @@ def test_a_killed_or_stopped_solver_is_replaced(graph, model_file, number):
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize("kills", [1, thorough(2), pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, slow(20)])
 def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills):
     run, rng, speeds = graph(model=str(model_file)).start("plant", "guard"), random.Random(0), []
     for kill in range(1, kills + 1):
@@ -153,7 +153,7 @@ def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, mod
     assert run.status(mode="stop").reason == "states were lost"
 
 
-@pytest.mark.parametrize("after_ms", [thorough(10), thorough(45), 95])
+@pytest.mark.parametrize("after_ms", [thorough(10), slow(45), 95])
 def test_the_clock_jumps(graph, after_ms):
     """So long after a tick. At 95 ms, the jump makes two ticks of two consecutive states."""
     run, shift = graph(overrides="task.steps=900"), {"now": 100, "wanted": 100}

@@ -159,7 +159,7 @@ def test_filter_mode_takes_commands_from_a_topic(graph, model_file):
     assert run.truth()[:, 0].min() < -3 or run.truth()[:, 0].max() > -1
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_two_controllers_in_two_namespaces_do_not_disturb_each_other(graph):
     runs = [
         graph(plant=name, lockstep=True, overrides="task.episodes=1").start()

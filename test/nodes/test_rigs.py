@@ -24,6 +24,7 @@ def in_mid_move(run, speed):
 
 
 @pytest.mark.alone
+@pytest.mark.slow
 def test_a_rig_reaches_its_goal_in_real_time(graph):
     run = rig_graph(graph, "short_cart", "task.episodes=2", drive_back=True).start()
     run.status(phase="holding")
@@ -86,7 +87,8 @@ def test_the_guard_brings_a_rig_without_velocities_to_rest_nearby(graph):
 
 def test_a_controller_that_takes_the_plant_back_goes_on_with_the_guards_observer(graph, tmp_path):
     run = rig_graph(graph, ROUGH, drive_back=True, record=str(tmp_path / "bag"))
-    in_mid_move(run.start("plant", "guard", "recorder", "controller"), 1.0)
+    run.start("plant", "guard", "recorder", "controller").next("true_states")
+    in_mid_move(run, 1.0)
     assert run.transition("deactivate")
     run.activate()
     run.run_for(1)

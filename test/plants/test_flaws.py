@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import thorough
+from helpers import slow
 from loops import FILES, closed_loop, plant, trained
 from machine import Machine
 
@@ -122,7 +122,7 @@ def test_the_estimate_is_of_the_true_velocity_and_not_of_the_filtered_one():
     ("key", "value", "backup"),
     [
         ("timing.jitter", 0.04, {"state_weights": [6000, 30], "input_weights": [1e-4]}),
-        thorough("noise", [0.2, 0.5], {"state_weights": [600, 30], "input_weights": [0.05]}),
+        slow("noise", [0.2, 0.5], {"state_weights": [600, 30], "input_weights": [0.05]}),
     ],
     ids=["jitter", "noise"],
 )

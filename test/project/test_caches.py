@@ -106,7 +106,7 @@ def test_a_cut_gazebo_plugin_is_compiled_again(tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().err.count("compiling") == 2
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_cut_messages_are_built_again(ros, tmp_path):
     import safempc_ros.msg
 

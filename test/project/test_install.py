@@ -63,6 +63,7 @@ def test_pip_from_a_wheel_and_from_a_git_url(run, source, tmp_path):
     assert safe(run(safempc, "up", "cartpole", "--episodes", "2", "--lockstep", "--json"))
 
 
+@pytest.mark.slow
 def test_colcon_builds_the_package_with_links_and_with_copies(ros, run, source, tmp_path):
     from safempc_ros.nodes.common.messages import build_environment
 

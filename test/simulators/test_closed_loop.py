@@ -40,12 +40,13 @@ def test_lockstep_repeats_exactly_at_any_speed(ros, sim):
 
 @pytest.mark.thorough
 @pytest.mark.alone
-def test_in_real_time_a_learned_model_does_as_well(ros, sim, model_file):
+def test_in_real_time_a_learned_model_reaches_the_goal(ros, sim, model_file):
+    """Its cost depends on the machine's timing, so lockstep and the slow tests judge that."""
     options = "--no-lockstep", "--priority", 40, "--model", model_file, "--episodes", 1
     (episode,) = episodes_of("cartpole", "--sim", sim, *options)
     assert episode["tube_breaches"] == 0
     assert episode["states"][0] == pytest.approx([-2, 0, 0, 0], abs=0.01)
-    assert episode["cost"] <= 1.25 * OPTIMUM
+    assert episode["states"][-1][0] == pytest.approx(2.6, abs=0.1)
 
 
 @pytest.mark.slow

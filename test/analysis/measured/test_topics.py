@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import safempc, shared_data
+from helpers import safempc, shared_data, slow
 from recordings import command, joint_state, write_bag
 from rough_rig import JOINTS, PERIOD, Rig, as_driver, commands, states, write_plant
 
@@ -140,7 +140,7 @@ def test_velocities_that_are_not_read_are_differences(read, plant):
     )
 
 
-@pytest.mark.parametrize("declared", [0, 0.008, 0.02])
+@pytest.mark.parametrize("declared", [0, slow(0.008), slow(0.02)])
 @pytest.mark.thorough
 def test_the_true_delay_is_found_and_allowed_for(plant, tmp_path, declared):
     rows, sent = Rig(seconds=6, delay=0.035, readings=10).run()

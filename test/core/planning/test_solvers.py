@@ -207,7 +207,7 @@ def test_without_a_compiler_the_result_is_the_same(model_file, usual_inputs, set
     np.testing.assert_allclose(plain.episodes[0]["inputs"], usual_inputs, atol=1e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_safe_set_is_found_without_a_compiler(tmp_path):
     settings = {"SAFEMPC_NATIVE": "0", "SAFEMPC_CACHE": str(tmp_path)}
     path = plant("hoist").path

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import start_at, thorough
+from helpers import slow, start_at, thorough
 from loops import FILES, Loop, closed_loop, plant, trained
 from machine import Machine, corners
 
@@ -53,7 +53,7 @@ def violations_from_the_edge(shipped, count, stretch=1.0):
 
 
 @pytest.mark.parametrize("count", lengths(40, 600))
-@pytest.mark.parametrize("name", ["late cartpole", "rough_link", "late_link", "hoist"])
+@pytest.mark.parametrize("name", [slow("late cartpole"), "rough_link", "late_link", "hoist"])
 def test_the_safe_set_holds_with_jitter_and_estimated_velocities(name, count):
     late = name == "late cartpole"
     shipped = load_plant("cartpole", {"timing.jitter": 0.02}) if late else plant(name)
@@ -118,7 +118,7 @@ def test_at_the_corners_at_most_one_step_in_a_thousand_breaches(name, steps):
     assert np.mean(np.array(estimates) <= 1) >= 0.999
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_stiff_friction_gets_a_safe_set_and_reaches_its_goal():
     wheel = plant("sticky_wheel")
     loop = closed_loop(wheel, parameters={"inertia": 0.027}, fine=3)

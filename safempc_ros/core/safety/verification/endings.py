@@ -49,7 +49,10 @@ def final_poles(loop: BackupLoop, safe_set: SafeSet, runs: Runs, finals: Array) 
     balances = loop.balances(runs.rests, without_friction(loop, runs.parameters))
     elsewhere = loop.too_slow(poles) | ~balances.nearest_to(finals)
     if elsewhere.any():
-        poles[elsewhere] = _poles_further_on(loop, safe_set, runs[elsewhere], finals[elsewhere])
+        own = poles[elsewhere]
+        found = _poles_further_on(loop, safe_set, runs[elsewhere], finals[elsewhere])
+        # If both fail, the nearest balance says more about why.
+        poles[elsewhere] = np.where(loop.too_slow(own) & loop.too_slow(found), own, found)
     return poles
 
 
