@@ -269,7 +269,8 @@ class Graph:
         return nanoseconds(self._read_truth()[-1].header.stamp)
 
     def truth(self):
-        joints, heard = self.plant.settings.joints, self._read_truth()[:]
+        joints = self.plant.settings.joints
+        heard = wait_for(self._read_truth, what="the true states")[:]
         states = np.array([joints.state(each.name, each.position, each.velocity) for each in heard])
         states[:, 1::2] = joints.signs * [each.velocity for each in heard]  # Reported or not.
         return states

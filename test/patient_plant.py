@@ -39,11 +39,16 @@ class PatientPlant(PlantNode):
     def _awaited(self, now):
         return self._due if now < self._give_up_at else float("inf")
 
+    def _is_connected(self):
+        """Whether commands can arrive, and the test will hear the true states that it judges."""
+        judged = self._truth is None or self._truth.get_subscription_count() > 0
+        return judged and self.commands.get_publisher_count() >= self._senders
+
     def _advance(self, now, stamp):
         for receipt, _ in take_all(self._receipts) if self._receipts else ():
             self._relayed = nanoseconds(receipt.clock)
-        deaf = not self._slice and self.commands.get_publisher_count() < self._senders
-        slices = min(self._slice + (not deaf), self._relayed / self._interval + UNDER_WAY)
+        may_go_on = self._slice > 0 or self._is_connected()
+        slices = min(self._slice + may_go_on, self._relayed / self._interval + UNDER_WAY)
         # Time that was lost is not made up for, so no slice is ever skipped.
         limit = min((max(slices, self._slice) + 0.5) * self._interval / 1e9, self._awaited(now))
         self._began = max(self._began, now - limit / self._speed)
