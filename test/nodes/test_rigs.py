@@ -63,7 +63,7 @@ def killed_in_mid_move(run, speed):
     run.listen("plan")
     in_mid_move(run.start("plant", "guard", "controller"), speed)
     run.signal("controller")
-    run.run_for(3)
+    run.run_for(5)  # Six time constants of the slowest rig, wherever in its move it was.
     system, rest = run.plant.system, json.loads(run.diagnostics("guard")[1]["rest point"])[0]
     way, end = abs(system.task.goal - system.task.start)[0], run.truth()[-50:].mean(axis=0)
     assert abs(end[0] - rest) < 0.05 * way
