@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from excitation import lift, record, singly
+from helpers import slow
 
 from safempc_ros import load_plant
 from safempc_ros.learning.learner import Learner
@@ -19,7 +20,7 @@ from safempc_ros.learning.plausibility import envelope, implausibility
         "cartpole",
         "lift",
         "rough",
-        *(pytest.param(each, marks=pytest.mark.slow) for each in ("varying", "arm")),
+        *map(slow, ("varying", "arm")),
     ],
 )
 def rig(request, tmp_path_factory):
@@ -52,9 +53,7 @@ def scaled(system, data, factor):
     return replace(data, point=point)
 
 
-@pytest.mark.parametrize(
-    "factor", [370, 2, *(pytest.param(each, marks=pytest.mark.slow) for each in (30, 0.4, 0.001))]
-)
+@pytest.mark.parametrize("factor", [370, 2, *map(slow, (30, 0.4, 0.001))])
 def test_efforts_in_the_wrong_unit(rig, factor):
     said = re.search(
         r"efforts.* look (\d[\d.e+]*) times too (\w+)", refusal(rig[0], scaled(*rig, factor))

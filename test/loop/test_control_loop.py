@@ -28,9 +28,7 @@ def test_the_cartpole_learns_safely(cartpole, seeds):
     assert np.mean([each[7]["cost"] for each in runs]) <= 1.2 * OPTIMUM
 
 
-@pytest.mark.parametrize(
-    "share", [0.2, *(pytest.param(each, marks=pytest.mark.slow) for each in (0, 1))]
-)
+@pytest.mark.parametrize("share", [0.2, *map(slow, (0, 1))])
 def test_the_cartpole_learns_with_delay(share):
     plant = load_plant(
         "cartpole",

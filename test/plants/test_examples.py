@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import slow
 from loops import closed_loop, plant
 
 SLOW = ["planar_quadrotor", "ball_on_beam", "gantry_crane"]
@@ -14,7 +15,7 @@ LEAST_PLANNED = {"ball_on_beam": 0.9, "gantry_crane": 0.95}
     [
         "rotary_pendulum",
         "levitator",
-        *(pytest.param(each, marks=pytest.mark.slow) for each in SLOW),
+        *map(slow, SLOW),
     ],
 )
 def test_an_example_reaches_its_goal_smoothly_and_safely(name):

@@ -1,4 +1,5 @@
 import pytest
+from helpers import slow
 from needs import lacking
 
 from safempc_ros import SafeMpcError
@@ -17,7 +18,7 @@ def harmonic():
     return available("gz-sim")
 
 
-@pytest.fixture(params=["gz-sim", pytest.param("gazebo-classic", marks=pytest.mark.slow)])
+@pytest.fixture(params=["gz-sim", slow("gazebo-classic")])
 def sim(request):
     """The name of each Gazebo that this machine has."""
     available(request.param)

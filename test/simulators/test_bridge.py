@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from helpers import survivors, wait_for
+from helpers import slow, survivors, wait_for
 
 WORLD_CONTROL = (
     *("gz", "service", "-s", "/world/safempc/control", "--timeout", "20000"),
@@ -84,7 +84,7 @@ def test_a_viewer_that_cannot_open_says_why(graph, harmonic, monkeypatch):
 @pytest.mark.parametrize(
     ("number", "cause"),
     [
-        pytest.param(signal.SIGKILL, "Gazebo died (signal 9)", marks=pytest.mark.slow),
+        slow(signal.SIGKILL, "Gazebo died (signal 9)"),
         (signal.SIGSTOP, "Gazebo hangs"),
     ],
     ids=["dies", "hangs"],

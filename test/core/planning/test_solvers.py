@@ -7,7 +7,7 @@ import casadi as ca
 import daqp
 import numpy as np
 import pytest
-from helpers import ROOT, compiled, safempc, start_at, thorough
+from helpers import ROOT, compiled, safempc, slow, start_at, thorough
 from hypothesis import given
 from hypothesis import strategies as st
 from loops import closed_loop, plant, trained, with_planner
@@ -217,7 +217,7 @@ def test_a_safe_set_is_found_without_a_compiler(tmp_path):
 
 
 @compiled
-@pytest.mark.parametrize("lanes", [2, *(pytest.param(k, marks=pytest.mark.slow) for k in (4, 8))])
+@pytest.mark.parametrize("lanes", [2, *map(slow, (4, 8))])
 def test_every_vector_width_gives_the_same_result(model_file, usual_inputs, lanes):
     compiler = f"{os.environ.get('CC') or 'cc'} -DLANES={lanes}"
     other = safempc(*SHORT_RUN, model_file, env=os.environ | {"CC": compiler})

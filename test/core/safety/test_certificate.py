@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT, safempc
+from helpers import ROOT, safempc, slow
 from loops import FILES, closed_loop, plant
 from machine import Machine, corners
 from scipy.stats import beta
@@ -43,7 +43,7 @@ def smaller(safe_set, factor):
     ("name", "seeds"),
     [
         *((name, 1) for name in SHIPPED),
-        *(pytest.param(name, 10, marks=pytest.mark.slow) for name in SHIPPED + EXAMPLES),
+        *(slow(name, 10) for name in SHIPPED + EXAMPLES),
     ],
 )
 def test_a_set_passes_on_further_seeds(name, seeds):

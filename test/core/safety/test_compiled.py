@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import compiled, start_at
+from helpers import compiled, slow, start_at
 from loops import closed_loop, plant, trained, with_planner
 
 from safempc_ros.core.model.gp import Posterior
@@ -109,7 +109,7 @@ def test_the_rest_points(name):
     assert sum(certified) > 6
 
 
-@pytest.mark.parametrize("name", [*NAMES, pytest.param("sticky_wheel", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [*NAMES, slow("sticky_wheel")])
 def test_the_runs_of_the_verification(name):
     system, rng = plant(name).system, np.random.default_rng(0)
     loop, (starts, rests) = system.certificate.loop, system.terminal.sample(rng, 60)

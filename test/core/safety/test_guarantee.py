@@ -18,7 +18,7 @@ from safempc_ros.core.safety.tube import Tube
 
 
 def lengths(short, long):
-    return [short, pytest.param(long, marks=pytest.mark.slow)]
+    return [short, slow(long)]
 
 
 def hostile(system, rng):

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import ROOT, rig_file
+from helpers import ROOT, rig_file, slow
 
 from safempc_ros import SafeMpc, Simulator, load_plant
 
@@ -16,7 +16,7 @@ PLANTS = [
     *SHIPPED,
     "short_cart",
     "rough/rotary",
-    *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW),
+    *map(slow, SLOW),
 ]
 
 
