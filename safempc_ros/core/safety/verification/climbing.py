@@ -12,14 +12,18 @@ from ...arrays import Array
 from ..safe_set import SafeSet
 from .draws import Runs, draw_plants, draw_runs, without_friction
 from .loop import BackupLoop
-from .simulation import Outcomes
+from .simulation import Outcomes, simulate
 
 # A child takes each parameter and habit from a stranger with this chance.
 _MUTATION = 0.15
 # Its rest point and its start move by up to this share of the set, and by at least this of that.
 _STRIDE, _LEAST_STRIDE = 0.3, 1 / 30
-# A start counts as at least this far from each limit, as a share of the setpoint's distance.
+# A run counts as at least this far from each limit, as a share of the setpoint's distance.
 _LEAST_ROOM = 0.05
+# Slopes take a short run for each state. On average a climber gets at most so many of those.
+_PROBES = 3
+# Their starts differ by this share of the set.
+_DIFFERENCE = 0.01
 
 
 class Climbers(NamedTuple):
@@ -28,8 +32,8 @@ class Climbers(NamedTuple):
     Attributes:
         limits: A row of `BackupLoop.watched`, or one more for `Outcomes.demands`. No limit warns of
             a fall, but one begins with an input that is cut.
-        heights: The peak there as a share of the room at the start, since a run that starts next to
-            a limit may only ever leave it.
+        heights: The peak there as a share of the room at the start or the rest point. A run that
+            starts or ends next to a limit has a high peak, and may never overshoot at all.
         steps: The steps until that peak.
     """
 
@@ -59,7 +63,7 @@ class Climbers(NamedTuple):
         )
 
     def children(self, loop: BackupLoop, safe_set: SafeSet, rng: np.random.Generator) -> Runs:
-        """For each a run like it. Half start near their parent, and half are aimed anew."""
+        """For each a run like it. It starts up its parent's slope, near it, or is aimed anew."""
         backup, parents, count = loop.backup, self.runs, len(self.runs)
 
         def strides() -> Array:
@@ -74,16 +78,39 @@ class Climbers(NamedTuple):
         plants = mixed(parents.parameters, draw_plants(loop, count, rng))
         offsets = parents.starts - backup.state_at(parents.rests)
         starts = safe_set.boundary_near(rng, rests, offsets, 2 * strides())
-        anew = (rng.random(count) < 0.5) & (self.limits < len(loop.watched.limits))
+        at_limit = self.limits < len(loop.watched.limits)
+        chance = min(0.5, _PROBES / (offsets.shape[1] + 1))
+        uphill = (rng.random(count) < chance) & (self.steps > 0)
+        if uphill.any():
+            slopes = self._slopes(loop, safe_set, uphill)
+            starts[uphill] = safe_set.furthest_along(rests[uphill], slopes)
+        anew = (rng.random(count) < 0.5) & at_limit & ~uphill
         steps = np.ceil(self.steps.clip(1) * rng.uniform(0.6, 1.4, count))
         aims = rests[anew], plants[anew], self.limits[anew], steps[anew]
         starts[anew] = _worst_starts(loop, safe_set, *aims)
         runs = draw_runs(loop, starts, rests, rng, plants, parents.noise)
         return replace(runs, habits=mixed(parents.habits, runs.habits))
 
+    def _slopes(self, loop: BackupLoop, safe_set: SafeSet, chosen: Array) -> Array:
+        """Of each peak in its start. Far from rest, the linearised plant points elsewhere."""
+        differences = _DIFFERENCE * np.ptp(safe_set.extent, axis=0)
+        moves = np.vstack([0 * differences, np.diag(differences)])
+        owners = np.flatnonzero(chosen).repeat(len(moves))
+        runs, moved = self.runs[owners], np.tile(moves, (chosen.sum(), 1))
+        probes = replace(
+            runs,
+            starts=runs.starts + moved,
+            observed=runs.observed + moved,
+            steps=self.steps[owners].astype(int) + 1,
+        )
+        peaks = simulate(loop, probes).peaks[np.arange(len(owners)), self.limits[owners]]
+        peaks = peaks.clip(max=1.0).reshape(-1, len(moves))
+        return np.asarray((peaks[:, 1:] - peaks[:, :1]) / differences)
+
 
 def _heights(loop: BackupLoop, runs: Runs, outcomes: Outcomes) -> Array:
-    room = -loop.watched.excess(runs.starts[:, : len(loop.noise.source)])
+    n = len(loop.noise.source)
+    room = -np.maximum(*(loop.watched.excess(each[:, :n]) for each in (runs.starts, runs.rests)))
     peaks = outcomes.peaks / (np.maximum(room, 0.0) + _LEAST_ROOM)
     return np.column_stack([peaks, outcomes.demands])
 
