@@ -40,7 +40,8 @@ def _warnings(controller: Controller) -> list[str]:
 def _usable_line(name: str, found: Usable) -> str:
     share = "" if np.isnan(found.share) else f", {found.share:.0%} of its range"
     limits = " and ".join(f"'{limit}'" for limit in dict.fromkeys(found.limited_by) if limit)
-    return f"  {name}: {found.ends[0]:.3g} to {found.ends[1]:.3g}{share}; limited by {limits}"
+    behind = f"; limited by {limits}" if limits else ""
+    return f"  {name}: {found.ends[0]:.3g} to {found.ends[1]:.3g}{share}{behind}"
 
 
 def _ranges(system: System) -> dict[str, list[float]]:

@@ -109,3 +109,26 @@ def test_a_urdf_that_no_stack_would_hold_is_refused(tmp_path):
         chain(tmp_path, 5001)
     with pytest.raises(InputError, match="nests elements over 100 deep"):
         chain(tmp_path, 2, "<a>" * 3000 + "</a>" * 3000)
+
+
+@pytest.mark.thorough
+def test_equations_that_are_undefined_beside_the_safe_set_are_named(tmp_path):
+    (tmp_path / "fading.py").write_text(
+        "import casadi as ca\n"
+        "def rate(x, u, p):\n"
+        "    return [x[1], u[0] * ca.sqrt(1 - (x[1] / 3) ** 2) / p['mass']]\n"
+    )
+    (tmp_path / "fading.yaml").write_text(
+        "name: fading\n"
+        "period: 0.02\n"
+        "joints: [{name: q, input: u}]\n"
+        "dynamics: {function: fading.py:rate, parameters: {mass: {value: 1, range: [0.8, 1.2]}}}\n"
+        "constraints: {bounds: {q: [-2, 2], u: [-10, 10]}}\n"
+        "backup: {state_weights: [10, 1], input_weights: [0.1]}\n"
+        "noise: [0.001, 0.01]\n"
+    )
+    said = safempc("check", tmp_path / "fading.yaml").text
+    assert "the equations are undefined or overflow somewhere in q -2 to 2, q_rate" in said
+    assert "nan" not in said
+    kept = "constraints.bounds.q_rate=[-2.5, 2.5]"
+    assert "no feasible plan" not in safempc("check", tmp_path / "fading.yaml", "--set", kept).text

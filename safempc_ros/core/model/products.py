@@ -134,9 +134,10 @@ class _Samples:
     def best_axes(self, weights: Weights) -> Array:
         """The directions in which the plants' slopes differ most, or else each joint's own."""
         dynamics, metric = self._period.dynamics, weights.metric
-        finite = np.where(np.isfinite(self._tilts), self._tilts, 0.0)
-        tilts = finite * (self._domain.upper - self._domain.lower)
-        principal = eigh(metric @ np.einsum("kia,kja->ij", tilts, tilts) @ metric, metric)[1]
+        tilts = self._tilts * (self._domain.upper - self._domain.lower)
+        spread = metric @ np.einsum("kia,kja->ij", tilts, tilts) @ metric
+        # Equations that overflow have no bounds along any axes.
+        principal = eigh(spread if np.isfinite(spread).all() else metric, metric)[1]
         # A change of velocity that builds up over the period moves the position too.
         own, positions = np.eye(len(metric)), np.arange(0, dynamics.outputs, 2)
         own[positions, positions + 1] = dynamics.period / 2

@@ -31,6 +31,8 @@ def explain(tube: Tube, start: Start, rest: Array) -> str:
             excesses(tube, steps, rest), polytopes, centres, strict=True
         )
     ]
+    if not np.isfinite(np.concatenate(shares)).all():
+        return _unbounded(system)
     kind = int(np.argmax([share.max() for share in shares]))
     row = int(np.argmax(shares[kind]))
     if shares[kind][row] <= 0:
@@ -52,6 +54,16 @@ def explain(tube: Tube, start: Start, rest: Array) -> str:
         f"the tube crosses the {where} '{polytopes[kind].labels[row]}' by {shares[kind][row]:.0%}; "
         f"its widest part is {cause} in {system.state_names[worst]} (±{causes[cause][worst]:.3g})"
         + _idle_limit(system)
+    )
+
+
+def _unbounded(system: System) -> str:
+    domain = system.remainder.domain
+    sides = zip(system.state_names, domain.lower, domain.upper, strict=False)
+    box = ", ".join(f"{name} {lower:.3g} to {upper:.3g}" for name, lower, upper in sides)
+    return (
+        f"the tube has no bound, since the equations are undefined or overflow somewhere in {box}. "
+        "Keep the plant from there with constraints.bounds"
     )
 
 

@@ -57,9 +57,11 @@ def accelerations(q, v, u, p, shape, sin=np.sin, cos=np.cos):
 
 
 class RandomPlant:
-    def __init__(self, seed, joints, width, delay, jitter, feedback):
+    def __init__(self, seed, joints, width, delay, jitter, feedback, drag_sign=1):
         rng = self.rng = np.random.default_rng(seed)
         self.shape, self.m, self.n = rng.uniform(-1, 1, 4), joints, 2 * joints
+        # A cubic drag of the other sign pushes, and takes a plant to infinity in a finite time.
+        self.shape[1] = drag_sign * abs(self.shape[1])
         self.period = rng.choice([0.005, 0.01, 0.02])
         self.delay, self.jitter = delay * self.period, jitter * self.period
         self.radius = width * rng.choice([0.2, 1, 1], len(NAMES))
@@ -256,6 +258,14 @@ def test_every_plant_of_the_ranges_stays_in_its_tube_at_and_between_ticks(plant)
 @given(PLANT)
 def test_the_same_for_many_more_families(plant):
     check_before_any_data(plant)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_family_that_escapes_within_a_period_has_no_tube():
+    plant = RandomPlant(2**31, 1, width=0.5, delay=0, jitter=0.4, feedback=False, drag_sign=-1)
+    tube, error = Tube(plant.system, plant.system.initial_model()), plant.system.noise_shape
+    start = Start(np.zeros(2), error, np.zeros(1), error)
+    assert not np.isfinite(steps_of(tube, start, np.zeros((1, 1)))[0].shape).all()
 
 
 @settings(max_examples=4)
