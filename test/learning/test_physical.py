@@ -290,7 +290,9 @@ def test_seven_joints_with_28_parameters(tmp_path):
     (tmp_path / "chain.yaml").write_text(json.dumps(document))
     plant = load_plant(tmp_path / "chain.yaml")
     model = learn(plant, record(plant, 2000, push=0.5)).model
-    assert sum(each.determined for each in estimates(plant.system, model)) == len(names)
+    # The first spring is fixed to the ground, and q is nearly sin q. Data tells only their sum.
+    left_open = [each.name for each in estimates(plant.system, model) if not each.determined]
+    assert left_open == ["spring0", "weight0"]
     assert max(truth_in_model(plant.system, model, true_parameters(plant))) < 1
 
 
