@@ -254,6 +254,7 @@ def test_every_plant_of_the_ranges_stays_in_its_tube_at_and_between_ticks(plant)
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1800)
 @settings(max_examples=300)
 @given(PLANT)
 def test_the_same_for_many_more_families(plant):
