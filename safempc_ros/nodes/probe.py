@@ -32,6 +32,7 @@ class Probe:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self._executor.shutdown()
         self._node.destroy_node()
         self._context.try_shutdown()
 

@@ -293,7 +293,7 @@ def run(create: Callable[[], Any]) -> int:
     signalled: list[int] = []
     for number in _SIGNALS:
         signal.signal(number, lambda received, frame: signalled.append(received))
-    node, parent = None, os.getppid()
+    node, executor, parent = None, None, os.getppid()
     try:
         require_messages()
         avoid_shared_memory()
@@ -319,4 +319,7 @@ def run(create: Callable[[], Any]) -> int:
         if node is not None:
             node.endpoints.finish()
             node.destroy_node()
+        if executor is not None:
+            # Left to the garbage collector, rclpy may destroy its guard twice and print that.
+            executor.shutdown()
         rclpy.try_shutdown()

@@ -168,6 +168,7 @@ def _serve(node: InboxNode, channel: Channel) -> None:
     until = time.monotonic() + (_LAST_ANSWERS if node.action else 0.0)
     while time.monotonic() < until:
         turn(_LAST_ANSWERS / 10)
+    executor.shutdown()
 
 
 def main() -> None:
