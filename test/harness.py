@@ -301,6 +301,7 @@ class Graph:
                 stop(child)
         self._running = False
         self._thread.join()
+        self._executor.shutdown()
         self.node.destroy_node()
         self._bystander.destroy_node()
         self._context.try_shutdown()

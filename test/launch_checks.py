@@ -42,6 +42,7 @@ def spinning_node(namespace=""):
     finally:
         ended.set()
         thread.join()
+        executor.shutdown()
         node.destroy_node()
         context.try_shutdown()
 
