@@ -42,8 +42,8 @@ def test_it_is_stopped_and_named_and_nothing_is_learned_from_it(graph, tmp_path,
     command = [*run.as_robot(), f"--record={tmp_path / 'bag'}", f"--set=stop_command=[{STOP}]"]
 
     def braking(status):
-        """Both a reading and a force then have something to show."""
-        return status.step > 10 and status.estimate[1] > 0.5 and status.input[0] < -1
+        """Late in the move the pole leans back, so readings and forces have much to show."""
+        return status.step > 10 and status.estimate[0] > 1 and status.estimate[2] > 0.1
 
     def change(received):
         if not lied and any(map(braking, run.heard["status"][-1:])):
