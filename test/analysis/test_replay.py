@@ -79,6 +79,7 @@ def test_an_altered_message_is_found(first_seconds, tmp_path, topic, field):
     assert 1 <= len(result.problems) <= 4
 
 
+@pytest.mark.thorough
 def test_a_recording_that_began_late_under_other_names_is_audited(recorded, tmp_path):
     def late(topic, number, message):
         return topic not in ("/status", "/commands", "/plan") or number > 20
@@ -98,6 +99,7 @@ def test_other_settings_show_what_would_have_been_decided(recorded, model_file):
         assert len(result.differences) > 5
 
 
+@pytest.mark.thorough
 def test_the_report_is_self_contained_and_text_stays_text(recorded, tmp_path):
     def edit(topic, number, message):
         if (topic, number) == ("/status", 9):

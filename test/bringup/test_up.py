@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("ros")
 SLOW_MOTION = "--speed=0.1", "--set=task.steps=1", "--set=task.episodes=99"
 
 
+@pytest.mark.thorough
 @pytest.mark.alone
 def test_the_whole_graph_learns_in_real_time_and_its_recording_replays(tmp_path):
     options = "--episodes", 3, "--set", "task.steps=20", "--priority", 40
@@ -73,7 +74,7 @@ def test_a_second_run_resumes_from_the_store(tmp_path):
     assert second.episodes[0]["cost"] < 1.2 * 226.5 < first.episodes[0]["cost"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, thorough(signal.SIGKILL)])
+@pytest.mark.parametrize("number", [thorough(signal.SIGINT), slow(signal.SIGKILL)])
 def test_ending_it_leaves_no_process(number):
     command = [sys.executable, "-m", "safempc_ros", "up", "cartpole", *SLOW_MOTION]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as up:
@@ -89,7 +90,7 @@ def test_ending_it_leaves_no_process(number):
     assert up.returncode == (0 if number == signal.SIGINT else -9)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_on_a_robot_it_holds_the_goal_until_ctrl_c(graph):
     run = graph(joint_states="robot/states", commands="effort/commands")
     command = [*run.as_robot(), "--episodes=1", "--set=task.steps=10"]

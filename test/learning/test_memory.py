@@ -124,7 +124,7 @@ def test_a_store_that_cannot_write_queues_only_so_much(cartpole, tmp_path, monke
     assert [number for _, number in store.load()[0]] == [0, 1, 2, 5, 6, 7, 8, 9]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_node_resumes_from_more_than_it_holds_and_leaves_the_store_whole(graph):
     run, count = graph(), MOST_KEPT + 1000
     store = stored(run.folder / "store", run.plant.system, MOST_KEPT)

@@ -110,7 +110,7 @@ def test_every_transition_counts(tmp_path):
         assert not np.allclose(learn(plant, changed).model.physics.mean, mean, rtol=1e-9, atol=0)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_noise_of_the_sensors_does_not_bias_a_fit_at_rest():
     """Least squares on the same readings is far off, and sure of it."""
     plant = load_plant("pendulum")
@@ -203,7 +203,7 @@ def test_an_undeclared_delay_is_named(tmp_path, delay):
     assert advice <= delay <= advice + plant.system.timing.jitter
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_online_updates_reach_what_retraining_finds_and_skip_a_contradiction():
     plant = load_plant("pendulum")
     data, learner = record(plant, 100, push=0.3), Learner(plant.system)

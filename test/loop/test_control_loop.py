@@ -54,7 +54,7 @@ def test_the_arm_learns_its_payload():
     np.testing.assert_allclose(episodes[-1]["states"][-1][::2], [0.6, 0.7], atol=0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_pendulum_explores_with_online_updates():
     simulation, episodes = run(load_plant("pendulum"), episodes=2)
     assert total(episodes, "violations") == 0
@@ -63,7 +63,7 @@ def test_the_pendulum_explores_with_online_updates():
     assert np.abs(episodes[-1]["states"])[:, 0].max() > 0.15
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_estimated_velocities_are_in_the_noise_bound():
     joints = [
         {

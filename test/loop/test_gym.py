@@ -42,7 +42,7 @@ def test_an_environment_that_would_clip_the_input_is_refused(envs, cartpole):
         type(envs[1])(narrow, cartpole)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_example_trains_without_a_violation():
     arm_package("cma")
     command = [sys.executable, ROOT / "examples/gym_agent.py", "2"]

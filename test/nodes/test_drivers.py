@@ -45,6 +45,7 @@ def test_joints_may_be_split_over_messages_and_publishers_among_other_joints(gra
     assert run.violations() == 0
 
 
+@pytest.mark.thorough
 def test_a_second_publisher_of_zeros_is_named_everywhere_and_the_guard_keeps_the_stop(graph):
     run = graph(overrides="stop_command=[0.125];task.steps=900")
     rival, lying = another_publisher(run), []
@@ -129,7 +130,7 @@ def test_a_joint_that_moves_without_a_velocity_is_named_before_activation(graph)
     assert not run.transition("activate")
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_recorder_does_not_count_as_a_drive(graph, tmp_path):
     run = graph(commands="effort", record=str(tmp_path / "bag"))
     run.remap("plant", commands="unused")
@@ -150,6 +151,7 @@ def test_late_commands_are_counted_on_the_console(graph):
     assert "an assumption of the guarantee is broken" in run.log("controller")
 
 
+@pytest.mark.thorough
 def test_shadow_mode_says_what_it_would_send(graph):
     run = graph(shadow=True).start()
     wait_for(lambda: "it would send [" in run.log("controller"))

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import psutil
 import pytest
-from helpers import slow, survivors, wait_for
+from helpers import slow, survivors, thorough, wait_for
 
 from safempc_ros.bringup.graph import Process
 from safempc_ros.bringup.interfaces import LAUNCHER
@@ -33,7 +33,7 @@ def best_effort_drive(run):
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize("shutdowns", [2, slow(100)])
+@pytest.mark.parametrize("shutdowns", [thorough(2), slow(100)])
 def test_the_stop_command_reaches_a_best_effort_drive_under_load(graph, shutdowns):
     run = graph(overrides=AT_REST, commands="effort", drive_back=True, priority=40)
     run.remap("plant", commands="unused")  # It stays held, so that each round can start.

@@ -21,7 +21,7 @@ def require(*command):
         pytest.skip(f"`{' '.join(command)}` is not allowed here")
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.alone
 def test_a_learner_killed_in_mid_fit_loses_no_transition(graph):
     run = graph(overrides="task.steps=60", drive_back=True)
@@ -73,6 +73,7 @@ def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills)
     assert run.violations() == 0
 
 
+@pytest.mark.thorough
 def test_a_frozen_controller_is_replaced_and_never_commands_again(graph):
     run = graph().start("plant", "guard", "controller")
     run.status(phase="episode", step=5)
@@ -153,7 +154,7 @@ def test_bad_states_are_bridged_and_lost_ones_end_in_the_stop_command(graph, mod
     assert run.status(mode="stop").reason == "states were lost"
 
 
-@pytest.mark.parametrize("after_ms", [thorough(10), slow(45), 95])
+@pytest.mark.parametrize("after_ms", [slow(10), slow(45), thorough(95)])
 def test_the_clock_jumps(graph, after_ms):
     """So long after a tick. At 95 ms, the jump makes two ticks of two consecutive states."""
     run, shift = graph(overrides="task.steps=900"), {"now": 100, "wanted": 100}
@@ -198,7 +199,7 @@ def test_a_bad_model_is_refused(graph, learned):
     assert run.violations() == 0
 
 
-@pytest.mark.parametrize("options", ["size=4k", "ro"])
+@pytest.mark.parametrize("options", ["size=4k", slow("ro")])
 @pytest.mark.thorough
 def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, options):
     require("unshare", "--mount", "mount", "-t", "tmpfs", "none", "/mnt")
@@ -244,7 +245,7 @@ def test_busy_processors_cause_no_violation(graph, model_file):
     assert run.truth()[:, 0].max() > -1
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_learner_on_another_host_survives_a_cut_link(request, monkeypatch):
     if not os.environ.get("SAFEMPC_TEST_NETWORK"):
         # The whole test runs again in a network namespace of its own.

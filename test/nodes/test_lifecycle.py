@@ -102,6 +102,7 @@ def test_the_emergency_stop_acts_at_once_and_latches(graph):
     assert {command.data[0] for command in run.heard["commands"][first:]} == {0.125}
 
 
+@pytest.mark.thorough
 def test_goal_push_and_diagnostics(graph, model_file):
     run = graph(model=str(model_file), overrides="task.steps=1000")
     run.set("controller", cpus=str(min(os.sched_getaffinity(0))))
@@ -129,7 +130,7 @@ def test_goal_push_and_diagnostics(graph, model_file):
     assert run.violations() == 0
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_limit_in_the_way_of_a_goal_is_named_once(graph, model_file):
     run = graph(model=str(model_file), overrides="task.steps=1000").start("plant", "controller")
     assert run.status(phase="episode").obstacle == ""
@@ -171,6 +172,7 @@ def test_two_controllers_in_two_namespaces_do_not_disturb_each_other(graph):
         assert run.violations() == 0
 
 
+@pytest.mark.thorough
 def test_a_second_controller_on_the_same_topic_is_refused(graph):
     run = graph().start("plant", "controller")
     run.status(phase="episode")

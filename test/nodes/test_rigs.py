@@ -80,11 +80,13 @@ def test_the_guard_comes_to_rest_where_a_killed_controllers_plan_ended(graph):
     assert killed_in_mid_move(run, 0.3) == pytest.approx(run.heard["plan"][-1].rest[0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_guard_brings_a_rig_without_velocities_to_rest_nearby(graph):
     run = rig_graph(graph, ROUGH)
     assert killed_in_mid_move(run, 1.0) == pytest.approx(run.heard["status"][-1].rest[0], abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_controller_that_takes_the_plant_back_goes_on_with_the_guards_observer(graph, tmp_path):
     run = rig_graph(graph, ROUGH, drive_back=True, record=str(tmp_path / "bag"))
     run.start("plant", "guard", "recorder", "controller").next("true_states")

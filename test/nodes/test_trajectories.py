@@ -34,6 +34,7 @@ def finish_episodes(run):
     run.start("plant", "controller").status(seconds=120, phase="holding")
 
 
+@pytest.mark.thorough
 def test_a_trajectory_on_the_topic_is_followed_or_refused(run):
     finish_episodes(run)
     results = run.heard["trajectory_result"]

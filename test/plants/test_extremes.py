@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT, safempc
+from helpers import ROOT, safempc, slow
 from scipy.linalg import solve_discrete_are
 
 from safempc_ros import InputError, SafeMpc, Simulator, load_plant
@@ -54,8 +54,8 @@ def test_default_penalties_are_found_for_any_noise():
     "overrides",
     [
         {"noise": [0, 0]},
-        {"noise": [1e-15, 0.003]},
-        {"period": 0.01},
+        slow({"noise": [1e-15, 0.003]}),
+        slow({"period": 0.01}),
         {"period": 0.025},
         {"constraints.bounds.height_rate": [-1e12, 1e12]},
     ],

@@ -84,8 +84,8 @@ def test_a_viewer_that_cannot_open_says_why(graph, harmonic, monkeypatch):
 @pytest.mark.parametrize(
     ("number", "cause"),
     [
-        slow(signal.SIGKILL, "Gazebo died (signal 9)"),
-        (signal.SIGSTOP, "Gazebo hangs"),
+        (signal.SIGKILL, "Gazebo died (signal 9)"),
+        slow(signal.SIGSTOP, "Gazebo hangs"),
     ],
     ids=["dies", "hangs"],
 )

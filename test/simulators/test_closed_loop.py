@@ -24,6 +24,7 @@ def episodes_of(*arguments):
     return episodes
 
 
+@pytest.mark.thorough
 def test_the_cartpole_learns_from_its_start_pose(ros, sim):
     episodes = episodes_of("cartpole", "--sim", sim, "--episodes", 3)
     assert total(episodes, "tube_breaches") == 0

@@ -45,6 +45,7 @@ def test_commands_can_be_one_scalar_per_joint(graph):
     assert status.input[0] != status.input[1]
 
 
+@pytest.mark.thorough
 def test_the_plan_and_its_tube_are_published_as_markers(graph):
     run = graph(markers=True)
     run.listen("markers")

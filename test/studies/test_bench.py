@@ -10,7 +10,7 @@ from safempc_ros.studies.bench.problems import record_episode
 from safempc_ros.studies.bench.qp import beside_daqp
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_benchmark_reports_its_figures():
     result = safempc("bench", "--quick")
     assert {"sqp_ms_median", "sqp_ms_p99", "ipopt_ms_median"} <= set(result.headline)

@@ -18,7 +18,7 @@ def start_at(system, state):
     return known_from(system, np.array(state, dtype=float), system.backup.rest_input).start
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_quick_paper_run_writes_everything_and_resumes(tmp_path):
     first = safempc("paper", "--quick", "--output", tmp_path)
     assert (first.status, first.violations, len(first.tables)) == (0, 0, 6)

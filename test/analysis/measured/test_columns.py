@@ -130,7 +130,7 @@ def test_what_cannot_be_read_names_its_cause(read, text, columns, cause):
         read(text, columns=columns)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_real_labs_table_gives_what_its_bag_gives(tmp_path):
     folder = shared_data("dfki_double_pendulum")
     plant = Declared.read(folder / "double.yaml")

@@ -53,6 +53,7 @@ def test_encoders_alone_once_a_period_are_enough(plant, tmp_path, delay):
     assert 0.2 < lowest < 0.3 and 1.3 * 0.3 < highest < 0.6
 
 
+@pytest.mark.thorough
 def test_jitter_in_the_driver_shows_in_its_effect(plant, tmp_path):
     rig = Rig(readings=2, noise=(2e-5, 1e-3, 1e-4, 1e-3), delay=0.01, jitter=0.008)
     timing = flaws_of(plant, tmp_path, rig).timing
@@ -60,6 +61,7 @@ def test_jitter_in_the_driver_shows_in_its_effect(plant, tmp_path):
     assert 0.008 <= timing["jitter"].value <= 0.013
 
 
+@pytest.mark.thorough
 def test_a_lag_is_told_from_a_delay(plant, tmp_path):
     found = flaws_of(plant, tmp_path, Rig(readings=2, noise=NOISE, delay=0.004, lag=0.015))
     lowest, highest = found.joints["slider"]["lag"].value
@@ -95,7 +97,7 @@ def test_the_lines_can_be_pasted_and_need_no_safe_set(tmp_path, capsys):
     assert text.count("not determined: that takes the commands") == 2
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_real_double_pendulum():
     folder = shared_data("dfki_double_pendulum")
     result = safempc("identify", folder / "double.yaml", *sorted(folder.glob("143*/")))

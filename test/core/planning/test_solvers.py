@@ -199,7 +199,7 @@ def usual_inputs(model_file):
 
 
 @pytest.mark.parametrize(
-    "setting", [{"CC": "/no/compiler"}, thorough({"SAFEMPC_NATIVE": "0"})], ids=str
+    "setting", [thorough({"CC": "/no/compiler"}), slow({"SAFEMPC_NATIVE": "0"})], ids=str
 )
 def test_without_a_compiler_the_result_is_the_same(model_file, usual_inputs, setting):
     plain = safempc(*SHORT_RUN, model_file, env=os.environ | setting)
@@ -264,7 +264,7 @@ def test_moment_propagation_matches_sampling(cartpole, learned):
     np.testing.assert_allclose(found, states.var(axis=0), rtol=0.1)
 
 
-@pytest.mark.parametrize("solver", ["sqp", thorough("ipopt")])
+@pytest.mark.parametrize("solver", ["sqp", slow("ipopt")])
 def test_an_objective_from_python_is_followed(solver):
     plant = load_plant("pendulum", {"planner.solver": solver, "task.objective": "quadratic"})
     objective = Objective(lambda step: ca.cosh(5 * (step.mean[0] - 0.15)) + 0.1 * step.mean[1] ** 2)
