@@ -170,7 +170,7 @@ def test_learn_names_the_delay_and_reports_on_another_recording(plant, tmp_path)
     assert safempc("learn", plant.path, bags[0]).status == 2
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_real_double_pendulums_delay_is_found():
     folder = shared_data("dfki_double_pendulum")
     plant, bags = load_plant(folder / "double.yaml"), sorted(folder.glob("143*/"))
