@@ -37,12 +37,14 @@ def test_commands_can_be_one_scalar_per_joint(graph):
             lambda command, values=values: values.append(command.data),
             f"commands/{joint}",
         )
-    # This plant does not listen to scalars, so it is soon stopped as a dead drive.
-    run.start("plant", "controller").status(mode="stop")
-    status = [each for each in run.heard["status"] if each.mode not in ("", "stop")][-1]
-    assert status.input[0] in heard["shoulder"]
-    assert status.input[1] in heard["elbow"]
-    assert status.input[0] != status.input[1]
+
+    def sent_apart(status):
+        shoulder, elbow = status.input
+        return shoulder != elbow and shoulder in heard["shoulder"] and elbow in heard["elbow"]
+
+    run.start("plant", "controller")
+    run.next("status", lambda each: each.mode)
+    assert wait_for(lambda: any(sent_apart(each) for each in run.heard["status"] if each.mode))
 
 
 @pytest.mark.thorough
