@@ -131,4 +131,4 @@ def test_equations_that_are_undefined_beside_the_safe_set_are_named(tmp_path):
     assert "the equations are undefined or overflow somewhere in q -2 to 2, q_rate" in said
     assert "nan" not in said
     kept = "constraints.bounds.q_rate=[-2.5, 2.5]"
-    assert "no feasible plan" not in safempc("check", tmp_path / "fading.yaml", "--set", kept).text
+    assert safempc("check", tmp_path / "fading.yaml", "--set", kept).status == 0
