@@ -71,9 +71,12 @@ class UnsafeSetError(SafeMpcError):
             ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             for values in (self.start, self.parameters)
         )
+        plant = parameters or "the declared plant"
+        if jumping := np.array(family.names)[runs.swapped[k] != runs.parameters[k]].tolist():
+            plant += f" and with jumps of {', '.join(jumping)}"
         super().__init__(
             f"safe_set: not safe in {failed.sum()} of {len(failed)} runs. From {start}, with "
-            f"{parameters or 'the declared plant'}, the backup policy {outcome}"
+            f"{plant}, the backup policy {outcome}"
         )
 
 

@@ -26,7 +26,7 @@ class Cases(NamedTuple):
         starts: The state s.
         shares: The plant, as `truth_at` takes it.
         lateness: That of its commands as a share of the jitter, or -1 for none or all at random.
-        jump_steps: How often what `varies` jumps to the other side of its range.
+        jump_steps: How often what `varies` jumps to the other side of its range, or infinity.
     """
 
     starts: Array

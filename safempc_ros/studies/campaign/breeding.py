@@ -10,6 +10,9 @@ from .backup_runs import Cases, steps_to_shrink
 from .truth import draw_shares
 
 _CORNER_SHARE = 0.8
+# A slow fall needs a corner that lasts. So in this share of the cases nothing jumps, and in the
+# others it may wait for so many of the typical plant's settling times.
+_STEADY_SHARE, _LONGEST_WAIT = 1 / 3, 4
 # A child takes each value of its plant, and each habit, from a stranger with this chance.
 _MUTATION = 0.2
 # Its start and its rest point move at least this share of the way to or from the stranger's.
@@ -22,7 +25,9 @@ def draw_cases(plant: Plant, rng: np.random.Generator, count: int) -> Cases:
     """Independent cases, most of them on corners."""
     starts, rests = plant.system.terminal.sample(rng, count)
     some = rng.permutation(len(starts))[:count]
-    jump_steps = np.ceil(steps_to_shrink(plant.system, 100) ** rng.random(count))
+    longest = _LONGEST_WAIT * steps_to_shrink(plant.system, 100)
+    spread = rng.random(count) / (1 - _STEADY_SHARE)
+    jump_steps = np.where(spread < 1, np.ceil(longest**spread), np.inf)
     shares = draw_shares(plant, rng, count, _CORNER_SHARE)
     lateness = rng.choice([0.0, 1.0, 1.0, -1.0], count)
     return Cases(starts[some], rests[some], shares, lateness, jump_steps)

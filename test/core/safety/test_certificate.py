@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, safempc, slow
 from loops import FILES, closed_loop, plant
-from machine import Machine, corners
+from machine import Machine, corners, equations
 from scipy.stats import beta
 
 from safempc_ros import InputError, SafeMpcError, Simulation, load_plant
@@ -17,7 +17,9 @@ from safempc_ros.core.safety.certificate import CONFIDENCE, Evidence, accept
 from safempc_ros.core.safety.controller import Controller
 from safempc_ros.core.safety.verification.draws import draw_runs, slowest_plants
 from safempc_ros.core.safety.verification.verdict import judge, verify
+from safempc_ros.plants.design import UnsafeSetError
 from safempc_ros.plants.settings import Settings
+from safempc_ros.plants.variables import Variables
 
 SHIPPED = ["cartpole", "pendulum", "arm"]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.yaml"))
@@ -124,6 +126,30 @@ def test_the_slowest_corner_is_found_from_any_plant_and_sets_its_runs_length(car
     found = slowest_plants(loop, homes, system.family.sample(rng, len(every)))[1]
     assert found.max() == pytest.approx(slowest)
     assert slowest ** (system.certificate.evidence.longest_run / system.prior.period) < 0.011
+
+
+def test_what_varies_may_also_stay_at_its_worst():
+    tipping = plant("tipping")
+    system, rng = tipping.system, np.random.default_rng(0)
+    state, rests = system.terminal.sample(rng, 2000)
+    gains = system.backup.gain_at(rests)[:, 0]
+    worst = {"weight": 8, "overhang": 13, "motor": 2.8, "drag": 0.3}
+    rate = equations(tipping)
+    for _ in range(300):
+        torque = np.clip(rests[:, 2] + (gains * (state - rests[:, :2])).sum(axis=1), -3, 3)
+        for _ in range(4):
+            state = state + 0.005 * rate(state.T, torque[None], list(worst.values())).full().T
+        assert (np.abs(state) <= [0.6, 2]).all()
+
+
+def test_a_refusal_says_what_jumped():
+    hoist = plant("hoist")
+    found, names = hoist.system.certificate, Variables(hoist.settings.document)
+    verdict = verify(found.loop, scaled(found.safe_set, 1.1), np.random.default_rng(0))
+    jumped = (verdict.runs.swapped != verdict.runs.parameters).any(axis=1)
+    for chosen, said in ((jumped, True), (~jumped, False)):
+        error = UnsafeSetError(found.loop, names, verdict.select(chosen & verdict.failed))
+        assert ("with jumps of payload" in str(error)) == said
 
 
 def with_rail_friction(low, high):

@@ -13,7 +13,7 @@ from safempc_ros.core.safety.bounds import TUBES
 from safempc_ros.core.safety.certifier import Proposal, certify
 from safempc_ros.core.safety.estimator import advance
 from safempc_ros.core.safety.tube import Tube
-from safempc_ros.core.safety.verification.draws import draw_runs
+from safempc_ros.core.safety.verification.draws import JUMP_STEPS, draw_runs
 from safempc_ros.core.safety.verification.simulation import simulate
 
 pytestmark = compiled
@@ -118,6 +118,7 @@ def test_the_runs_of_the_verification(name):
     standing = loop.watched.excess(further[:, : system.prior.outputs]).max(axis=1) < 1
     starts[::5] = np.where(standing[:, None], further, starts)[::5]
     runs = replace(draw_runs(loop, starts, rests, rng), steps=rng.integers(16, 25, len(starts)))
+    runs.habits[:, JUMP_STEPS] = rng.choice([-9, -1, 1, 5], len(runs))
     fast, plain = (simulate(loop, runs, readable) for readable in (False, True))
     assert (plain.peaks > 0).any()
     for field in ("peaks", "finals", "mean_inputs", "swings", "demands"):

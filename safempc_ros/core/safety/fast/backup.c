@@ -113,7 +113,8 @@ static void one_run(const Trials *trials, int run) {
   FOR(q, QUEUED + 2) COPY(sent + q * INPUTS, QUEUED ? z + STATES - (q < QUEUED ? q + 1 : QUEUED) * INPUTS : rest + OUTPUTS, INPUTS);
   FOR(step, steps) {
     const double *draw = trials->noise + ((int)habit[0] + step) % trials->pool * (SENSED + 1);
-    const double *now = step / (int)habit[1] % 2 ? trials->swapped + run * PARAMETERS : own;
+    const int jumps = (int)habit[1], swapped = jumps < 0 ? step < -jumps : step / jumps % 2;
+    const double *now = swapped ? trials->swapped + run * PARAMETERS : own;
     COPY(at + PAIR, now, PARAMETERS - INPUTS);
     FOR(i, STATES) offset[i] = z[i] - rest[(int)backup->held[i]];
     FOR(u, INPUTS) z[STATES + u] = rest[OUTPUTS + u] + dot(gain + u * STATES, offset, STATES);

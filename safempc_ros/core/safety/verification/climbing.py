@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array
 from ..safe_set import SafeSet
-from .draws import Runs, draw_plants, draw_runs, without_friction
+from .draws import Runs, draw_plants, draw_runs, taking_after, without_friction
 from .loop import BackupLoop
 from .simulation import Outcomes, simulate
 
@@ -89,7 +89,7 @@ class Climbers(NamedTuple):
         aims = rests[anew], plants[anew], self.limits[anew], steps[anew]
         starts[anew] = _worst_starts(loop, safe_set, *aims)
         runs = draw_runs(loop, starts, rests, rng, plants, parents.noise)
-        return replace(runs, habits=mixed(parents.habits, runs.habits))
+        return taking_after(loop, runs, parents, mixed(parents.habits, runs.habits))
 
     def _slopes(self, loop: BackupLoop, safe_set: SafeSet, chosen: Array) -> Array:
         """Of each peak in its start. Far from rest, the linearised plant points elsewhere."""

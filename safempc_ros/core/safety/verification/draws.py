@@ -12,6 +12,8 @@ _POOL = 65_521
 _CORNER_SHARE = 0.75
 # Friction in motion is at least this share of that at rest.
 _LEAST_SLIDING = 0.6
+# In runs where anything jumps, each parameter that varies takes part with this chance.
+_JUMPING = 0.8
 #: The columns of `Runs.habits`.
 FIRST_DRAW, JUMP_STEPS, LATENESS, SLIDING, BIAS_SIGN = range(5)
 
@@ -23,13 +25,15 @@ class Runs:
     Attributes:
         observed: The observer's state at the start.
         parameters: The plant. The entries of the forces hold its friction at rest.
-        swapped: What those that vary jump to, and back from.
+        swapped: The plant that it jumps to and from. It differs only in parameters that vary.
         grips: The acceleration of each driven joint per unit of its input.
-        habits: Where its noise begins; the steps between jumps; its lateness as a share of the
-            jitter, or -1 for random; sliding friction as a share; the sign of a velocity's bounded
-            error, or 0 for one that lags.
+        habits: Where its noise begins; the steps between jumps, or minus the steps that it spends
+            as `swapped` before its only jump; its lateness as a share of the jitter, or -1 for
+            random; sliding friction as a share; the sign of a velocity's bounded error, or 0 for
+            one that lags.
         poles: The size of its plant's slowest pole, where that plant stands still.
-        steps: How long it runs: until that pole has settled, and the typical plant has.
+        steps: How long it runs: until that pole has settled, and the typical plant has. That time
+            counts from an only jump.
         noise: Rows of the sensors' noise, and last a share of the jitter.
     """
 
@@ -96,26 +100,67 @@ def draw_runs(
         ]
     )
     poles = loop.slowest_poles(rests, without_friction(loop, plants), habits[:, LATENESS] != 0)
-    # A plant that cannot settle at this balance gets the typical time to find another.
-    own = np.where(loop.too_slow(poles), 0, settling_steps(poles))
-    steps = np.maximum(own, loop.settling_steps)
     if noise is None:
         noise = rng.standard_normal((_POOL, len(loop.noise.seen)))
         noise = np.column_stack([noise, rng.random(_POOL)])
     slopes = backup.balance(rests, family.middle)[1]
     grips = slopes[:, family.driven, np.arange(-len(family.driven), 0)]
-    return Runs(
+    runs = Runs(
         starts=starts,
         observed=starts + _observer_errors(loop, count, rng),
         rests=rests,
         gains=backup.gain_at(rests),
         parameters=plants,
-        swapped=np.where(family.varies, 2 * family.middle - plants, plants),
+        swapped=plants,
         grips=np.where(grips == 0, 1e-9, grips),
         habits=habits,
         poles=poles,
-        steps=steps,
+        steps=_steps_to_settle(loop, poles),
         noise=noise,
+    )
+    return _with_jumps(loop, runs, rng)
+
+
+def _steps_to_settle(loop: BackupLoop, poles: Array) -> Array:
+    """A plant that cannot settle at this balance gets the typical time to find another."""
+    own = np.where(loop.too_slow(poles), 0, settling_steps(poles))
+    return np.asarray(np.maximum(own, loop.settling_steps))
+
+
+def _with_jumps(loop: BackupLoop, runs: Runs, rng: np.random.Generator) -> Runs:
+    """What varies stays as it is in a third of the runs, jumps once in a third, or to and fro.
+
+    Only the first two hold a corner for long enough to show a slow fall.
+    """
+    family, count = loop.backup.family, len(runs)
+    varies = family.varies & (np.arange(len(family.varies)) < family.forces.start)
+    if not varies.any():
+        return runs
+    never, once, _ = rng.integers(3, size=count) == np.arange(3)[:, None]
+    jumping = varies & ~never[:, None] & (rng.random(runs.parameters.shape) < _JUMPING)
+    swapped, habits = _mirrored(loop, runs.parameters, jumping), runs.habits.copy()
+    late = habits[once, LATENESS] != 0
+    poles = loop.slowest_poles(runs.rests[once], without_friction(loop, swapped[once]), late)
+    habits[once, JUMP_STEPS] = -np.ceil(_steps_to_settle(loop, poles) ** rng.random(len(poles)))
+    return replace(runs, swapped=swapped, habits=habits, steps=runs.steps + _wait(habits))
+
+
+def _mirrored(loop: BackupLoop, plants: Array, jumping: Array) -> Array:
+    return np.where(jumping, 2 * loop.backup.family.middle - plants, plants)
+
+
+def _wait(habits: Array) -> Array:
+    """The steps before an only jump, or none."""
+    return np.asarray(np.maximum(-habits[:, JUMP_STEPS], 0).astype(int))
+
+
+def taking_after(loop: BackupLoop, runs: Runs, others: Runs, habits: Array) -> Runs:
+    """The runs with the given habits. In each, the same parameters jump as in one of `others`."""
+    return replace(
+        runs,
+        swapped=_mirrored(loop, runs.parameters, others.swapped != others.parameters),
+        habits=habits,
+        steps=runs.steps - _wait(runs.habits) + _wait(habits),
     )
 
 
@@ -125,10 +170,10 @@ def moved(
     """The same plants and habits for at least as long, from errors around other rest points."""
     starts = loop.backup.state_at(rests) + errors
     drawn = draw_runs(loop, starts, rests, rng, runs.parameters, runs.noise)
+    drawn = taking_after(loop, drawn, runs, runs.habits)
     return replace(
         drawn,
         observed=starts + runs.observed - runs.starts,
-        habits=runs.habits,
         steps=np.maximum(drawn.steps, runs.steps),
     )
 
