@@ -12,15 +12,13 @@ from ...errors import SafeMpcError
 from ..arrays import TINY, Array
 from ..safety.certificate import MARGIN
 from ..safety.safe_set import SafeSet
-from ..safety.verification.draws import Runs, draw_plants, draw_runs, slowest_plants
+from ..safety.verification.draws import Runs, draw_plants, slowest_plants
 from ..safety.verification.loop import BackupLoop
-from ..safety.verification.simulation import Outcomes, simulate
+from ..safety.verification.simulation import Outcomes
 from ..safety.verification.verdict import (
     SLOWEST_RUNS,
     Verdict,
-    clearances,
     climbers_of,
-    judge,
     run_count,
     searched,
     try_drawn,
@@ -29,6 +27,7 @@ from ..safety.verification.verdict import (
 from .rows import Rows
 from .shrinking import Shrinking
 from .travel import drop_bad_rests
+from .wandering import set_offsets
 
 ROUNDS = 60
 # A round draws this many times fewer runs than an acceptance. So many must pass in a row.
@@ -37,17 +36,10 @@ _SMALL_ROUND, _CLEAN_ROUNDS = 6, 2
 _PATIENCE, _MOST, _HARDLY = 3, 0.5, 0.9
 # It then shrinks the whole set, and gives up after so many times.
 _MOST_STUCK = 8
-_RUNS_PER_REST, _RAMP_TIMES = 12, 8
-# Runs that measure the wandering begin this share of the way to the set's boundary.
-_NUDGE = 0.02
-# The wandering is allowed for with this factor, and with this share of a limit's room more.
-_HEADROOM, _LEAST_OFFSET = 1.15, 0.01
 # A run that comes within this share of a limit's offset is repaired too, so that fresh ones pass.
 _CLOSE = 0.1
 # Beside a run that failed there are worse ones, so it is cut off by this share of its room more.
 _DEEPER = 0.02
-# A plant that takes this share of an input's room just to stand has no rest point there.
-_STRAINED = 0.97
 # After twice the precise rounds, each leaves only this share of every row's room.
 _BLUNT, _PRECISE_ROUNDS = 0.97, 4
 _CUTS_PER_ROUND = 20
@@ -105,58 +97,15 @@ class Search:
             )
 
     def allow_for_wandering(self) -> None:
-        """Measure how far the plant strays from a rest point, and keep that far from the limits."""
-        loop, rows, backup = self._loop, self._rows, self._loop.backup
+        """Keep as far from the limits as the plant strays from a rest point."""
+        rows = self._rows
         self._require_stable_setpoint()
-        safe_set, n = rows.safe_set(), len(loop.noise.source)
-        rests = safe_set.sample_rests(self._rng)
-        # Those on the edge may be too far out, so each has a companion on the way there.
-        nearer = backup.home + (rests - backup.home) * self._rng.uniform(0.6, 1, (len(rests), 1))
-        rests = np.vstack([rests, safe_set.edges(nearer[1:, backup.free])])
-        each = max(_RUNS_PER_REST, run_count(loop) // 8 // len(rests))
-        rests = rests.repeat(each, axis=0)
-        nudges = _NUDGE * self._nudges(safe_set, len(rests))
-        runs = draw_runs(loop, backup.state_at(rests) + nudges, rests, self._rng)
-        _, outcomes, lost = judge(loop, safe_set, runs)
-        begun = loop.watched.excess(runs.starts[:, :n])
-        strayed = outcomes.peaks - begun
-        pushed = (outcomes.mean_inputs - rests[:, n:]) @ rows.normals[
-            self._inputs, -len(backup.gain) :
-        ].T
-        strained = (pushed > rows.room(rests)[:, self._inputs] - 1 + _STRAINED).any(axis=1)
-        held = ~(lost | strained).reshape(-1, each).any(axis=1)
-        if not held[0]:
-            raise SafeMpcError("the backup policy fails even close to its setpoint")
-        least = np.full(len(rows.offsets), _LEAST_OFFSET)
-        least[self._states] = clearances(loop, MARGIN) + _LEAST_OFFSET / 2
-        for owners, measured in ((self._states, strayed), (self._inputs, pushed)):
-            largest = measured[held.repeat(each)].max(axis=0)
-            rows.offsets[owners] = np.maximum(_HEADROOM * largest, 0) + least[owners]
-        # It builds up over time, so a plant may be nearer to a limit than its rest point may.
-        times = np.unique(np.geomspace(1, loop.settling_steps / 2, _RAMP_TIMES).astype(int))
-        sooner = np.array(
-            [
-                (simulate(loop, runs.lasting(k)).peaks - begun)[held.repeat(each)].max(axis=0)
-                for k in times
-            ]
-        )
-        for owner in self._states:
-            ramp = (_HEADROOM * sooner[:, owner] + least[owner]) / rows.offsets[owner]
-            rows.ramps[owner] = np.interp(
-                np.arange(rows.ramps.shape[1]) * 1.2 + 1, times, np.minimum(ramp, 1), right=1
-            )
+        set_offsets(self._loop, rows, self._rng)
         if self._decoupled:
             speeds = self._speeds
             rows.ramps[speeds], rows.offsets[speeds] = 1.0, rows.offsets[speeds].clip(_JOSTLED)
         rows.extend(self._states)
         rows.add_within_first_period()
-
-    def _nudges(self, safe_set: SafeSet, count: int) -> Array:
-        """Errors on the boundary of the set around the setpoint."""
-        backup, half = safe_set.backup, np.ptp(safe_set.extent, axis=0) / 2
-        rays = half * self._rng.standard_normal((count, len(half)))
-        facets = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
-        return np.asarray(rays / np.abs(rays @ facets.T).max(axis=1, keepdims=True))
 
     def propose(self, refused: Verdict | None) -> SafeSet:
         """Repair what was refused, and on until some small rounds of runs pass in a row."""

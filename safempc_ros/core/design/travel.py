@@ -31,14 +31,20 @@ def drop_bad_rests(loop: BackupLoop, rows: Rows, fallen: Runs, rng: np.random.Ge
     if not (len(fallen) and len(backup.free)):
         return
     centre, positions = backup.home[backup.free], fallen.rests[:, backup.free]
-    moves = positions - centre
-    blame = np.abs(moves) / (np.abs(rows.travel - centre).max(axis=0) + TINY)
+    to_blame = np.ones(positions.shape, dtype=bool)
     for k in range(len(centre)):
         rests = backup.rests_at(np.where(np.arange(len(centre)) == k, centre, positions))[0]
-        blame[fall(fallen, np.where(np.isfinite(rests), rests, fallen.rests), 1.0), k] = 0.0
+        to_blame[:, k] = ~fall(fallen, np.where(np.isfinite(rests), rests, fallen.rests), 1.0)
+    end_travel_before(rows, centre, positions, to_blame)
+
+
+def end_travel_before(rows: Rows, centre: Array, positions: Array, to_blame: Array) -> None:
+    """Exclude rest points, each by the position that is furthest out of those to blame."""
+    moves = positions - centre
+    blame = to_blame * np.abs(moves) / (np.abs(rows.travel - centre).max(axis=0) + TINY)
     # Cuts that cost least come first, and may take other bad rest points with them.
-    for run in np.argsort(-blame.max(axis=1)):
-        kept = ((rows.travel[0] <= positions[run]) & (positions[run] <= rows.travel[1])).all()
-        if kept and blame[run].any():
-            k = int(blame[run].argmax())
-            rows.travel[int(moves[run, k] > 0), k] = centre[k] + _SHORT * moves[run, k]
+    for rest in np.argsort(-blame.max(axis=1)):
+        kept = ((rows.travel[0] <= positions[rest]) & (positions[rest] <= rows.travel[1])).all()
+        if kept and blame[rest].any():
+            k = int(blame[rest].argmax())
+            rows.travel[int(moves[rest, k] > 0), k] = centre[k] + _SHORT * moves[rest, k]
