@@ -42,7 +42,10 @@ def longest_substep(family: Family, anchor: Array) -> float:
             ]
         )
     if not np.isfinite(slopes).all():
-        raise InputError("dynamics.parameters: the equations are not finite at an end of a range")
+        raise InputError(
+            "dynamics.parameters: the equations or their slopes are not finite at the backup "
+            "setpoint. Look for a range that ends at a division by 0, or for a root of 0"
+        )
     fastest = np.abs(np.linalg.eigvals(slopes[:, :, : dynamics.continuous])).max()
     return float(np.clip(_STIFFNESS / (fastest + 1e-9), dynamics.period / 1000, dynamics.substep))
 

@@ -80,6 +80,16 @@ class UnsafeSetError(SafeMpcError):
         )
 
 
+def _first_set(rows: Rows) -> SafeSet:
+    try:
+        return rows.safe_set()
+    except SafeMpcError as error:
+        raise InputError(
+            f"constraints: {error}. A limit is missing, or is many thousand times larger or "
+            "smaller than the others"
+        ) from None
+
+
 class Design:
     """The steps from a checked document to its derived settings. The first ones are quick."""
 
@@ -110,7 +120,7 @@ class Design:
         self._wrapped = [2 * k for k, joint in enumerate(document["joints"]) if joint["wrap"]]
         self._endless = endless_positions(self.loop, self._wrapped, self._caps())
         self._rows = None if self._given else self._candidate()
-        self._first = self._rows.safe_set() if self._rows else self._given_set()
+        self._first = _first_set(self._rows) if self._rows else self._given_set()
         self.loop = replace(
             self.loop, observer=Observer.design(family, noise, self._points(self._first))
         )

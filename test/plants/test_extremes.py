@@ -76,6 +76,37 @@ def test_with_a_force_limit_of_1e12_it_stays_safe():
     assert (result.status, result.episodes[0]["violations"]) == (0, 0)
 
 
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        {"height_rate": [-1e-7, 1e-7]},
+        {name: [-1e12, 1e12] for name in ("height", "height_rate", "force")},
+    ],
+    ids=["tiny", "huge"],
+)
+def test_limits_out_of_all_proportion_are_named(bounds):
+    overrides = {f"constraints.bounds.{name}": ends for name, ends in bounds.items()}
+    with pytest.raises(InputError, match=r"hoist\.yaml: constraints: .* larger or smaller"):
+        load_plant(HOIST, overrides)
+
+
+def test_an_infinite_slope_at_the_setpoint_is_named(tmp_path):
+    (tmp_path / "root.py").write_text(
+        "import casadi as ca\n"
+        "def rate(x, u, p):\n"
+        "    drag = p['drag'] * ca.sign(x[1]) * ca.sqrt(ca.fabs(x[1]))\n"
+        "    return [x[1], (u[0] - drag) / (3 + p['payload'])]\n"
+    )
+    with pytest.raises(InputError, match="slopes are not finite at the backup setpoint"):
+        load_plant(
+            HOIST,
+            {
+                "dynamics.function": f"{tmp_path}/root.py:rate",
+                "constraints.bounds.force": [-40, 40],
+            },
+        )
+
+
 def test_an_ascii_locale_gets_signs_spelled_out(tmp_path):
     (tmp_path / "plant.yaml").write_text("±é: 1\n", encoding="utf-8")
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

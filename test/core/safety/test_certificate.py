@@ -6,16 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT, safempc, slow
+from helpers import ROOT, safempc, slow, thorough
 from loops import FILES, closed_loop, plant
 from machine import Machine, corners, equations
 from scipy.stats import beta
 
 from safempc_ros import InputError, SafeMpcError, Simulation, load_plant
 from safempc_ros.core.safety import certificate
-from safempc_ros.core.safety.certificate import CONFIDENCE, Evidence, accept
+from safempc_ros.core.safety.certificate import CONFIDENCE, MARGIN, Evidence, accept
 from safempc_ros.core.safety.controller import Controller
 from safempc_ros.core.safety.verification.draws import draw_runs, slowest_plants
+from safempc_ros.core.safety.verification.endings import is_standing
+from safempc_ros.core.safety.verification.simulation import simulate
 from safempc_ros.core.safety.verification.verdict import judge, verify
 from safempc_ros.plants.design import UnsafeSetError
 from safempc_ros.plants.settings import Settings
@@ -175,6 +177,33 @@ def test_a_run_that_stands_still_is_at_rest_in_a_set_with_lopsided_speeds():
     homes = np.tile(found.loop.backup.home, (50, 1))
     runs = draw_runs(found.loop, found.loop.backup.state_at(homes), homes, rng)
     assert not judge(found.loop, replace(found.safe_set, extent=extent), runs).lost.any()
+
+
+def test_a_run_that_ends_barely_calm_passes_a_check_but_no_acceptance():
+    found, rng = plant("pendulum").system.certificate, np.random.default_rng(0)
+    homes = np.tile(found.loop.backup.home, (3, 1))
+    runs = draw_runs(found.loop, found.loop.backup.state_at(homes), homes, rng)
+    speeds = np.array([0.35, 0.45, 0.55]) * found.safe_set.extent[1, 1]
+    ends = simulate(found.loop, runs)._replace(finals=np.column_stack([np.zeros(3), speeds]))
+    assert is_standing(found.safe_set, ends).tolist() == [True, True, False]
+    assert is_standing(found.safe_set, ends, MARGIN).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("bounds", "motor"),
+    [
+        thorough({"torque": [-3, 0.5]}, [3.5, 4]),
+        slow({"torque": [-3, 0.5]}, [2.8, 5.2]),
+        slow({"lean": [-0.2, 0.6]}, [2.8, 5.2]),
+    ],
+)
+def test_far_rest_points_leave_room_to_a_setpoint_beside_a_limit(bounds, motor):
+    """There the plant strays by more than the setpoint's whole distance from that limit."""
+    overrides = {f"constraints.bounds.{name}": ends for name, ends in bounds.items()}
+    overrides["dynamics.parameters.motor"] = {"value": 4, "range": motor}
+    found = load_plant(FILES / "tipping.yaml", overrides).system.certificate
+    assert np.ptp(found.safe_set.extent[:, 0]) > 0.2
+    assert not found.check(1).failed.any()
 
 
 def test_a_search_names_the_corner_that_grows(monkeypatch):

@@ -13,6 +13,8 @@ from .simulation import Outcomes, simulate
 # A plant stands if it ends within this multiple of the set's extent, and slower than this share
 # of its speeds. Noise, friction and a load that jumps keep it from ever being quite still.
 _NEAR, _CALM = 2.0, 0.5
+# A last speed depends on the moment at which a run ends. So a margin counts this many times on it.
+_MARGIN_ON_CALM = 20
 # It has reached a balance if each position is within this share of the set's extent from it.
 _THERE = 0.05
 # Runs get more time to find another balance, as long as that costs no more than their first try
@@ -26,12 +28,12 @@ def _half_widths(safe_set: SafeSet) -> Array:
     )
 
 
-def is_standing(safe_set: SafeSet, outcomes: Outcomes) -> Array:
+def is_standing(safe_set: SafeSet, outcomes: Outcomes, margin: float = 0.0) -> Array:
     """Which runs did not fall, and end calmly."""
     half, finals = _half_widths(safe_set), outcomes.finals
     centre = safe_set.extent.mean(axis=0)[: len(half)]
     near = np.abs(finals - centre)[:, ::2] <= _NEAR * half[::2]
-    calm = np.abs(finals[:, 1::2]) <= _CALM * half[1::2]
+    calm = np.abs(finals[:, 1::2]) <= _CALM * (1 - _MARGIN_ON_CALM * margin) * half[1::2]
     return np.asarray((near & calm).all(axis=1) & (outcomes.peaks.max(axis=1) <= 1))
 
 

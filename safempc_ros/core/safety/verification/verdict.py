@@ -74,7 +74,7 @@ def clearances(loop: BackupLoop, margin: float) -> Array:
 def judge(loop: BackupLoop, safe_set: SafeSet, runs: Runs, margin: float = 0.0) -> Verdict:
     """Simulate runs, each of which must keep the `clearances`."""
     outcomes = simulate(loop, runs)
-    standing = is_standing(safe_set, outcomes)
+    standing = is_standing(safe_set, outcomes, margin)
     poles = runs.poles.copy()
     poles[standing] = final_poles(loop, safe_set, runs[standing], outcomes.finals[standing])
     outcomes = outcomes._replace(peaks=outcomes.peaks + clearances(loop, margin))
