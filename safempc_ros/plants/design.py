@@ -53,11 +53,11 @@ class UnsafeSetError(SafeMpcError):
         steps = np.where(broke, outcomes.peak_steps[np.arange(len(rows)), rows], runs.steps)
         k = int(np.where(failed, steps, np.inf).argmin())
         self.start = dict(zip(names.augmented, runs.starts[k].tolist(), strict=True))
+        run = runs[k : k + 1]
+        plants = np.vstack([run.plants_in(step) for step in range(max(int(steps[k]), 1))])
         self.parameters = {
             name: value
-            for i, (name, value) in enumerate(
-                zip(family.names, runs.parameters[k].tolist(), strict=True)
-            )
+            for i, (name, value) in enumerate(zip(family.names, plants[0].tolist(), strict=True))
             if i < family.forces.start or value
         }
         seconds = f"{steps[k] * family.dynamics.period:.3g} s"
@@ -72,8 +72,8 @@ class UnsafeSetError(SafeMpcError):
             for values in (self.start, self.parameters)
         )
         plant = parameters or "the declared plant"
-        if jumping := np.array(family.names)[runs.swapped[k] != runs.parameters[k]].tolist():
-            plant += f" and with jumps of {', '.join(jumping)}"
+        if jumping := np.array(family.names)[(plants != plants[0]).any(axis=0)].tolist():
+            plant += f", and then a jump of {', '.join(jumping)} across its range"
         super().__init__(
             f"safe_set: not safe in {failed.sum()} of {len(failed)} runs. From {start}, with "
             f"{plant}, the backup policy {outcome}"
@@ -85,8 +85,8 @@ def _first_set(rows: Rows) -> SafeSet:
         return rows.safe_set()
     except SafeMpcError as error:
         raise InputError(
-            f"constraints: {error}. A limit is missing, or is many thousand times larger or "
-            "smaller than the others"
+            f"constraints: {error}. A limit there or in safe_set is missing, or is many thousand "
+            "times larger or smaller than the others"
         ) from None
 
 

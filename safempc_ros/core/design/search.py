@@ -218,7 +218,8 @@ class Search:
                 if np.abs(home @ errors[k]).max() < _AIMLESS:
                     rows.offsets[owner] += over[k] + pads[k]
                     break
-                plant, step = runs.parameters[k].copy(), int(steps[k])
+                step = int(steps[k])
+                plant = runs.plants_in(step // 2)[k]
                 plant[backup.family.forces] = 0.0
                 slope = backup.family.dynamics.linearise(
                     runs.rests[k, backup.family.held], plant

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import TINY, Array
 from ..safety.certificate import MARGIN
-from ..safety.verification.draws import Runs, draw_runs, moved
+from ..safety.verification.draws import JUMP_STEPS, Runs, draw_runs, moved, taking_after
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.verdict import try_runs
 from .rows import Rows
@@ -71,6 +71,9 @@ class Shrinking:
             offsets = like.starts - backup.state_at(like.rests)
             starts = safe_set.boundary_near(draws, rests, offsets, np.array(_SCATTER))
             again = draw_runs(loop, starts, rests, draws, like.parameters, like.noise)
+            habits = again.habits.copy()
+            habits[:, JUMP_STEPS] = like.habits[:, JUMP_STEPS]
+            again = taking_after(loop, again, like, habits)
             again = replace(again, steps=np.maximum(again.steps, like.steps))
             return float(try_runs(loop, safe_set, again, MARGIN).lost.mean())
 

@@ -3,9 +3,12 @@
 Keeping such a rest point would shrink the set around all the others to nothing.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import TINY, Array
+from ..safety.backup import Backup
 from ..safety.verification.draws import Runs, moved
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.verdict import judge
@@ -28,20 +31,21 @@ def drop_bad_rests(loop: BackupLoop, rows: Rows, fallen: Runs, rng: np.random.Ge
 
     fallen = fallen[rng.permutation(len(fallen))[:_MOST_RUNS]]
     fallen = fallen[fall(fallen, fallen.rests, _LEAST_HELD)]
-    if not (len(fallen) and len(backup.free)):
+    end_travel_before(backup, rows, fallen.rests, lambda rests: ~fall(fallen, rests, 1.0))
+
+
+def end_travel_before(
+    backup: Backup, rows: Rows, bad: Array, are_good: Callable[[Array], Array]
+) -> None:
+    """Exclude bad rest points, each by a position whose return to the setpoint's makes it good."""
+    if not (len(bad) and len(backup.free)):
         return
-    centre, positions = backup.home[backup.free], fallen.rests[:, backup.free]
-    to_blame = np.ones(positions.shape, dtype=bool)
+    centre, positions = backup.home[backup.free], bad[:, backup.free]
+    moves = positions - centre
+    blame = np.abs(moves) / (np.abs(rows.travel - centre).max(axis=0) + TINY)
     for k in range(len(centre)):
         rests = backup.rests_at(np.where(np.arange(len(centre)) == k, centre, positions))[0]
-        to_blame[:, k] = ~fall(fallen, np.where(np.isfinite(rests), rests, fallen.rests), 1.0)
-    end_travel_before(rows, centre, positions, to_blame)
-
-
-def end_travel_before(rows: Rows, centre: Array, positions: Array, to_blame: Array) -> None:
-    """Exclude rest points, each by the position that is furthest out of those to blame."""
-    moves = positions - centre
-    blame = to_blame * np.abs(moves) / (np.abs(rows.travel - centre).max(axis=0) + TINY)
+        blame[~are_good(np.where(np.isfinite(rests), rests, bad)), k] = 0.0
     # Cuts that cost least come first, and may take other bad rest points with them.
     for rest in np.argsort(-blame.max(axis=1)):
         kept = ((rows.travel[0] <= positions[rest]) & (positions[rest] <= rows.travel[1])).all()

@@ -1,14 +1,12 @@
 """How far noise and wrong parameters move a plant from its rest point, and the room for that."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...errors import SafeMpcError
 from ..arrays import Array
 from ..safety.certificate import MARGIN
 from ..safety.safe_set import SafeSet
-from ..safety.verification.draws import Runs, draw_runs
+from ..safety.verification.draws import Runs, draw_runs, moved
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.simulation import simulate
 from ..safety.verification.verdict import clearances, judge, run_count
@@ -28,32 +26,48 @@ _LEAST_LEFT = 0.2
 _MOST_MEASUREMENTS = 10
 
 
-class _Wandering(NamedTuple):
-    """The rest points that hold every plant, and the setpoint first.
-
-    Attributes:
-        offsets: What each needs, on the loop's constraints and then on its input limits.
-        runs: Equally many from each.
-    """
-
-    rests: Array
-    offsets: Array
-    runs: Runs
-
-
 def set_offsets(loop: BackupLoop, rows: Rows, rng: np.random.Generator) -> None:
     """Set the `offsets` and `ramps` of the rows, and end their travel before greedy rest points."""
-    backup = loop.backup
     for _ in range(_MOST_MEASUREMENTS):
-        rests, offsets, runs = _measure(loop, rows, rng)
-        left = np.maximum(1 - offsets, 0)
-        greedy = (left < _LEAST_LEFT * left[0]).any(axis=1)
-        if not greedy.any():
+        runs, each = _runs_at_rest(loop, rows.safe_set(), rng)
+        offsets = _offsets(loop, rows, runs)
+        held = np.isfinite(offsets).reshape(len(runs) // each, -1).all(axis=1).repeat(each)
+        if not held[0]:
+            raise SafeMpcError("the backup policy fails even close to its setpoint")
+        own = offsets[:each].max(axis=0)
+        most = own + (1 - _LEAST_LEFT) * np.maximum(1 - own, 0)
+        modest = held & (offsets <= most).all(axis=1)
+        if not (greedy := held & ~modest).any():
             break
-        positions = rests[greedy][:, backup.free]
-        end_travel_before(rows, backup.home[backup.free], positions, np.ones(positions.shape))
-    rows.offsets[: offsets.shape[1]] = offsets[~greedy].max(axis=0)
-    _set_ramps(loop, rows, runs[(~greedy).repeat(len(runs) // len(rests))])
+        _end_travel(loop, rows, runs[greedy], most, rng)
+    rows.offsets[: len(own)] = offsets[modest].max(axis=0)
+    _set_ramps(loop, rows, runs[modest])
+
+
+def _end_travel(
+    loop: BackupLoop, rows: Rows, greedy: Runs, most: Array, rng: np.random.Generator
+) -> None:
+    errors = greedy.starts - loop.backup.state_at(greedy.rests)
+
+    def are_modest(rests: Array) -> Array:
+        offsets = _offsets(loop, rows, moved(loop, greedy, rests, errors, rng))
+        return np.asarray((offsets <= most).all(axis=1))
+
+    end_travel_before(loop.backup, rows, greedy.rests, are_modest)
+
+
+def _runs_at_rest(
+    loop: BackupLoop, safe_set: SafeSet, rng: np.random.Generator
+) -> tuple[Runs, int]:
+    """Runs from beside the setpoint and then other rest points, and how many each of them has."""
+    backup, rests = loop.backup, safe_set.sample_rests(rng)
+    # Those on the edge may be too far out, so each has a companion on the way there.
+    nearer = backup.home + (rests - backup.home) * rng.uniform(0.6, 1, (len(rests), 1))
+    rests = np.vstack([rests, safe_set.edges(nearer[1:, backup.free])])
+    each = max(_RUNS_PER_REST, run_count(loop) // 8 // len(rests))
+    rests = rests.repeat(each, axis=0)
+    starts = backup.state_at(rests) + _NUDGE * _nudges(safe_set, len(rests), rng)
+    return draw_runs(loop, starts, rests, rng), each
 
 
 def _least_offsets(loop: BackupLoop) -> Array:
@@ -61,28 +75,18 @@ def _least_offsets(loop: BackupLoop) -> Array:
     return clearances(loop, MARGIN) + _LEAST_OFFSET / 2
 
 
-def _measure(loop: BackupLoop, rows: Rows, rng: np.random.Generator) -> _Wandering:
-    backup, safe_set, n = loop.backup, rows.safe_set(), len(loop.noise.source)
+def _offsets(loop: BackupLoop, rows: Rows, runs: Runs) -> Array:
+    """What each run needs on the constraints and the input limits. Infinite if it is not held."""
+    backup, n = loop.backup, len(loop.noise.source)
     inputs = len(loop.constraints.limits) + np.arange(len(backup.limits.limits))
-    points = safe_set.sample_rests(rng)
-    # Those on the edge may be too far out, so each has a companion on the way there.
-    nearer = backup.home + (points - backup.home) * rng.uniform(0.6, 1, (len(points), 1))
-    points = np.vstack([points, safe_set.edges(nearer[1:, backup.free])])
-    each = max(_RUNS_PER_REST, run_count(loop) // 8 // len(points))
-    rests = points.repeat(each, axis=0)
-    starts = backup.state_at(rests) + _NUDGE * _nudges(safe_set, len(rests), rng)
-    runs = draw_runs(loop, starts, rests, rng)
-    _, outcomes, lost = judge(loop, safe_set, runs)
-    strayed = outcomes.peaks - loop.watched.excess(starts[:, :n])
-    pushed = (outcomes.mean_inputs - rests[:, n:]) @ rows.normals[inputs, -len(backup.gain) :].T
-    strained = (pushed > rows.room(rests)[:, inputs] - 1 + _STRAINED).any(axis=1)
-    held = ~(lost | strained).reshape(-1, each).any(axis=1)
-    if not held[0]:
-        raise SafeMpcError("the backup policy fails even close to its setpoint")
-    largest = np.hstack([strayed, pushed]).reshape(len(points), each, -1).max(axis=1)
+    _, outcomes, lost = judge(loop, rows.safe_set(), runs)
+    strayed = outcomes.peaks - loop.watched.excess(runs.starts[:, :n])
+    on_inputs = rows.normals[inputs, -len(backup.gain) :]
+    pushed = (outcomes.mean_inputs - runs.rests[:, n:]) @ on_inputs.T
+    strained = (pushed > rows.room(runs.rests)[:, inputs] - 1 + _STRAINED).any(axis=1)
     least = np.append(_least_offsets(loop), np.full(len(inputs), _LEAST_OFFSET))
-    offsets = np.maximum(_HEADROOM * largest[held], 0) + least
-    return _Wandering(points[held], offsets, runs[held.repeat(each)])
+    offsets = np.maximum(_HEADROOM * np.hstack([strayed, pushed]), 0) + least
+    return np.where((lost | strained)[:, None], np.inf, offsets)
 
 
 def _nudges(safe_set: SafeSet, count: int, rng: np.random.Generator) -> Array:

@@ -13,9 +13,9 @@ from scipy.stats import beta
 
 from safempc_ros import InputError, SafeMpcError, Simulation, load_plant
 from safempc_ros.core.safety import certificate
-from safempc_ros.core.safety.certificate import CONFIDENCE, MARGIN, Evidence, accept
+from safempc_ros.core.safety.certificate import CONFIDENCE, Evidence, accept
 from safempc_ros.core.safety.controller import Controller
-from safempc_ros.core.safety.verification.draws import draw_runs, slowest_plants
+from safempc_ros.core.safety.verification.draws import JUMP_STEPS, draw_runs, slowest_plants
 from safempc_ros.core.safety.verification.endings import is_standing
 from safempc_ros.core.safety.verification.simulation import simulate
 from safempc_ros.core.safety.verification.verdict import judge, verify
@@ -144,14 +144,18 @@ def test_what_varies_may_also_stay_at_its_worst():
         assert (np.abs(state) <= [0.6, 2]).all()
 
 
-def test_a_refusal_says_what_jumped():
-    hoist = plant("hoist")
-    found, names = hoist.system.certificate, Variables(hoist.settings.document)
-    verdict = verify(found.loop, scaled(found.safe_set, 1.1), np.random.default_rng(0))
-    jumped = (verdict.runs.swapped != verdict.runs.parameters).any(axis=1)
-    for chosen, said in ((jumped, True), (~jumped, False)):
-        error = UnsafeSetError(found.loop, names, verdict.select(chosen & verdict.failed))
-        assert ("with jumps of payload" in str(error)) == said
+@pytest.mark.parametrize(("jump_steps", "jumps"), [(-1000, False), (-2, True)])
+def test_a_refusal_names_the_plant_that_failed_and_only_jumps_that_came(jump_steps, jumps):
+    tipping = plant("tipping")
+    found, names = tipping.system.certificate, Variables(tipping.settings.document)
+    loop, rng = found.loop, np.random.default_rng(0)
+    light, heavy = np.tile(loop.backup.family.middle, (2, 1, 1))
+    light[0, 0], heavy[0, 0] = 4, 8
+    runs = draw_runs(loop, np.array([[0.45, 2.0]]), loop.backup.home[None], rng, light)
+    runs.habits[:, JUMP_STEPS] = jump_steps
+    error = UnsafeSetError(loop, names, judge(loop, found.safe_set, replace(runs, swapped=heavy)))
+    assert error.parameters["weight"] == 8
+    assert ("then a jump of weight" in str(error)) == jumps
 
 
 def with_rail_friction(low, high):
@@ -179,14 +183,38 @@ def test_a_run_that_stands_still_is_at_rest_in_a_set_with_lopsided_speeds():
     assert not judge(found.loop, replace(found.safe_set, extent=extent), runs).lost.any()
 
 
-def test_a_run_that_ends_barely_calm_passes_a_check_but_no_acceptance():
-    found, rng = plant("pendulum").system.certificate, np.random.default_rng(0)
-    homes = np.tile(found.loop.backup.home, (3, 1))
-    runs = draw_runs(found.loop, found.loop.backup.state_at(homes), homes, rng)
-    speeds = np.array([0.35, 0.45, 0.55]) * found.safe_set.extent[1, 1]
-    ends = simulate(found.loop, runs)._replace(finals=np.column_stack([np.zeros(3), speeds]))
-    assert is_standing(found.safe_set, ends).tolist() == [True, True, False]
-    assert is_standing(found.safe_set, ends, MARGIN).tolist() == [True, False, False]
+def test_a_run_that_only_jumps_keep_moving_is_at_rest():
+    found, rng = plant("hoist").system.certificate, np.random.default_rng(0)
+    loop, extent = found.loop, found.safe_set.extent * [1, 0.25]
+    slow_set, homes = replace(found.safe_set, extent=extent), np.tile(loop.backup.home, (300, 1))
+    runs = draw_runs(loop, loop.backup.state_at(homes), homes, rng)
+    assert not is_standing(slow_set, simulate(loop, runs)).all()
+    assert not judge(loop, slow_set, runs).lost.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [0.55, 0.6])
+def test_a_speed_limit_near_what_jumps_cause_passes_on_further_seeds(speed):
+    limit = {"constraints.bounds.height_rate": [-speed, speed]}
+    found = load_plant(FILES / "hoist.yaml", limit).system.certificate
+    assert not any(found.check(seed).failed.any() for seed in range(1, 6))
+
+
+def test_a_third_of_the_runs_never_jump_and_a_third_jump_once():
+    loop = plant("hoist").system.certificate.loop
+    homes = np.tile(loop.backup.home, (3000, 1))
+    runs = draw_runs(loop, loop.backup.state_at(homes), homes, np.random.default_rng(0))
+    payloads = np.array([runs.plants_in(step)[:, 0] for step in range(runs.steps.max() + 1)])
+    jumps = (np.diff(payloads, axis=0) != 0).sum(axis=0).clip(max=2)
+    assert np.bincount(jumps) / len(runs) == pytest.approx(1 / 3, abs=0.05)
+
+
+@pytest.mark.thorough
+def test_a_greedy_rest_point_leaves_another_joint_its_travel():
+    loaded = load_plant(FILES / "tipping_and_sliding.yaml")
+    for slide in (-0.8, 0.8):
+        rest = loaded.system.terminal.best_rest(np.array([0, 0, slide, 0]))
+        assert rest[2] == pytest.approx(slide, abs=0.02)
 
 
 @pytest.mark.parametrize(

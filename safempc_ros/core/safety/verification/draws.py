@@ -12,7 +12,7 @@ _POOL = 65_521
 _CORNER_SHARE = 0.75
 # Friction in motion is at least this share of that at rest.
 _LEAST_SLIDING = 0.6
-# In runs where anything jumps, each parameter that varies takes part with this chance.
+# In runs where anything jumps, each parameter that varies takes part with this chance. One does.
 _JUMPING = 0.8
 #: The columns of `Runs.habits`.
 FIRST_DRAW, JUMP_STEPS, LATENESS, SLIDING, BIAS_SIGN = range(5)
@@ -63,6 +63,12 @@ class Runs:
         theirs = other._by_run()
         both = {name: np.concatenate([own, theirs[name]]) for name, own in self._by_run().items()}
         return replace(self, **both)
+
+    def plants_in(self, step: int | Array) -> Array:
+        """Each run's plant during a step, which counts from 0."""
+        jumps = self.habits[:, JUMP_STEPS]
+        swapped = np.where(jumps < 0, step < -jumps, step // jumps % 2 > 0)
+        return np.where(swapped[:, None], self.swapped, self.parameters)
 
     def lasting(self, steps: int) -> "Runs":
         """The same runs, all of one length."""
@@ -137,7 +143,8 @@ def _with_jumps(loop: BackupLoop, runs: Runs, rng: np.random.Generator) -> Runs:
     if not varies.any():
         return runs
     never, once, _ = rng.integers(3, size=count) == np.arange(3)[:, None]
-    jumping = varies & ~never[:, None] & (rng.random(runs.parameters.shape) < _JUMPING)
+    lots = np.where(varies, rng.random(runs.parameters.shape), np.inf)
+    jumping = ~never[:, None] & (lots <= lots.min(axis=1, keepdims=True).clip(_JUMPING))
     swapped, habits = _mirrored(loop, runs.parameters, jumping), runs.habits.copy()
     late = habits[once, LATENESS] != 0
     poles = loop.slowest_poles(runs.rests[once], without_friction(loop, swapped[once]), late)

@@ -6,15 +6,13 @@ import numpy as np
 
 from ...arrays import Array
 from ..safe_set import SafeSet
-from .draws import LATENESS, Runs, without_friction
+from .draws import JUMP_STEPS, LATENESS, Runs, without_friction
 from .loop import BackupLoop
 from .simulation import Outcomes, simulate
 
 # A plant stands if it ends within this multiple of the set's extent, and slower than this share
-# of its speeds. Noise, friction and a load that jumps keep it from ever being quite still.
+# of its speeds. Noise and friction keep it from ever being quite still.
 _NEAR, _CALM = 2.0, 0.5
-# A last speed depends on the moment at which a run ends. So a margin counts this many times on it.
-_MARGIN_ON_CALM = 20
 # It has reached a balance if each position is within this share of the set's extent from it.
 _THERE = 0.05
 # Runs get more time to find another balance, as long as that costs no more than their first try
@@ -28,13 +26,33 @@ def _half_widths(safe_set: SafeSet) -> Array:
     )
 
 
-def is_standing(safe_set: SafeSet, outcomes: Outcomes, margin: float = 0.0) -> Array:
+def is_standing(safe_set: SafeSet, outcomes: Outcomes) -> Array:
     """Which runs did not fall, and end calmly."""
     half, finals = _half_widths(safe_set), outcomes.finals
     centre = safe_set.extent.mean(axis=0)[: len(half)]
     near = np.abs(finals - centre)[:, ::2] <= _NEAR * half[::2]
-    calm = np.abs(finals[:, 1::2]) <= _CALM * (1 - _MARGIN_ON_CALM * margin) * half[1::2]
+    calm = np.abs(finals[:, 1::2]) <= _CALM * half[1::2]
     return np.asarray((near & calm).all(axis=1) & (outcomes.peaks.max(axis=1) <= 1))
+
+
+def left_alone(loop: BackupLoop, safe_set: SafeSet, runs: Runs, outcomes: Outcomes) -> Outcomes:
+    """The outcomes, with the ends of runs that jumps keep moving taken after those have stopped."""
+    shaken = (runs.habits[:, JUMP_STEPS] > 0) & (runs.swapped != runs.parameters).any(axis=1)
+    shaken &= ~is_standing(safe_set, outcomes) & (outcomes.peaks.max(axis=1, initial=0.0) <= 0)
+    if not shaken.any():
+        return outcomes
+    steady = replace(runs[shaken], swapped=runs.parameters[shaken])
+    onward = simulate(loop, _from(loop, steady, outcomes.finals[shaken]))
+    kept, finals = onward.peaks.max(axis=1, initial=0.0) <= 0, outcomes.finals.copy()
+    finals[np.flatnonzero(shaken)[kept]] = onward.finals[kept]
+    return outcomes._replace(finals=finals)
+
+
+def _from(loop: BackupLoop, runs: Runs, finals: Array) -> Runs:
+    """The runs, going on from the ends of others."""
+    starts = loop.backup.state_at(runs.rests)
+    starts[:, : finals.shape[1]] = finals
+    return replace(runs, starts=starts, observed=starts)
 
 
 def liveliness(safe_set: SafeSet, outcomes: Outcomes) -> Array:
@@ -69,9 +87,7 @@ def _poles_further_on(loop: BackupLoop, safe_set: SafeSet, runs: Runs, finals: A
     going, steps = np.arange(len(runs)), loop.settling_steps
     budget = loop.settling_steps * max(len(runs), _PATIENCE)
     while 0 < len(going) * steps <= budget and steps <= loop.longest_run:
-        starts = loop.backup.state_at(runs.rests[going])
-        starts[:, : len(half)] = finals
-        onward = replace(runs[going], starts=starts, observed=starts).lasting(steps)
+        onward = _from(loop, runs[going], finals).lasting(steps)
         outcomes = simulate(loop, onward)
         kept = outcomes.peaks.max(axis=1, initial=0.0) <= 0
         points = loop.balances(onward.rests, onward.parameters).found_from(outcomes.finals)

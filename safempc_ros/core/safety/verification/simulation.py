@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...model.dynamics import control_points, substeps
 from ..fast.records import simulate_compiled
-from .draws import BIAS_SIGN, FIRST_DRAW, JUMP_STEPS, LATENESS, SLIDING, Runs
+from .draws import BIAS_SIGN, FIRST_DRAW, LATENESS, SLIDING, Runs
 from .loop import BackupLoop
 
 # The share of the force that would stop a joint which friction takes up in one go.
@@ -55,7 +55,7 @@ def simulate(loop: BackupLoop, runs: Runs, readable: bool = False) -> Outcomes:
 def _simulate(loop: BackupLoop, runs: Runs, out: Outcomes) -> None:
     backup, family, dynamics = loop.backup, loop.backup.family, loop.backup.family.dynamics
     n, m, c = dynamics.outputs, dynamics.inputs, dynamics.continuous
-    habits, jumps, each = runs.habits.T, runs.habits[:, JUMP_STEPS], np.arange(len(runs))
+    habits, each = runs.habits.T, np.arange(len(runs))
     state, observed, forces = runs.starts[:, :c], runs.observed, np.zeros_like(runs.grips)
     # Newest first. What acted before them is the certifier's business: see `certifier.kick`.
     queue = list(observed[:, c:].reshape(len(each), -1, m).transpose(1, 0, 2)[::-1])
@@ -63,8 +63,7 @@ def _simulate(loop: BackupLoop, runs: Runs, out: Outcomes) -> None:
     for step in range(runs.steps.max()):
         running = (step < runs.steps) & (out.peaks.max(axis=1) <= 1)
         noise = runs.noise[(habits[FIRST_DRAW].astype(int) + step) % len(runs.noise)]
-        swapped = np.where(jumps < 0, step < -jumps, step // jumps % 2 > 0)
-        plants = np.where(swapped[:, None], runs.swapped, runs.parameters)
+        plants = runs.plants_in(step)
         offset = observed - backup.state_at(runs.rests)
         wanted = runs.rests[:, n:] + (runs.gains @ offset[:, :, None])[:, :, 0]
         demands = (np.abs(2 * wanted - sum(backup.input_bounds)) / backup.input_range).max(axis=1)

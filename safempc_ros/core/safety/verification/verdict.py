@@ -9,7 +9,7 @@ from ...arrays import TINY, Array
 from ..safe_set import SafeSet
 from .climbing import Climbers, aimed_runs
 from .draws import Runs, draw_plants, draw_runs, slowest_plants
-from .endings import final_poles, is_standing, liveliness
+from .endings import final_poles, is_standing, left_alone, liveliness
 from .loop import BackupLoop
 from .simulation import Outcomes, simulate
 
@@ -73,8 +73,8 @@ def clearances(loop: BackupLoop, margin: float) -> Array:
 
 def judge(loop: BackupLoop, safe_set: SafeSet, runs: Runs, margin: float = 0.0) -> Verdict:
     """Simulate runs, each of which must keep the `clearances`."""
-    outcomes = simulate(loop, runs)
-    standing = is_standing(safe_set, outcomes, margin)
+    outcomes = left_alone(loop, safe_set, runs, simulate(loop, runs))
+    standing = is_standing(safe_set, outcomes)
     poles = runs.poles.copy()
     poles[standing] = final_poles(loop, safe_set, runs[standing], outcomes.finals[standing])
     outcomes = outcomes._replace(peaks=outcomes.peaks + clearances(loop, margin))
