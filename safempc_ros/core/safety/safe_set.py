@@ -142,6 +142,28 @@ class SafeSet:
         aims = np.where(np.isfinite(found), found, aims)
         return np.asarray(centres + _slide(normals, rooms, aims, np.ones(len(aims))) @ to_state.T)
 
+    def rests_furthest_along(self, rests: Array, on_errors: Array, on_rests: Array) -> Array:
+        """For each rest point, that of the pair which is furthest in a direction.
+
+        A direction has a part on the state's distance from its rest point, and one on that point.
+        """
+        backup, rows, size = self.backup, self.relative, len(self.backup.setpoint)
+        if not len(backup.free):
+            return rests
+        width, positions = np.ptp(self.extent, axis=0)[backup.free], rests[:, backup.free]
+        tangents, to_state = backup.rests_at(positions)[1] * width, self._round[1]
+        eye = np.eye(len(backup.home))
+        by_error = rows.normals[:, :size] @ to_state
+        by_rest = rows.normals @ np.vstack([eye[backup.family.held[:size]], eye])
+        rooms = -rows.excess(np.hstack([backup.state_at(rests), rests]))
+        moves = [
+            furthest(np.hstack([by_error, by_rest @ tangent]), np.append(a, b @ tangent), room)
+            for tangent, a, b, room in zip(
+                tangents, on_errors @ to_state, on_rests, rooms, strict=True
+            )
+        ]
+        return self.edges(positions + width * np.nan_to_num(moves)[:, size:])
+
     @cached_property
     def _round(self) -> tuple[Array, Array]:
         """The rows on the state in coordinates where the set is about round, and the map back."""

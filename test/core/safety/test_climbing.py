@@ -4,8 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import ROOT
 from loops import plant
+from scipy.optimize import linprog
 
+from safempc_ros import load_plant
+from safempc_ros.core.safety.verification.ascent import ascended_runs, peak_slopes
 from safempc_ros.core.safety.verification.climbing import Climbers
 from safempc_ros.core.safety.verification.draws import draw_runs
 from safempc_ros.core.safety.verification.simulation import simulate
@@ -41,10 +45,47 @@ def test_a_climber_knows_a_slope_that_the_linearised_plant_lacks(certificate):
     loop, count = certificate.loop, 20
     runs, wall = swooping(certificate, *[[-1.9, -2.7, 0.3, 3.0, 0.5, -5]] * count)
     before = simulate(loop, runs)
-    climbers = Climbers(runs, np.full(count, wall), np.zeros(count), before.peak_steps[:, wall])
-    slopes = climbers._slopes(loop, certificate.safe_set, np.ones(count, bool))
+    peaks = runs, np.full(count, wall), before.peak_steps[:, wall]
+    slopes = peak_slopes(loop, certificate.safe_set, *peaks, np.zeros(0, int))[0]
     lift = np.array([0, 0, 0.1, -0.2, 0, 0])
     after = simulate(loop, replace(runs, starts=runs.starts + lift, observed=runs.observed + lift))
     change = (after.peaks - before.peaks)[:, wall]
     assert (change < -1e-3).all()
     np.testing.assert_allclose(slopes @ lift, change, rtol=0.2)
+
+
+def test_the_furthest_pair_is_that_of_a_linear_program():
+    """The cart-pole's rest points lie on a line, so all its pairs form a polytope."""
+    safe_set, rng = plant("cartpole").system.terminal, np.random.default_rng(0)
+    backup, size = safe_set.backup, len(safe_set.backup.setpoint)
+    on_errors, rests = rng.standard_normal((20, size)), safe_set.draw_rests(rng, 20)
+    on_rests = np.outer(rng.standard_normal(20), np.eye(len(backup.home))[0])
+    rests = safe_set.rests_furthest_along(rests, on_errors, on_rests)
+    errors = safe_set.furthest_along(rests, on_errors) - backup.state_at(rests)
+    rows = safe_set.rows.normals[:, : size + 1]
+    for error, rest, a, b in zip(errors, rests, on_errors, on_rests, strict=True):
+        best = linprog(-np.append(a, b[0] - a[0]), rows, safe_set.rows.limits, bounds=(None, None))
+        assert a @ error + b @ rest == pytest.approx(-best.fun, rel=0.02)
+
+
+def overshoots(loop, runs):
+    outcomes = simulate(loop, runs)
+    return np.where(outcomes.peak_steps > 0, outcomes.peaks, -1).max(axis=1)
+
+
+def test_ascended_runs_start_in_the_set_and_come_nearer_to_a_limit_than_drawn_ones(certificate):
+    loop, safe_set, rng = certificate.loop, certificate.safe_set, np.random.default_rng(0)
+    drawn = draw_runs(loop, *safe_set.sample(rng, 2000), rng)
+    ascended = ascended_runs(loop, safe_set, rng, 200, drawn.noise)
+    assert safe_set.relative.excess(np.hstack([ascended.starts, ascended.rests])).max() < 1e-6
+    rooms = [-np.median(overshoots(loop, runs)) for runs in (drawn, ascended)]
+    assert 0 < rooms[1] < rooms[0] / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["rigs/rough/rotary", "examples/ball_on_beam"])
+def test_a_much_longer_ascent_finds_no_tip_that_fails(name):
+    found, rng = load_plant(ROOT / f"{name}.yaml").system.certificate, np.random.default_rng(0)
+    noise = draw_runs(found.loop, *found.safe_set.sample(rng, 1), rng).noise
+    runs = ascended_runs(found.loop, found.safe_set, rng, 10_000, noise)
+    assert overshoots(found.loop, runs).max() < 0

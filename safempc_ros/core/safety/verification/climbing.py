@@ -3,16 +3,16 @@
 A set may fail only near one vertex, at one rest point and one corner, which draws rarely meet.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
 from ..safe_set import SafeSet
+from .ascent import peak_slopes
 from .draws import Runs, draw_plants, draw_runs, taking_after, without_friction
 from .loop import BackupLoop
-from .simulation import Outcomes, simulate
+from .simulation import Outcomes
 
 # A child takes each parameter and habit from a stranger with this chance.
 _MUTATION = 0.15
@@ -22,8 +22,6 @@ _STRIDE, _LEAST_STRIDE = 0.3, 1 / 30
 _LEAST_ROOM = 0.05
 # Slopes take a short run for each state. On average a climber gets at most so many of those.
 _PROBES = 3
-# Their starts differ by this share of the set.
-_DIFFERENCE = 0.01
 
 
 class Climbers(NamedTuple):
@@ -82,7 +80,9 @@ class Climbers(NamedTuple):
         chance = min(0.5, _PROBES / (offsets.shape[1] + 1))
         uphill = (rng.random(count) < chance) & (self.steps > 0)
         if uphill.any():
-            slopes = self._slopes(loop, safe_set, uphill)
+            # Far from rest, the linearised plant points elsewhere.
+            peaks = parents[uphill], self.limits[uphill], self.steps[uphill]
+            slopes = peak_slopes(loop, safe_set, *peaks, probed=np.zeros(0, int))[0]
             starts[uphill] = safe_set.furthest_along(rests[uphill], slopes)
         anew = (rng.random(count) < 0.5) & at_limit & ~uphill
         steps = np.ceil(self.steps.clip(1) * rng.uniform(0.6, 1.4, count))
@@ -90,22 +90,6 @@ class Climbers(NamedTuple):
         starts[anew] = _worst_starts(loop, safe_set, *aims)
         runs = draw_runs(loop, starts, rests, rng, plants, parents.noise)
         return taking_after(loop, runs, parents, mixed(parents.habits, runs.habits))
-
-    def _slopes(self, loop: BackupLoop, safe_set: SafeSet, chosen: Array) -> Array:
-        """Of each peak in its start. Far from rest, the linearised plant points elsewhere."""
-        differences = _DIFFERENCE * np.ptp(safe_set.extent, axis=0)
-        moves = np.vstack([0 * differences, np.diag(differences)])
-        owners = np.flatnonzero(chosen).repeat(len(moves))
-        runs, moved = self.runs[owners], np.tile(moves, (chosen.sum(), 1))
-        probes = replace(
-            runs,
-            starts=runs.starts + moved,
-            observed=runs.observed + moved,
-            steps=self.steps[owners].astype(int) + 1,
-        )
-        peaks = simulate(loop, probes).peaks[np.arange(len(owners)), self.limits[owners]]
-        peaks = peaks.clip(max=1.0).reshape(-1, len(moves))
-        return np.asarray((peaks[:, 1:] - peaks[:, :1]) / differences)
 
 
 def _heights(loop: BackupLoop, runs: Runs, outcomes: Outcomes) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import TINY, Array
 from ..safe_set import SafeSet
+from .ascent import ascended_runs
 from .climbing import Climbers, aimed_runs
 from .draws import Runs, draw_plants, draw_runs, slowest_plants
 from .endings import final_poles, is_standing, left_alone, liveliness
@@ -19,8 +20,8 @@ _OPERATIONS = 1.5e9
 _LEAST_RUNS = 1200
 #: This many runs more are on the slowest corners that can be found.
 SLOWEST_RUNS = 16
-# Aimed and bred runs add these shares to the independent ones, unless more of those fail than this.
-_AIMED_SHARE, _CLIMBING_SHARE, _PLAINLY_UNSAFE = 0.1, 0.1, 0.02
+# Runs that search add these shares to the independent ones, unless more of those fail than this.
+_AIMED_SHARE, _ASCENDED_SHARE, _CLIMBING_SHARE, _PLAINLY_UNSAFE = 0.1, 1 / 30, 0.1, 0.02
 _GENERATIONS, _LEAST_PER_LIMIT = 8, 2
 # One run in so many is made again, this many times as long. Of those again that many times fewer
 # are, and so on. So each round costs a sixteenth of the first runs.
@@ -146,10 +147,10 @@ def _prolonged(loop: BackupLoop, safe_set: SafeSet, verdict: Verdict, margin: fl
 def _climbed(
     loop: BackupLoop, safe_set: SafeSet, verdict: Verdict, rng: np.random.Generator, margin: float
 ) -> Verdict:
-    """Aimed runs, and then those bred from the worst of all."""
-    count = int(_AIMED_SHARE * run_count(loop))
-    aimed = aimed_runs(loop, safe_set, rng, count, verdict.runs.noise)
-    verdict = verdict.joined(try_runs(loop, safe_set, aimed, margin))
+    """Aimed and ascended runs, and then those bred from the worst of all."""
+    for make, share in ((aimed_runs, _AIMED_SHARE), (ascended_runs, _ASCENDED_SHARE)):
+        runs = make(loop, safe_set, rng, int(share * run_count(loop)), verdict.runs.noise)
+        verdict = verdict.joined(try_runs(loop, safe_set, runs, margin))
     climbers = climbers_of(loop, verdict)
     for _ in range(_GENERATIONS):
         bred = try_runs(loop, safe_set, climbers.children(loop, safe_set, rng), margin)
