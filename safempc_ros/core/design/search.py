@@ -123,7 +123,7 @@ class Search:
         loop, rng = self._loop, self._rng
         verdict = try_drawn(loop, safe_set, rng, MARGIN, run_count(loop) // _SMALL_ROUND)
         if last is not None and len(loop.watched.limits):
-            bred = climbers_of(loop, last).children(loop, safe_set, rng)
+            bred = climbers_of(loop, last, MARGIN).children(loop, safe_set, rng)
             bred = replace(bred, noise=verdict.runs.noise)
             verdict = verdict.joined(try_runs(loop, safe_set, bred, MARGIN))
         return searched(loop, safe_set, verdict, rng, MARGIN)

@@ -132,15 +132,25 @@ class SafeSet:
 
     def furthest_along(self, rests: Array, directions: Array) -> Array:
         """For each rest point, the vertex that is furthest in a direction of s."""
-        (normals, to_state), centres = self._round, self.backup.state_at(rests)
-        rooms = -self.relative.select(self.on_state).excess(np.hstack([centres, rests]))
+        (normals, to_state), rooms = self._round, self._rooms(rests)
         aims = directions @ to_state
         found = np.reshape(
             [furthest(normals, *pair) for pair in zip(aims, rooms, strict=True)], aims.shape
         )
         # The solver may fail, and is not exact. So the vertex only gives the direction.
-        aims = np.where(np.isfinite(found), found, aims)
-        return np.asarray(centres + _slide(normals, rooms, aims, np.ones(len(aims))) @ to_state.T)
+        return self.boundary_along(rests, np.where(np.isfinite(found), found, aims) @ to_state.T)
+
+    def boundary_along(self, rests: Array, offsets: Array) -> Array:
+        """For each rest point, the state on the boundary that its offset points to."""
+        normals, to_state = self._round
+        aims = np.linalg.solve(to_state, offsets.T).T
+        reached = _slide(normals, self._rooms(rests), aims, np.ones(len(aims)))
+        return np.asarray(self.backup.state_at(rests) + reached @ to_state.T)
+
+    def _rooms(self, rests: Array) -> Array:
+        """How far each rest point's own state is inside each row on the state."""
+        pairs = np.hstack([self.backup.state_at(rests), rests])
+        return -self.relative.select(self.on_state).excess(pairs)
 
     def rests_furthest_along(self, rests: Array, on_errors: Array, on_rests: Array) -> Array:
         """For each rest point, that of the pair which is furthest in a direction.
@@ -173,13 +183,12 @@ class SafeSet:
 
     def _boundary(self, rng: np.random.Generator, rests: Array, aims: Array) -> Array:
         """Half of the states are vertices, and the others lie on faces of any dimension."""
-        (normals, to_state), rows = self._round, self.relative.select(self.on_state)
+        normals, to_state = self._round
         centres, offsets = self.backup.state_at(rests), np.zeros_like(aims)
         facets = rng.integers(1, 2 * aims.shape[1], len(rests))
         for first in range(0, len(rests), _BATCH):
             some = slice(first, first + _BATCH)
-            room = -rows.excess(np.hstack([centres[some], rests[some]]))
-            offsets[some] = _slide(normals, room, aims[some], facets[some])
+            offsets[some] = _slide(normals, self._rooms(rests[some]), aims[some], facets[some])
         return np.asarray(centres + offsets @ to_state.T)
 
 

@@ -10,9 +10,10 @@ from scipy.optimize import linprog
 
 from safempc_ros import load_plant
 from safempc_ros.core.safety.verification.ascent import ascended_runs, peak_slopes
-from safempc_ros.core.safety.verification.climbing import Climbers
+from safempc_ros.core.safety.verification.climbing import Climbers, nearest_misses
 from safempc_ros.core.safety.verification.draws import draw_runs
 from safempc_ros.core.safety.verification.simulation import simulate
+from safempc_ros.core.safety.verification.verdict import climbers_of, judge
 
 pytestmark = pytest.mark.thorough
 
@@ -70,22 +71,39 @@ def test_the_furthest_pair_is_that_of_a_linear_program():
 
 def overshoots(loop, runs):
     outcomes = simulate(loop, runs)
-    return np.where(outcomes.peak_steps > 0, outcomes.peaks, -1).max(axis=1)
+    return np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)
 
 
-def test_ascended_runs_start_in_the_set_and_come_nearer_to_a_limit_than_drawn_ones(certificate):
+def ascend(certificate, draws, count):
+    """The drawn runs that came nearest to a limit, that limit, and where they ascend to."""
     loop, safe_set, rng = certificate.loop, certificate.safe_set, np.random.default_rng(0)
-    drawn = draw_runs(loop, *safe_set.sample(rng, 2000), rng)
-    ascended = ascended_runs(loop, safe_set, rng, 200, drawn.noise)
-    assert safe_set.relative.excess(np.hstack([ascended.starts, ascended.rests])).max() < 1e-6
-    rooms = [-np.median(overshoots(loop, runs)) for runs in (drawn, ascended)]
-    assert 0 < rooms[1] < rooms[0] / 2
+    drawn = draw_runs(loop, *safe_set.sample(rng, draws), rng)
+    runs, limits = nearest_misses(loop, drawn, simulate(loop, drawn), count)
+    return runs, limits, ascended_runs(loop, safe_set, runs, limits, rng)
+
+
+def test_ascended_runs_start_in_the_set_and_none_ends_lower_than_it_began(certificate):
+    loop, (runs, limits, ascended) = certificate.loop, ascend(certificate, 2000, 200)
+    pairs = np.hstack([ascended.starts, ascended.rests])
+    assert certificate.safe_set.relative.excess(pairs).max() < 1e-6
+    before, after = (
+        overshoots(loop, each.lasting(loop.settling_steps // 2))[np.arange(len(runs)), limits]
+        for each in (runs, ascended)
+    )
+    assert (after >= before - 1e-6).all()
+    assert np.mean(after > before + 1e-3) > 0.5
+
+
+def test_a_margin_does_not_change_which_runs_climb(certificate):
+    """Acceptance would otherwise search less well than the checks that follow it."""
+    loop, safe_set, rng = certificate.loop, certificate.safe_set, np.random.default_rng(0)
+    runs = draw_runs(loop, *safe_set.sample(rng, 500), rng)
+    without, within = (climbers_of(loop, judge(loop, safe_set, runs, m), m) for m in (0, 0.01))
+    assert within.heights == pytest.approx(without.heights)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["rigs/rough/rotary", "examples/ball_on_beam"])
 def test_a_much_longer_ascent_finds_no_tip_that_fails(name):
-    found, rng = load_plant(ROOT / f"{name}.yaml").system.certificate, np.random.default_rng(0)
-    noise = draw_runs(found.loop, *found.safe_set.sample(rng, 1), rng).noise
-    runs = ascended_runs(found.loop, found.safe_set, rng, 10_000, noise)
-    assert overshoots(found.loop, runs).max() < 0
+    found = load_plant(ROOT / f"{name}.yaml").system.certificate
+    assert overshoots(found.loop, ascend(found, 50_000, 10_000)[-1]).max() < 0

@@ -1,20 +1,23 @@
 """Moves runs up the measured slopes of their peaks, in start, rest point and plant at once.
 
-A set that is far from linear may fail only at one tip, where all three are at their worst. A run
-that has two of them right looks harmless, so no choice among finished runs leads there.
+A set that is far from linear may fail only at one tip, where all three are at their worst. Draws
+come near it, but hardly ever hit it.
 """
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from ...arrays import Array
 from ..safe_set import SafeSet
-from .draws import Runs, draw_runs, moved
+from .draws import Runs, moved
 from .loop import BackupLoop
 from .simulation import simulate
 
-_MOVES = 3
+_MOVES = 4
+# A move tries these shares of the way to a vertex, since along a facet the top often lies between.
+_STRIDES = (1.0, 0.5, 0.2)
 # Probes differ by these shares of the set, or of a parameter's range.
 _START_DIFFERENCE, _PLANT_DIFFERENCE = 0.01, 0.25
 # One move probes at most so many parameters.
@@ -24,24 +27,37 @@ _LINGER = 1.2
 
 
 def ascended_runs(
-    loop: BackupLoop, safe_set: SafeSet, rng: np.random.Generator, count: int, noise: Array
+    loop: BackupLoop, safe_set: SafeSet, runs: Runs, limits: Array, rng: np.random.Generator
 ) -> Runs:
-    """Drawn runs, each moved towards a limit that it overshoots to. The highest `count` of all."""
-    drawn = draw_runs(loop, *safe_set.sample(rng, count), rng, noise=noise)
-    runs = replace(drawn, swapped=drawn.parameters).lasting(max(loop.settling_steps // 2, 1))
-    outcomes, every, heights = simulate(loop, runs), runs[:0], np.zeros(0)
-    limits = (rng.random(outcomes.peaks.shape) * (outcomes.peak_steps > 0)).argmax(axis=1)
+    """Each run, moved to where it overshoots further towards its own row of `loop.watched`."""
+    runs = replace(runs, swapped=runs.parameters).lasting(max(loop.settling_steps // 2, 1))
+    # Those that were tried with a margin began beyond the set.
+    runs, each = _part_way(safe_set, runs, runs, 0.0), np.arange(len(runs))
+    steps = simulate(loop, runs).peak_steps[each, limits]
     for _ in range(_MOVES):
-        steps = outcomes.peak_steps[np.arange(count), limits]
-        runs = _moved_uphill(loop, safe_set, runs, limits, steps, rng)
-        outcomes = simulate(loop, runs)
-        overshoots = np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf).max(axis=1)
-        every, heights = every.joined(runs), np.append(heights, overshoots)
-    best = every[np.argsort(-heights)[:count]]
-    return moved(loop, best, best.rests, best.starts - loop.backup.state_at(best.rests), rng)
+        aims = _aims(loop, safe_set, runs, limits, steps, rng)
+        tried = reduce(Runs.joined, (_part_way(safe_set, runs, aims, s) for s in _STRIDES), runs)
+        outcomes, own = (
+            simulate(loop, tried),
+            (np.arange(len(tried)), np.resize(limits, len(tried))),
+        )
+        overshoots = np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)[own]
+        best = overshoots.reshape(-1, len(runs)).argmax(axis=0) * len(runs) + each
+        runs, steps = tried[best], outcomes.peak_steps[own][best]
+    return moved(loop, runs, runs.rests, runs.starts - loop.backup.state_at(runs.rests), rng)
 
 
-def _moved_uphill(
+def _part_way(safe_set: SafeSet, runs: Runs, aims: Runs, share: float) -> Runs:
+    """The plants of `aims`, from the boundary at a share of the way to their starts and rests."""
+    backup = safe_set.backup
+    own, aimed = (each.starts - backup.state_at(each.rests) for each in (runs, aims))
+    rests = safe_set.edges((runs.rests + share * (aims.rests - runs.rests))[:, backup.free])
+    starts = safe_set.boundary_along(rests, own + share * (aimed - own))
+    observed = starts + runs.observed - runs.starts
+    return replace(aims, starts=starts, observed=observed, rests=rests, gains=backup.gain_at(rests))
+
+
+def _aims(
     loop: BackupLoop,
     safe_set: SafeSet,
     runs: Runs,
@@ -49,7 +65,7 @@ def _moved_uphill(
     steps: Array,
     rng: np.random.Generator,
 ) -> Runs:
-    """Each run at the corner, and at the vertex of the set, that its slopes point to."""
+    """The corners, rest points and vertices that the runs' slopes point to, for `_part_way`."""
     backup, family = loop.backup, loop.backup.family
     probed = rng.permutation(np.flatnonzero(family.radius[: family.forces.start]))
     probed = probed[:_MOST_PARAMETERS]
@@ -60,15 +76,7 @@ def _moved_uphill(
     in_rest = loop.watched.embed(len(backup.home)).normals[limits]
     rests = safe_set.rests_furthest_along(runs.rests, in_start, in_rest)
     starts = safe_set.furthest_along(rests, in_start)
-    return replace(
-        runs,
-        starts=starts,
-        observed=starts + runs.observed - runs.starts,
-        rests=rests,
-        gains=backup.gain_at(rests),
-        parameters=plants,
-        swapped=plants,
-    )
+    return replace(runs, starts=starts, rests=rests, parameters=plants, swapped=plants)
 
 
 def peak_slopes(

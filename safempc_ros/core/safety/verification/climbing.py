@@ -92,6 +92,21 @@ class Climbers(NamedTuple):
         return taking_after(loop, runs, parents, mixed(parents.habits, runs.habits))
 
 
+def nearest_misses(
+    loop: BackupLoop, runs: Runs, outcomes: Outcomes, count: int
+) -> tuple[Runs, Array]:
+    """About so many runs, and the row of `loop.watched` that each came near to.
+
+    Two in three are the highest as climbers, and the others overshot to the least distance.
+    """
+    rows = len(loop.watched.limits)
+    third = max(round(count / rows / 3), 1)
+    overshoots = np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)
+    highest = np.argsort(-_heights(loop, runs, outcomes)[:, :rows], axis=0)[: 2 * third]
+    chosen = np.vstack([highest, np.argsort(-overshoots, axis=0)[:third]]).ravel()
+    return runs[chosen], np.resize(np.arange(rows), len(chosen))
+
+
 def _heights(loop: BackupLoop, runs: Runs, outcomes: Outcomes) -> Array:
     n = len(loop.noise.source)
     room = -np.maximum(*(loop.watched.excess(each[:, :n]) for each in (runs.starts, runs.rests)))

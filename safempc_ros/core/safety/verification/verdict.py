@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import TINY, Array
 from ..safe_set import SafeSet
 from .ascent import ascended_runs
-from .climbing import Climbers, aimed_runs
+from .climbing import Climbers, aimed_runs, nearest_misses
 from .draws import Runs, draw_plants, draw_runs, slowest_plants
 from .endings import final_poles, is_standing, left_alone, liveliness
 from .loop import BackupLoop
@@ -108,10 +108,19 @@ def try_drawn(
     return try_runs(loop, safe_set, draw_runs(loop, starts, rests, rng, plants), margin)
 
 
-def climbers_of(loop: BackupLoop, verdict: Verdict) -> Climbers:
+def _to_limits(loop: BackupLoop, verdict: Verdict, margin: float) -> tuple[Runs, Outcomes]:
+    """With peaks that count from the limits themselves.
+
+    All runs that rest beside a limit come near its clearance, and would crowd out the worst.
+    """
+    peaks = verdict.outcomes.peaks - clearances(loop, margin)
+    return verdict.runs, verdict.outcomes._replace(peaks=peaks)
+
+
+def climbers_of(loop: BackupLoop, verdict: Verdict, margin: float) -> Climbers:
     """The runs that came nearest to each limit."""
-    each = _CLIMBING_SHARE * run_count(loop) / _GENERATIONS / len(loop.watched.limits)
-    return Climbers.best_of(loop, verdict.runs, verdict.outcomes, max(int(each), _LEAST_PER_LIMIT))
+    each = int(_CLIMBING_SHARE * run_count(loop) / _GENERATIONS / len(loop.watched.limits))
+    return Climbers.best_of(loop, *_to_limits(loop, verdict, margin), max(each, _LEAST_PER_LIMIT))
 
 
 def searched(
@@ -147,14 +156,18 @@ def _prolonged(loop: BackupLoop, safe_set: SafeSet, verdict: Verdict, margin: fl
 def _climbed(
     loop: BackupLoop, safe_set: SafeSet, verdict: Verdict, rng: np.random.Generator, margin: float
 ) -> Verdict:
-    """Aimed and ascended runs, and then those bred from the worst of all."""
-    for make, share in ((aimed_runs, _AIMED_SHARE), (ascended_runs, _ASCENDED_SHARE)):
-        runs = make(loop, safe_set, rng, int(share * run_count(loop)), verdict.runs.noise)
-        verdict = verdict.joined(try_runs(loop, safe_set, runs, margin))
-    climbers = climbers_of(loop, verdict)
+    """Aimed runs, and then those that ascend and are bred from the worst so far."""
+    count = run_count(loop)
+    aimed = aimed_runs(loop, safe_set, rng, int(_AIMED_SHARE * count), verdict.runs.noise)
+    verdict = verdict.joined(try_runs(loop, safe_set, aimed, margin))
+    near = nearest_misses(loop, *_to_limits(loop, verdict, margin), int(_ASCENDED_SHARE * count))
+    ascended = ascended_runs(loop, safe_set, *near, rng)
+    verdict = verdict.joined(try_runs(loop, safe_set, ascended, margin))
+    climbers = climbers_of(loop, verdict, margin)
     for _ in range(_GENERATIONS):
         bred = try_runs(loop, safe_set, climbers.children(loop, safe_set, rng), margin)
-        climbers, verdict = climbers.after(loop, bred.runs, bred.outcomes), verdict.joined(bred)
+        climbers = climbers.after(loop, *_to_limits(loop, bred, margin))
+        verdict = verdict.joined(bred)
     return verdict
 
 
