@@ -38,6 +38,8 @@ _NO_LIMIT = 1e5
 _COUPLED_JOINTS = 3
 # Decoupled joints are asked for at most this share of their speed limit per time constant.
 _GENTLE = 0.8
+# They stop within this share of the way that the limit allows in one. That suits 2/3 of the limit.
+_STOPPING = 0.65
 
 
 class NoSafeSetError(SafeMpcError):
@@ -191,21 +193,28 @@ class Design:
         travel = np.where(wraps, np.clip(ends, *far), np.where(unlimited, far, ends))
         rows = Rows(loop, limits, travel, names.augmented)
         if self._decoupled:
-            self._limit_accelerations(rows, np.minimum(-low, high)[1::2])
+            self._limit_stops(rows, np.minimum(-low, high)[1::2])
         rows.extend(range(len(limits.limits)))
         return rows
 
-    def _limit_accelerations(self, rows: Rows, speeds: Array) -> None:
-        """A joint that stops gently hardly disturbs the others. Its rest point is then further."""
+    def _limit_stops(self, rows: Rows, speeds: Array) -> None:
+        """A joint that stops gently hardly disturbs the others. Its rest point is then further.
+
+        But the gain suits the inertia at that point, so it is no further than such a stop needs.
+        """
         backup, changes = self.loop.backup, accelerations(self._family, self._anchor)
         stiffness = changes @ np.vstack([np.eye(len(backup.setpoint)), backup.gain])
-        most = _GENTLE * speeds * np.sqrt(np.abs(stiffness[:, ::2].diagonal()))
-        owners = [
-            rows.add_limit(side * changes[k] / most[k], f"{BRAKING} {self._names.states[2 * k]}")
-            for k in np.flatnonzero(np.isfinite(most))
-            for side in (1, -1)
-        ]
-        rows.extend(owners)
+        rates, axes = np.sqrt(np.abs(stiffness[:, ::2].diagonal())), np.eye(changes.shape[1])
+        limits = {}
+        for k in np.flatnonzero(np.isfinite(speeds)):
+            name = self._names.states[2 * k]
+            limits[f"{BRAKING} {name}"] = changes[k] / (_GENTLE * speeds[k] * rates[k])
+            if 2 * k in backup.free:
+                reach = _STOPPING * speeds[k] / rates[k]
+                limits[f"the stopping distance of {name}"] = axes[2 * k] / reach
+        rows.extend(
+            [rows.add_limit(side * row, label) for label, row in limits.items() for side in (1, -1)]
+        )
 
     def _given_set(self) -> SafeSet:
         caps, backup = self._caps(), self.loop.backup

@@ -55,6 +55,8 @@ _JOSTLED, _RETREAT = 0.32, 0.04
 # A speed overshoots through the speeds of all joints. So its own limit takes this share of its
 # move, and every speed limit this share of the largest move.
 _OWN, _SHARED = 0.25, 0.35
+# Their runs must keep this share clear of a speed limit, since few meet the pose that is worst.
+_HEADROOM = 0.05
 _IDLE = 0.5
 
 
@@ -126,7 +128,10 @@ class Search:
             bred = climbers_of(loop, last, MARGIN).children(loop, safe_set, rng)
             bred = replace(bred, noise=verdict.runs.noise)
             verdict = verdict.joined(try_runs(loop, safe_set, bred, MARGIN))
-        return searched(loop, safe_set, verdict, rng, MARGIN)
+        verdict = searched(loop, safe_set, verdict, rng, MARGIN)
+        if self._decoupled:
+            verdict.outcomes.peaks[:, self._speeds] += _HEADROOM
+        return verdict
 
     def _repair(self, verdict: Verdict) -> None:
         rows, shares, failed = self._rows, self._shares, verdict.failed

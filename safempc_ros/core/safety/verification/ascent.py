@@ -4,20 +4,26 @@ A set that is far from linear may fail only at one tip, where all three are at t
 come near it, but hardly ever hit it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from ...arrays import Array
+from ..backup import Backup
 from ..safe_set import SafeSet
 from .draws import Runs, moved
 from .loop import BackupLoop
 from .simulation import simulate
 
-_MOVES = 4
+_MOVES = 6
 # A move tries these shares of the way to a vertex, since along a facet the top often lies between.
 _STRIDES = (1.0, 0.5, 0.2)
+# It also shifts the rest point, by up to this share of its travel and by at least this of that.
+_SHIFT, _LEAST_SHIFT = 0.08, 0.2
+# What it tries lasts twice as long as the run took to peak, and so many steps more.
+_LEAST_STEPS = 4
 # Probes differ by these shares of the set, or of a parameter's range.
 _START_DIFFERENCE, _PLANT_DIFFERENCE = 0.01, 0.25
 # One move probes at most so many parameters.
@@ -30,42 +36,53 @@ def ascended_runs(
     loop: BackupLoop, safe_set: SafeSet, runs: Runs, limits: Array, rng: np.random.Generator
 ) -> Runs:
     """Each run, moved to where it overshoots further towards its own row of `loop.watched`."""
-    runs = replace(runs, swapped=runs.parameters).lasting(max(loop.settling_steps // 2, 1))
+    backup, longest, each = loop.backup, max(loop.settling_steps // 2, 1), np.arange(len(runs))
+    runs = replace(runs, swapped=runs.parameters).lasting(longest)
     # Those that were tried with a margin began beyond the set.
-    runs, each = _part_way(safe_set, runs, runs, 0.0), np.arange(len(runs))
+    runs = _placed(safe_set, runs, runs.rests[:, backup.free], _errors(backup, runs))
     steps = simulate(loop, runs).peak_steps[each, limits]
     for _ in range(_MOVES):
-        aims = _aims(loop, safe_set, runs, limits, steps, rng)
-        tried = reduce(Runs.joined, (_part_way(safe_set, runs, aims, s) for s in _STRIDES), runs)
-        outcomes, own = (
-            simulate(loop, tried),
-            (np.arange(len(tried)), np.resize(limits, len(tried))),
-        )
+        runs = replace(runs, steps=np.minimum(2 * steps.astype(int) + _LEAST_STEPS, longest))
+        uphill = _uphill(loop, safe_set, runs, limits, steps, rng)
+        tried = reduce(Runs.joined, [runs, *uphill, *_shifted(safe_set, runs, rng)])
+        outcomes, rows = simulate(loop, tried), np.resize(limits, len(tried))
+        own = np.arange(len(tried)), rows
         overshoots = np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)[own]
         best = overshoots.reshape(-1, len(runs)).argmax(axis=0) * len(runs) + each
         runs, steps = tried[best], outcomes.peak_steps[own][best]
-    return moved(loop, runs, runs.rests, runs.starts - loop.backup.state_at(runs.rests), rng)
+    return moved(loop, runs, runs.rests, _errors(backup, runs), rng)
 
 
-def _part_way(safe_set: SafeSet, runs: Runs, aims: Runs, share: float) -> Runs:
-    """The plants of `aims`, from the boundary at a share of the way to their starts and rests."""
-    backup = safe_set.backup
-    own, aimed = (each.starts - backup.state_at(each.rests) for each in (runs, aims))
-    rests = safe_set.edges((runs.rests + share * (aims.rests - runs.rests))[:, backup.free])
-    starts = safe_set.boundary_along(rests, own + share * (aimed - own))
+def _errors(backup: Backup, runs: Runs) -> Array:
+    return np.asarray(runs.starts - backup.state_at(runs.rests))
+
+
+def _placed(safe_set: SafeSet, runs: Runs, positions: Array, errors: Array) -> Runs:
+    """The runs with rest points at other positions, from the boundary along other errors."""
+    rests = safe_set.edges(positions)
+    starts, gains = safe_set.boundary_along(rests, errors), safe_set.backup.gain_at(rests)
     observed = starts + runs.observed - runs.starts
-    return replace(aims, starts=starts, observed=observed, rests=rests, gains=backup.gain_at(rests))
+    return replace(runs, starts=starts, observed=observed, rests=rests, gains=gains)
 
 
-def _aims(
+def _shifted(safe_set: SafeSet, runs: Runs, rng: np.random.Generator) -> Iterator[Runs]:
+    """The same runs in poses nearby. No slope of the start tells where an arm is worst."""
+    backup, ends = safe_set.backup, safe_set.extent[:, safe_set.backup.free]
+    for _ in backup.free:
+        sizes = _SHIFT * _LEAST_SHIFT ** rng.random((len(runs), 1)) * np.ptp(ends, axis=0)
+        positions = runs.rests[:, backup.free] + sizes * rng.standard_normal(sizes.shape)
+        yield _placed(safe_set, runs, np.clip(positions, *ends), _errors(backup, runs))
+
+
+def _uphill(
     loop: BackupLoop,
     safe_set: SafeSet,
     runs: Runs,
     limits: Array,
     steps: Array,
     rng: np.random.Generator,
-) -> Runs:
-    """The corners, rest points and vertices that the runs' slopes point to, for `_part_way`."""
+) -> Iterator[Runs]:
+    """At the corners that their slopes point to, on the way to such rest points and vertices."""
     backup, family = loop.backup, loop.backup.family
     probed = rng.permutation(np.flatnonzero(family.radius[: family.forces.start]))
     probed = probed[:_MOST_PARAMETERS]
@@ -75,8 +92,11 @@ def _aims(
     # A rest point is taken to carry its whole run along with it.
     in_rest = loop.watched.embed(len(backup.home)).normals[limits]
     rests = safe_set.rests_furthest_along(runs.rests, in_start, in_rest)
-    starts = safe_set.furthest_along(rests, in_start)
-    return replace(runs, starts=starts, rests=rests, parameters=plants, swapped=plants)
+    vertices = safe_set.furthest_along(rests, in_start) - backup.state_at(rests)
+    cornered, errors = replace(runs, parameters=plants, swapped=plants), _errors(backup, runs)
+    for share in _STRIDES:
+        positions = (runs.rests + share * (rests - runs.rests))[:, backup.free]
+        yield _placed(safe_set, cornered, positions, errors + share * (vertices - errors))
 
 
 def peak_slopes(

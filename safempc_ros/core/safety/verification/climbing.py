@@ -100,7 +100,7 @@ def nearest_misses(
     Two in three are the highest as climbers, and the others overshot to the least distance.
     """
     rows = len(loop.watched.limits)
-    third = max(round(count / rows / 3), 1)
+    third = max(round(count / rows / 3), 2)
     overshoots = np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)
     highest = np.argsort(-_heights(loop, runs, outcomes)[:, :rows], axis=0)[: 2 * third]
     chosen = np.vstack([highest, np.argsort(-overshoots, axis=0)[:third]]).ravel()
