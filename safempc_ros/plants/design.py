@@ -38,8 +38,9 @@ _NO_LIMIT = 1e5
 _COUPLED_JOINTS = 3
 # Decoupled joints are asked for at most this share of their speed limit per time constant.
 _GENTLE = 0.8
-# They stop within this share of the way that the limit allows in one. That suits 2/3 of the limit.
-_STOPPING = 0.65
+# Their rest point may be as far as that takes from this share of the limit, and always this share
+# of the way that the limit allows in one time constant.
+_STOPPED_FROM, _LEAST_REACH = 0.75, 0.65
 
 
 class NoSafeSetError(SafeMpcError):
@@ -193,7 +194,7 @@ class Design:
         travel = np.where(wraps, np.clip(ends, *far), np.where(unlimited, far, ends))
         rows = Rows(loop, limits, travel, names.augmented)
         if self._decoupled:
-            self._limit_stops(rows, np.minimum(-low, high)[1::2])
+            self._limit_stops(rows, np.column_stack([high, -low])[1::2])
         rows.extend(range(len(limits.limits)))
         return rows
 
@@ -201,20 +202,23 @@ class Design:
         """A joint that stops gently hardly disturbs the others. Its rest point is then further.
 
         But the gain suits the inertia at that point, so it is no further than such a stop needs.
+        `speeds` has each joint's limits, forwards and backwards.
         """
         backup, changes = self.loop.backup, accelerations(self._family, self._anchor)
-        stiffness = changes @ np.vstack([np.eye(len(backup.setpoint)), backup.gain])
-        rates, axes = np.sqrt(np.abs(stiffness[:, ::2].diagonal())), np.eye(changes.shape[1])
-        limits = {}
-        for k in np.flatnonzero(np.isfinite(speeds)):
-            name = self._names.states[2 * k]
-            limits[f"{BRAKING} {name}"] = changes[k] / (_GENTLE * speeds[k] * rates[k])
-            if 2 * k in backup.free:
-                reach = _STOPPING * speeds[k] / rates[k]
-                limits[f"the stopping distance of {name}"] = axes[2 * k] / reach
-        rows.extend(
-            [rows.add_limit(side * row, label) for label, row in limits.items() for side in (1, -1)]
-        )
+        gains = np.abs(changes @ np.vstack([np.eye(len(backup.setpoint)), backup.gain]))
+        owners = []
+        for k in np.flatnonzero(np.isfinite(speeds).any(axis=1)):
+            name, (stiffness, damping) = self._names.states[2 * k], gains[k, 2 * k : 2 * k + 2]
+            braking = _GENTLE * speeds[k].min() * np.sqrt(stiffness)
+            needed = (_STOPPED_FROM * speeds[k] * damping - braking) / stiffness
+            reaches = np.maximum(needed, _LEAST_REACH * speeds[k] / np.sqrt(stiffness))
+            ahead = -np.eye(changes.shape[1])[2 * k]
+            for side, reach in zip((1, -1), reaches, strict=True):
+                owners.append(rows.add_limit(side * changes[k] / braking, f"{BRAKING} {name}"))
+                if 2 * k in backup.free and np.isfinite(reach):
+                    label = f"the stopping distance of {name}"
+                    owners.append(rows.add_limit(side * ahead / reach, label))
+        rows.extend(owners)
 
     def _given_set(self) -> SafeSet:
         caps, backup = self._caps(), self.loop.backup
