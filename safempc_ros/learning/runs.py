@@ -121,13 +121,25 @@ def _changes(system: System, data: Transitions, first: Array) -> tuple[Array, Ar
     return change, (oldest - system.backup.rest_input) * first[:, None]
 
 
+def _seeming_speed(system: System) -> Array:
+    """Per input, what an old reading of a held joint can gain on being moved to its tick.
+
+    That move knows nothing of the friction that holds the joint.
+    """
+    family = system.family
+    step = family.dynamics.linearise(system.backup.home[family.held], family.middle)
+    effects = step.sensitivity[2 * family.driven + 1, family.forces].diagonal()
+    change = np.abs(effects) * family.radius[family.forces]
+    return np.asarray(change * system.timing.max_age / system.prior.period)
+
+
 def _directions(system: System, data: Transitions, first: Array) -> Array:
     """From the readings alone, so that a wrong model cannot talk itself into a direction."""
     noise, position = system.noise, 2 * system.family.driven
     velocity, deviation = position + 1, np.sqrt(noise.variance)
     creep = _CREEP * reach(system)[velocity]
     before, after = data.point[:, velocity], data.following[:, velocity]
-    least = _SURELY * deviation[velocity] + creep
+    least = _SURELY * deviation[velocity] + creep + _seeming_speed(system)
     by_velocity = (
         np.sign(after) * (before * after > 0) * (np.minimum(abs(before), abs(after)) > least)
     )

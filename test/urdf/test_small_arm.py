@@ -1,5 +1,6 @@
 """A two-joint arm in closed loop, which is quick enough for every run of the tests."""
 
+import itertools
 import xml.etree.ElementTree as xml
 
 import numpy as np
@@ -8,6 +9,10 @@ from arms import Judge, initialised
 from needs import arm_package
 
 from safempc_ros import InputError, SafeMpc, load_plant
+from safempc_ros.core.model.learned import Transition, Transitions
+from safempc_ros.core.safety.controller import Controller
+from safempc_ros.core.safety.estimator import advance, known_from
+from safempc_ros.learning.runs import Runs
 from safempc_ros.simulators.models import plant_model, robot_description
 from safempc_ros.studies.bench.joints import arm_urdf
 
@@ -60,6 +65,41 @@ def test_a_wrong_setting_for_gravity_is_named_at_once(file, declared, true):
         judge.step(mpc(judge.measure()))
     assert not judge.violations
     assert (mpc.mode == "stop") == ("gravity_compensated" in mpc.reason) == (declared != true)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "setting",
+    [{"backup.state_weights": [1, 0.1, 1, 0.1]}, {"constraints.bounds.joint1_rate": [-1, 2.5]}],
+)
+def test_the_stopping_distance_leaves_a_damped_or_lopsided_joint_its_speed(file, setting):
+    system = load_plant(file, setting).system
+    shares = system.terminal.extent[:, 1] / np.array(system.state_constraints.bounds())[:, 1]
+    assert shares.min() > 0.55
+
+
+def test_a_rest_point_is_no_further_than_a_stop_needs(plant):
+    safe_set = plant.system.terminal
+    states, rests = safe_set.sample(np.random.default_rng(0), 1000)
+    fastest = plant.system.state_constraints.bounds()[1][1::2]
+    assert (np.abs(states - rests[:, :4])[:, ::2] < 0.09 * fastest).all()
+
+
+def test_old_readings_give_a_joint_that_friction_holds_no_direction(plant):
+    """The learner would otherwise fit a motion that never was, and blame the drive."""
+    system, age = plant.system, plant.system.timing.max_age
+    at_rest, friction = system.backup.setpoint, system.family.radius[system.family.forces]
+    effort = system.backup.rest_input + 0.9 * friction
+    tube = Controller(system, None).tube
+    known = [known_from(system, at_rest, effort)]
+    for _ in range(30):
+        known.append(advance(tube, known[-1], effort, at_rest, age)[0])
+    steps = [
+        Transition(np.append(before.reading, effort), after.reading, 0 * effort, False, False)
+        for before, after in itertools.pairwise(known)
+    ]
+    assert steps[-1].following[3] > 4 * system.noise.deviation[3]
+    assert not Runs.cut(system, Transitions.stack(steps)).direction.any()
 
 
 def test_a_trajectory_is_followed_without_lag(plant):
