@@ -120,7 +120,9 @@ class Recording:
         sizes = {"input": prior.inputs, "estimate": states, "goal": prior.outputs}
         if self.format > 1:
             known = known_from(system, system.backup.setpoint, system.backup.rest_input)
-            sizes |= {"known": len(known.flat()), "rest": len(system.backup.home)}
+            # Format 2 ends before `Estimate.late`.
+            size = len(known.flat()) - known.late.size * (self.format == 2)
+            sizes |= {"known": size, "rest": len(system.backup.home)}
         optional = {"measured": prior.outputs, "desired": prior.inputs}
         for name, size in (sizes | optional).items() if status.mode else ():
             values = getattr(status, name)

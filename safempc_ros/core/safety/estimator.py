@@ -35,6 +35,7 @@ class Estimate(NamedTuple):
         gaussian: The ellipsoid that holds the Gaussian part of the estimate's error.
         bounded: The one that holds the rest.
         reading: The reading, moved to the tick. Entries without one are the observer's.
+        late: The ellipsoid that holds what late commands have added to the observer's error.
     """
 
     state: Array
@@ -45,6 +46,7 @@ class Estimate(NamedTuple):
     gaussian: Array
     bounded: Array
     reading: Array
+    late: Array
 
     @property
     def start(self) -> Start:
@@ -66,7 +68,7 @@ class Estimate(NamedTuple):
     def from_flat(cls, system: System, numbers: Array) -> "Estimate":
         """The reverse of `flat`. It raises `ValueError` if they do not fit the system."""
         s, m, n = system.prior.states, system.prior.inputs, system.prior.outputs
-        shapes = [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,)]
+        shapes = [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,), (s, s)]
         parts = np.split(np.array(numbers), np.cumsum([np.prod(each) for each in shapes[:-1]]))
         return cls(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
 
@@ -88,7 +90,8 @@ class Review(NamedTuple):
 def known_from(system: System, observed: Array, previous_input: Array) -> Estimate:
     """An estimate that knows no more than the observer."""
     error, reading = system.noise_shape, observed[: system.prior.outputs]
-    return Estimate(observed, error, previous_input, error, observed, 0 * error, error, reading)
+    none = 0 * error
+    return Estimate(observed, error, previous_input, error, observed, none, error, reading, none)
 
 
 def first_estimate(system: System, measured: Array, age: float, held: Array) -> Estimate:
@@ -135,9 +138,12 @@ def advance(
     system, metric = tube.system, tube.system.metric
     noise, n, s, m = system.noise, system.prior.outputs, system.prior.states, len(applied)
     stage, point = tube.stage(last.state, applied), np.concatenate([last.state, applied])
-    error, slope = tube.steps(last.start, [stage])[0].error, tube.slope(stage)[:, :s]
+    step, slope = tube.steps(last.start, [stage])[0], tube.slope(stage)[:, :s]
     state, gaussian = stage.following, image(slope, last.gaussian)
-    bounded = minkowski_sum(image(slope, last.bounded), error, metric)
+    bounded = minkowski_sum(image(slope, last.bounded), step.error, metric)
+    # The observer's own bound is for commands on time, since lateness acts only as they change.
+    late = zonotope_shape(step.terms["command jitter"], metric)
+    late = minkowski_sum(image(slope, last.late), late, metric)
     typical = system.family.dynamics.linearise(
         np.concatenate([last.observed, applied]), system.family.middle
     )
@@ -160,7 +166,10 @@ def advance(
         expected = image(select, minkowski_sum(gaussian, bounded, metric))
         norm = sum_norm(values - select @ state, expected, minkowski_sum(random, rounded, own))
         observed = observed + forth @ gain @ (values - select @ (back @ observed + carry @ state))
-        observed_noise = image(forth, minkowski_sum(observed_noise, image(gain, doubt), metric))
+        late = image((np.eye(s) - gain @ select) @ back, late)
+        fresh = minkowski_sum(observed_noise, late, metric)
+        observed_noise = image(forth, minkowski_sum(fresh, image(gain, doubt), metric))
+        late = image(forth, late)
         reading = observed[:n].copy()
         reading[noise.reported] = values
         lost = size_of(last.noise, metric) > LOST * size_of(observed_noise, metric)
@@ -170,13 +179,15 @@ def advance(
             gaussian, bounded = image(forth, gaussian), image(forth, bounded)
         elif noise.direct.all():
             state, gaussian, bounded = observed, image(gain, random), image(gain, rounded)
-            bounded[n:, n:] += system.noise_shape[n:, n:]
+            bounded[n:, n:] += fresh[n:, n:]
         else:
             state, gaussian, bounded = observed, 0 * gaussian, observed_noise
     previous = point[tube.dynamics.continuous :][:m]
     total = minkowski_sum(gaussian, bounded, metric)
     return (
-        Estimate(state, total, previous, observed_noise, observed, gaussian, bounded, reading),
+        Estimate(
+            state, total, previous, observed_noise, observed, gaussian, bounded, reading, late
+        ),
         Review(norm, (observed - typical.following)[:n], typical.sensitivity[:n]),
     )
 

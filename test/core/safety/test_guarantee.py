@@ -118,6 +118,18 @@ def test_at_the_corners_at_most_one_step_in_a_thousand_breaches(name, steps):
     assert np.mean(np.array(estimates) <= 1) >= 0.999
 
 
+@pytest.mark.thorough
+def test_the_observers_bound_holds_for_full_inputs_that_flip_and_come_late():
+    shipped = plant("late_link")
+    for seed, parameters in enumerate(corners(shipped)):
+        loop = closed_loop(shipped, objective="filter", parameters=parameters, seed=seed)
+        loop.machine.jitter = shipped.system.timing.jitter
+        for step in range(200):
+            loop.step(shipped.system.backup.input_bounds[step % 2])
+        assert loop.machine.violations == 0
+        assert max(loop.estimate_norms) <= 1
+
+
 @pytest.mark.slow
 def test_stiff_friction_gets_a_safe_set_and_reaches_its_goal():
     wheel = plant("sticky_wheel")

@@ -12,7 +12,7 @@ typedef struct {
 
 typedef struct {
   Start start;
-  double observed[STATES], gaussian[SQUARE], bounded[SQUARE], reading[OUTPUTS];
+  double observed[STATES], gaussian[SQUARE], bounded[SQUARE], reading[OUTPUTS], late[SQUARE];
 } Estimate;
 
 typedef struct { double norm, correction[OUTPUTS], sensitivity[OUTPUTS * PARAMETERS]; } Review;
@@ -155,12 +155,37 @@ static int fuse(const double *metric, const int *seen, const double *random, con
   return 1;
 }
 
+/* Adds the tube's term for the lateness of this step's commands to a shape. */
+static void add_lateness(const System *system, const Stage *at, const double *late, double *shape) {
+  double own[SQUARE] = {0}, segment[CONTINUOUS], total = 0.0;
+  FOR(u, INPUTS) {
+    mapped_effect(system->to_lateness, at, u, segment);
+    FOR(i, CONTINUOUS) segment[i] *= late[u];
+    const double length = length_of(segment, system->metric);
+    FOR(i, CONTINUOUS) add_scaled(own + i * STATES, segment[i] / length, segment, CONTINUOUS);
+    total += length;
+  }
+  FOR(i, SQUARE) own[i] *= total;
+  minkowski_add(shape, own, system->metric, STATES);
+}
+
+/* What the observer's correction leaves of an error. */
+static void corrected(const double *gain, const int *seen, double *shape) {
+  double kept[SQUARE], before[SQUARE];
+  FOR(i, STATES) {
+    FOR(k, STATES) kept[i * STATES + k] = i == k;
+    FOR(k, SENSED) kept[i * STATES + seen[k]] -= gain[i * SENSED + k];
+  }
+  COPY(before, shape, SQUARE), image(kept, STATES, before, shape, STATES, STATES);
+}
+
 /* The part of estimator.advance that takes the reading. Returns its norm in the tube. */
 static double take_reading(const Tube *tube, const Sensors *sensors, const Tick *tick, const double *z,
                            const Stage *at, Estimate *now) {
   const double *metric = tube->system->metric, *random = sensors->gaussian;
   double values[SENSED], own[SENSED_SQUARE], doubt[SENSED_SQUARE] = {0}, rounded[SENSED_SQUARE] = {0}, both[SENSED_SQUARE] = {0};
   double offset[SENSED], missed[SENSED], whole[SQUARE], expected[SENSED_SQUARE], gain[STATES * SENSED];
+  double fresh[SQUARE];
   int seen[SENSED];
   FOR(i, SENSED) seen[i] = sensors->seen[i], values[i] = tick->measured[(int)sensors->reported[i]];
   FOR(i, SENSED) FOR(k, SENSED) own[i * SENSED + k] = metric[seen[i] * STATES + seen[k]];
@@ -180,6 +205,9 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   }
   const double norm = sum_norm(offset, expected, both);
   correct(now->observed, sensors->gain, missed, carry);
+  shear(now->late, carry, -1.0), corrected(sensors->gain, seen, now->late);
+  minkowski_add(now->start.observed_noise, now->late, metric, STATES), shear(now->late, carry, 1.0);
+  COPY(fresh, now->start.observed_noise, SQUARE);
   image(sensors->gain, SENSED, doubt, whole, STATES, SENSED);
   minkowski_add(now->start.observed_noise, whole, metric, STATES), shear(now->start.observed_noise, carry, 1.0);
   COPY(now->reading, now->observed, OUTPUTS);
@@ -194,7 +222,7 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   COPY(now->start.state, now->observed, STATES);
   if (sensors->all_direct) {
     through_gain(sensors->gain, random, now->gaussian), image(sensors->gain, SENSED, rounded, now->bounded, STATES, SENSED);
-    FOR(i, STATES) FOR(k, STATES) if (i >= OUTPUTS && k >= OUTPUTS) now->bounded[i * STATES + k] += sensors->error[i * STATES + k];
+    FOR(i, STATES) FOR(k, STATES) if (i >= OUTPUTS && k >= OUTPUTS) now->bounded[i * STATES + k] += fresh[i * STATES + k];
   } else {
     CLEAR(now->gaussian, SQUARE), COPY(now->bounded, now->start.observed_noise, SQUARE);
   }
@@ -218,6 +246,8 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   image(through, stride, last->gaussian, now->gaussian, STATES, STATES);
   image(through, stride, last->bounded, now->bounded, STATES, STATES);
   minkowski_add(now->bounded, front.error, system->metric, STATES);
+  image(through, stride, last->late, now->late, STATES, STATES);
+  add_lateness(system, &at, front.late, now->late);
   ((Step)system->backup->step)(system->backup->pieces, observed, system->backup->middle, typical, slope);
   COPY(now->start.state, at.following, STATES), COPY(now->start.previous_input, z + CONTINUOUS, INPUTS);
   COPY(now->start.observed_noise, sensors->error, SQUARE);

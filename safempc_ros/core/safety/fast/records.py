@@ -173,11 +173,12 @@ class CompiledTube:
         )
         n, s, m = self._sizes = system.prior.outputs, system.prior.states, system.prior.inputs
         p, longest = len(bound.parameters), system.planner.safety_horizon
-        shapes = [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,), (), (n,), (n, p)]
+        estimate = [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,), (s, s)]
+        shapes = [*estimate, (), (n,), (n, p)]
         # The outcome of `advance`, as one structured value whose fields are views.
         self._layout = np.dtype([(f"f{k}", float, shape) for k, shape in enumerate(shapes)])
         self._outcome = np.zeros(1, self._layout)
-        self._tick = np.zeros(2 * s + 4 * s * s + 2 * m + 2 * n + 3)
+        self._tick = np.zeros(2 * s + 5 * s * s + 2 * m + 2 * n + 3)
         self._start, self._given = np.zeros(s + 2 * s * s + m), np.zeros(n + longest * m)
         self._plan, self._blind = np.zeros(n + m + (longest + 1) * (s + s * s + m * m)), np.zeros(n)
         self._pointers = [
@@ -199,7 +200,7 @@ class CompiledTube:
         np.concatenate(given, axis=None, out=self._tick)  # type: ignore[arg-type]
         self.library.advance(self.record.pointer, self._sensors.pointer, *self._pointers[:2])
         fields: Any = self._outcome.copy().item()
-        return fields[:8], fields[8:]
+        return fields[:9], fields[9:]
 
     def certify(
         self, start: Sequence[Array], inputs: Array, position: Array

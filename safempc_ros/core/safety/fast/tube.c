@@ -75,6 +75,7 @@ typedef struct {
   int count;
   double sent[(QUEUED + 2) * INPUTS], off[(QUEUED + 2) * INPUTS];
   double carried; /* the size of the old error, for the solver */
+  double late[INPUTS]; /* each input's change, times the seconds that it may be late */
 } Front;
 
 INLINE double size_of(const double *shape, const double *metric, int size) {
@@ -215,7 +216,7 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   const System *system = tube->system;
   const Products *products = tube->products;
   const double *lateness = system->period->lateness;
-  double width[OUTPUTS], extent[SIZE], halfway[SIZE], segment[CONTINUOUS], late[INPUTS];
+  double width[OUTPUTS], extent[SIZE], halfway[SIZE], segment[CONTINUOUS], *late = front->late;
   double first_order[CONTINUOUS] = {0}, *shape = front->error, total = 0.0;
   CLEAR(shape, SQUARE);
   CLEAR(front->carried_shape, SQUARE);
