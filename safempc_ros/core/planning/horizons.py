@@ -9,6 +9,8 @@ from .problem import Layout, Result, Warm
 
 # Below this cost there is nothing left to gain from another horizon.
 SETTLED = 1e-8
+# A horizon must be better by this share of the cost, so that rounding does not choose one.
+TIE = 1e-6
 
 
 def _challengers(holder: int, turn: int, count: int) -> list[int]:
@@ -44,7 +46,7 @@ def search_horizons(
     if best.near and best.cost > SETTLED and (holder == first or exhaustive or cold):
         for other in _challengers(holder, -1 if exhaustive else turn, len(layouts)):
             result = solve(layouts[other], layouts[other].guess(warm), best.cost)
-            if result.feasible and result.cost < best.cost:
+            if result.feasible and result.cost < (1 - TIE) * best.cost:
                 holder, best = other, result
                 layouts[holder].store(best.variables, warm)
             if best.cost <= SETTLED:

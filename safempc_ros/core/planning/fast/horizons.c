@@ -1,6 +1,7 @@
 /* horizons.py and SqpSolver.solve, for a quadratic objective. */
 enum { BLOCKS = 4 };
 #define FIRST_INPUT_MARGIN 1e-7
+#define TIE 1e-6
 
 typedef struct {
   int64_t count, stages, single, exhaustive;
@@ -39,7 +40,7 @@ static int search_horizons(const Solver *solver, Task *task, Warm warm, Result *
       if (other == defender || !(all || other == chosen)) continue;
       exchange(programs[other], warm, 1);
       const Result result = minimise(programs[other], task, best->cost, INFINITY);
-      if (result.feasible && result.cost < best->cost) *best = result, exchange(programs[holder = other], warm, 0);
+      if (result.feasible && result.cost < (1 - TIE) * best->cost) *best = result, exchange(programs[holder = other], warm, 0);
     }
     next = holder, turn += holder == first, turn = turn < 0 ? 0 : turn;
   } else if (!best->near && best->cost >= 0.0 && best->cost <= SETTLED) {
