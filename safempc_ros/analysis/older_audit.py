@@ -121,8 +121,7 @@ class SecondAuditor(OlderAuditor):
         super().__init__(system, system.prior.states)
 
     def _observed(self, status: Any) -> Array:
-        numbers = np.pad(status.known, (0, self._system.prior.states**2))  # It has no `late`.
-        return Estimate.from_flat(self._system, numbers).observed
+        return Estimate.from_flat(self._system, status.known).observed
 
     def _backup_input(self, status: Any) -> Array:
         return self._system.backup(self._observed(status), np.array(status.rest))

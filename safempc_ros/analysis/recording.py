@@ -1,6 +1,7 @@
 """Pairs each recorded status with its plan and model, in one pass over a bag."""
 
 import json
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,7 +10,6 @@ import numpy as np
 
 from ..core.model.learned import Model
 from ..core.safety.certifier import Plan
-from ..core.safety.estimator import known_from
 from ..errors import InputError
 from ..learning.model_format import decode_model
 from ..loop.recorded import plan_from
@@ -118,11 +118,11 @@ class Recording:
         system, prior = self.settings.system, self.settings.system.prior
         states = len(self.older["setpoint"]) if self.older else prior.states
         sizes = {"input": prior.inputs, "estimate": states, "goal": prior.outputs}
+        if self.format == 2 and status.mode:  # Its numbers end before `Estimate.late`.
+            status.known = np.pad(status.known, (0, prior.states**2))
         if self.format > 1:
-            known = known_from(system, system.backup.setpoint, system.backup.rest_input)
-            # Format 2 ends before `Estimate.late`.
-            size = len(known.flat()) - known.late.size * (self.format == 2)
-            sizes |= {"known": size, "rest": len(system.backup.home)}
+            known = sum(map(math.prod, system.estimate_shapes))
+            sizes |= {"known": known, "rest": len(system.backup.home)}
         optional = {"measured": prior.outputs, "desired": prior.inputs}
         for name, size in (sizes | optional).items() if status.mode else ():
             values = getattr(status, name)

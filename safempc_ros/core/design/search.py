@@ -55,7 +55,7 @@ _JOSTLED, _RETREAT = 0.32, 0.04
 # A speed overshoots through the speeds of all joints. So its own limit takes this share of its
 # move, and every speed limit this share of the largest move.
 _OWN, _SHARED = 0.25, 0.35
-# Their runs must keep this share clear of a speed limit, since few meet the pose that is worst.
+# Runs of decoupled joints keep this share clear of a speed limit, since few meet the worst pose.
 _HEADROOM = 0.05
 _IDLE = 0.5
 

@@ -67,8 +67,7 @@ class Estimate(NamedTuple):
     @classmethod
     def from_flat(cls, system: System, numbers: Array) -> "Estimate":
         """The reverse of `flat`. It raises `ValueError` if they do not fit the system."""
-        s, m, n = system.prior.states, system.prior.inputs, system.prior.outputs
-        shapes = [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,), (s, s)]
+        shapes = system.estimate_shapes
         parts = np.split(np.array(numbers), np.cumsum([np.prod(each) for each in shapes[:-1]]))
         return cls(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
 

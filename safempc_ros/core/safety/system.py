@@ -121,6 +121,12 @@ class System:
             f"{rows.distance(point):.3g}, at '{rows.labels[row]}'"
         )
 
+    @property
+    def estimate_shapes(self) -> list[tuple[int, ...]]:
+        """The shapes of the fields of `Estimate`, in their order."""
+        s, m, n = self.prior.states, self.prior.inputs, self.prior.outputs
+        return [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,), (s, s)]
+
     @cached_property
     def growth(self) -> float:
         """By what factor the typical plant's fastest mode grows in a step, without feedback."""

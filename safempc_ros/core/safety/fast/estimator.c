@@ -125,6 +125,14 @@ static void correct(double *state, const double *gain, const double *missed, con
   FOR(i, STATES - 1) state[i] += carry[i] * change[i + 1];
 }
 
+/* What a correction keeps of an error: I - gain select. */
+static void kept_by(const double *gain, const int *seen, double *kept) {
+  FOR(i, STATES) {
+    FOR(k, STATES) kept[i * STATES + k] = i == k;
+    FOR(k, SENSED) kept[i * STATES + seen[k]] -= gain[i * SENSED + k];
+  }
+}
+
 static int fuse(const double *metric, const int *seen, const double *random, const double *rounded,
                 double *gaussian, double *bounded, double *gain) {
   double sizes[] = {1.0, 1.0, 1.0}, parts[3][SQUARE], predicted[SQUARE], kept[SQUARE], spread[SENSED_SQUARE];
@@ -140,9 +148,8 @@ static int fuse(const double *metric, const int *seen, const double *random, con
     FOR(i, STATES) {
       FOR(k, SENSED) gain[i * SENSED + k] = predicted[seen[k] * STATES + i];
       solve_factored(spread, gain + i * SENSED, SENSED);
-      FOR(k, STATES) kept[i * STATES + k] = i == k;
-      FOR(k, SENSED) kept[i * STATES + seen[k]] -= gain[i * SENSED + k];
     }
+    kept_by(gain, seen, kept);
     image(kept, STATES, gaussian, parts[0], STATES, STATES), through_gain(gain, random, parts[2]);
     FOR(i, SQUARE) parts[0][i] += parts[2][i];
     image(kept, STATES, bounded, parts[1], STATES, STATES), image(gain, SENSED, rounded, parts[2], STATES, SENSED);
@@ -156,11 +163,10 @@ static int fuse(const double *metric, const int *seen, const double *random, con
 }
 
 /* Adds the tube's term for the lateness of this step's commands to a shape. */
-static void add_lateness(const System *system, const Stage *at, const double *late, double *shape) {
-  double own[SQUARE] = {0}, segment[CONTINUOUS], total = 0.0;
+static void add_lateness(const System *system, const Front *front, double *shape) {
+  double own[SQUARE] = {0}, total = 0.0;
   FOR(u, INPUTS) {
-    mapped_effect(system->to_lateness, at, u, segment);
-    FOR(i, CONTINUOUS) segment[i] *= late[u];
+    const double *segment = front->segments + (front->count - INPUTS + u) * CONTINUOUS;
     const double length = length_of(segment, system->metric);
     FOR(i, CONTINUOUS) add_scaled(own + i * STATES, segment[i] / length, segment, CONTINUOUS);
     total += length;
@@ -169,23 +175,13 @@ static void add_lateness(const System *system, const Stage *at, const double *la
   minkowski_add(shape, own, system->metric, STATES);
 }
 
-/* What the observer's correction leaves of an error. */
-static void corrected(const double *gain, const int *seen, double *shape) {
-  double kept[SQUARE], before[SQUARE];
-  FOR(i, STATES) {
-    FOR(k, STATES) kept[i * STATES + k] = i == k;
-    FOR(k, SENSED) kept[i * STATES + seen[k]] -= gain[i * SENSED + k];
-  }
-  COPY(before, shape, SQUARE), image(kept, STATES, before, shape, STATES, STATES);
-}
-
 /* The part of estimator.advance that takes the reading. Returns its norm in the tube. */
 static double take_reading(const Tube *tube, const Sensors *sensors, const Tick *tick, const double *z,
                            const Stage *at, Estimate *now) {
   const double *metric = tube->system->metric, *random = sensors->gaussian;
   double values[SENSED], own[SENSED_SQUARE], doubt[SENSED_SQUARE] = {0}, rounded[SENSED_SQUARE] = {0}, both[SENSED_SQUARE] = {0};
   double offset[SENSED], missed[SENSED], whole[SQUARE], expected[SENSED_SQUARE], gain[STATES * SENSED];
-  double fresh[SQUARE];
+  double kept[SQUARE], fresh[SQUARE];
   int seen[SENSED];
   FOR(i, SENSED) seen[i] = sensors->seen[i], values[i] = tick->measured[(int)sensors->reported[i]];
   FOR(i, SENSED) FOR(k, SENSED) own[i * SENSED + k] = metric[seen[i] * STATES + seen[k]];
@@ -205,7 +201,8 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   }
   const double norm = sum_norm(offset, expected, both);
   correct(now->observed, sensors->gain, missed, carry);
-  shear(now->late, carry, -1.0), corrected(sensors->gain, seen, now->late);
+  COPY(whole, now->late, SQUARE), shear(whole, carry, -1.0);
+  kept_by(sensors->gain, seen, kept), image(kept, STATES, whole, now->late, STATES, STATES);
   minkowski_add(now->start.observed_noise, now->late, metric, STATES), shear(now->late, carry, 1.0);
   COPY(fresh, now->start.observed_noise, SQUARE);
   image(sensors->gain, SENSED, doubt, whole, STATES, SENSED);
@@ -247,7 +244,7 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   image(through, stride, last->bounded, now->bounded, STATES, STATES);
   minkowski_add(now->bounded, front.error, system->metric, STATES);
   image(through, stride, last->late, now->late, STATES, STATES);
-  add_lateness(system, &at, front.late, now->late);
+  add_lateness(system, &front, now->late);
   ((Step)system->backup->step)(system->backup->pieces, observed, system->backup->middle, typical, slope);
   COPY(now->start.state, at.following, STATES), COPY(now->start.previous_input, z + CONTINUOUS, INPUTS);
   COPY(now->start.observed_noise, sensors->error, SQUARE);

@@ -1,6 +1,7 @@
 """The Python side of the C files in this folder. It only lays numbers out."""
 
 import ctypes
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -173,12 +174,12 @@ class CompiledTube:
         )
         n, s, m = self._sizes = system.prior.outputs, system.prior.states, system.prior.inputs
         p, longest = len(bound.parameters), system.planner.safety_horizon
-        estimate = [(s,), (s, s), (m,), (s, s), (s,), (s, s), (s, s), (n,), (s, s)]
-        shapes = [*estimate, (), (n,), (n, p)]
+        estimate, review = system.estimate_shapes, [(), (n,), (n, p)]
+        shapes, self._known = [*estimate, *review], len(estimate)
         # The outcome of `advance`, as one structured value whose fields are views.
         self._layout = np.dtype([(f"f{k}", float, shape) for k, shape in enumerate(shapes)])
         self._outcome = np.zeros(1, self._layout)
-        self._tick = np.zeros(2 * s + 5 * s * s + 2 * m + 2 * n + 3)
+        self._tick = np.zeros(sum(map(math.prod, estimate)) + m + n + 3)
         self._start, self._given = np.zeros(s + 2 * s * s + m), np.zeros(n + longest * m)
         self._plan, self._blind = np.zeros(n + m + (longest + 1) * (s + s * s + m * m)), np.zeros(n)
         self._pointers = [
@@ -200,7 +201,7 @@ class CompiledTube:
         np.concatenate(given, axis=None, out=self._tick)  # type: ignore[arg-type]
         self.library.advance(self.record.pointer, self._sensors.pointer, *self._pointers[:2])
         fields: Any = self._outcome.copy().item()
-        return fields[:9], fields[9:]
+        return fields[: self._known], fields[self._known :]
 
     def certify(
         self, start: Sequence[Array], inputs: Array, position: Array

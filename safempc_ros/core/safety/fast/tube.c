@@ -70,12 +70,12 @@ typedef struct {
 /* A tube on its way: the ellipsoids of s and of z, and the inputs that may still act late. */
 typedef struct {
   double shape[SQUARE], error[SQUARE], point[SIZE * SIZE], fed_back[SIZE * SIZE];
-  /* Step.carried, and Step.terms as a box and `count` segments of continuous states. */
+  /* Step.carried, and Step.terms as a box and `count` segments of continuous states.
+     The last INPUTS segments are those of the command jitter. */
   double carried_shape[SQUARE], box[CONTINUOUS], segments[MOST_SEGMENTS * CONTINUOUS];
   int count;
   double sent[(QUEUED + 2) * INPUTS], off[(QUEUED + 2) * INPUTS];
   double carried; /* the size of the old error, for the solver */
-  double late[INPUTS]; /* each input's change, times the seconds that it may be late */
 } Front;
 
 INLINE double size_of(const double *shape, const double *metric, int size) {
@@ -216,7 +216,7 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   const System *system = tube->system;
   const Products *products = tube->products;
   const double *lateness = system->period->lateness;
-  double width[OUTPUTS], extent[SIZE], halfway[SIZE], segment[CONTINUOUS], *late = front->late;
+  double width[OUTPUTS], extent[SIZE], halfway[SIZE], segment[CONTINUOUS], late[INPUTS];
   double first_order[CONTINUOUS] = {0}, *shape = front->error, total = 0.0;
   CLEAR(shape, SQUARE);
   CLEAR(front->carried_shape, SQUARE);

@@ -68,10 +68,11 @@ def _placed(safe_set: SafeSet, runs: Runs, positions: Array, errors: Array) -> R
 def _shifted(safe_set: SafeSet, runs: Runs, rng: np.random.Generator) -> Iterator[Runs]:
     """The same runs in poses nearby. No slope of the start tells where an arm is worst."""
     backup, ends = safe_set.backup, safe_set.extent[:, safe_set.backup.free]
+    errors = _errors(backup, runs)
     for _ in backup.free:
         sizes = _SHIFT * _LEAST_SHIFT ** rng.random((len(runs), 1)) * np.ptp(ends, axis=0)
         positions = runs.rests[:, backup.free] + sizes * rng.standard_normal(sizes.shape)
-        yield _placed(safe_set, runs, np.clip(positions, *ends), _errors(backup, runs))
+        yield _placed(safe_set, runs, np.clip(positions, *ends), errors)
 
 
 def _uphill(
