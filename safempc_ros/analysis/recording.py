@@ -118,7 +118,7 @@ class Recording:
         system, prior = self.settings.system, self.settings.system.prior
         states = len(self.older["setpoint"]) if self.older else prior.states
         sizes = {"input": prior.inputs, "estimate": states, "goal": prior.outputs}
-        if self.format == 2 and status.mode:  # Its numbers end before `Estimate.late`.
+        if self.format == 2 and status.mode:  # Its numbers end before `Estimate.transient`.
             status.known = np.pad(status.known, (0, prior.states**2))
         if self.format > 1:
             known = sum(map(math.prod, system.estimate_shapes))

@@ -139,10 +139,8 @@ def _directions(system: System, data: Transitions, first: Array) -> Array:
     velocity, deviation = position + 1, np.sqrt(noise.variance)
     creep = _CREEP * reach(system)[velocity]
     before, after = data.point[:, velocity], data.following[:, velocity]
-    least = _SURELY * deviation[velocity] + creep + _seeming_speed(system)
-    by_velocity = (
-        np.sign(after) * (before * after > 0) * (np.minimum(abs(before), abs(after)) > least)
-    )
+    excess = np.minimum(abs(before), abs(after)) - _SURELY * deviation[velocity] - creep
+    by_velocity = np.sign(after) * (before * after > 0) * (excess > 0)
 
     moved = data.following[:, position] - data.point[:, position]
     earlier = np.roll(moved, 1, axis=0) * ~first[:, None]
@@ -153,7 +151,9 @@ def _directions(system: System, data: Transitions, first: Array) -> Array:
     by_velocity *= by_velocity * moved + least > abs(before + after) / 4 * system.prior.period
     steady = np.minimum(sign * earlier, np.minimum(sign * moved, sign * later)) > 0
     clear = np.minimum(abs(earlier + moved), abs(moved + later)) > least
-    return np.where(noise.direct[velocity], by_velocity, sign * steady * clear)
+    by_position = sign * steady * clear
+    by_velocity *= (excess > _seeming_speed(system)) | (by_velocity == by_position)
+    return np.where(noise.direct[velocity], by_velocity, by_position)
 
 
 def delayed(system: System, data: Transitions, periods: int, skipped: int) -> Transitions:

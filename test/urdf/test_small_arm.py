@@ -12,7 +12,7 @@ from safempc_ros import InputError, SafeMpc, load_plant
 from safempc_ros.core.model.learned import Transition, Transitions
 from safempc_ros.core.safety.controller import Controller
 from safempc_ros.core.safety.estimator import advance, known_from
-from safempc_ros.learning.runs import Runs
+from safempc_ros.learning.runs import Runs, _seeming_speed
 from safempc_ros.simulators.models import plant_model, robot_description
 from safempc_ros.studies.bench.joints import arm_urdf
 
@@ -100,6 +100,18 @@ def test_old_readings_give_a_joint_that_friction_holds_no_direction(plant):
     ]
     assert steps[-1].following[3] > 4 * system.noise.deviation[3]
     assert not Runs.cut(system, Transitions.stack(steps)).direction.any()
+
+
+def test_a_slow_joint_has_a_direction_if_its_positions_show_the_motion(plant):
+    system, period = plant.system, plant.system.prior.period
+    speed = 0.9 * _seeming_speed(system)[0]
+    states = system.backup.setpoint + speed * np.array([[k * period, 1, 0, 0] for k in range(30)])
+    effort = system.backup.rest_input
+    steps = [
+        Transition(np.append(before, effort), after, 0 * effort, False, False)
+        for before, after in itertools.pairwise(states)
+    ]
+    assert (Runs.cut(system, Transitions.stack(steps)).direction[1:-1] == [1, 0]).all()
 
 
 def test_a_trajectory_is_followed_without_lag(plant):

@@ -35,7 +35,8 @@ class Estimate(NamedTuple):
         gaussian: The ellipsoid that holds the Gaussian part of the estimate's error.
         bounded: The one that holds the rest.
         reading: The reading, moved to the tick. Entries without one are the observer's.
-        late: The ellipsoid that holds what late commands have added to the observer's error.
+        transient: The ellipsoid that holds the part of the observer's error that dies away. It
+            comes from the first reading and from late commands.
     """
 
     state: Array
@@ -46,7 +47,7 @@ class Estimate(NamedTuple):
     gaussian: Array
     bounded: Array
     reading: Array
-    late: Array
+    transient: Array
 
     @property
     def start(self) -> Start:
@@ -103,9 +104,21 @@ def first_estimate(system: System, measured: Array, age: float, held: Array) -> 
         age * family.dynamics.derivative(np.concatenate([state[:c], held, family.middle]))[0]
     )
     # Nothing says yet how good that guess is, so all of it is in doubt.
-    doubt = zonotope_shape(np.diag(moved), system.metric)
-    error = minkowski_sum(system.noise_shape, doubt, system.metric)
-    return known_from(system, state + moved, held)._replace(noise=error, bounded=error)
+    transient = zonotope_shape(np.diag(moved), system.metric)
+    if not system.noise.direct.all():
+        # The observer's own bound is for when it has averaged many readings.
+        transient = minkowski_sum(transient, _error_of_one_reading(system), system.metric)
+    error = minkowski_sum(system.noise_shape, transient, system.metric)
+    known = known_from(system, state + moved, held)
+    return known._replace(noise=error, observed_noise=error, bounded=error, transient=transient)
+
+
+def _error_of_one_reading(system: System) -> Array:
+    """The ellipsoid that holds it, in the state that is made from that reading."""
+    noise, entries = system.noise, np.eye(system.prior.outputs)[system.noise.reported]
+    spread = np.array([system.augment(each, np.zeros(system.prior.inputs)) for each in entries]).T
+    rounded = zonotope_shape(spread * noise.bounded, system.metric)
+    return minkowski_sum(image(spread, np.diag(noise.gaussian)), rounded, system.metric)
 
 
 def advance(
@@ -142,7 +155,7 @@ def advance(
     bounded = minkowski_sum(image(slope, last.bounded), step.error, metric)
     # The observer's own bound is for commands on time, since lateness acts only as they change.
     late = zonotope_shape(step.terms["command jitter"], metric)
-    late = minkowski_sum(image(slope, last.late), late, metric)
+    transient = minkowski_sum(image(slope, last.transient), late, metric)
     typical = system.family.dynamics.linearise(
         np.concatenate([last.observed, applied]), system.family.middle
     )
@@ -165,10 +178,10 @@ def advance(
         expected = image(select, minkowski_sum(gaussian, bounded, metric))
         norm = sum_norm(values - select @ state, expected, minkowski_sum(random, rounded, own))
         observed = observed + forth @ gain @ (values - select @ (back @ observed + carry @ state))
-        late = image((np.eye(s) - gain @ select) @ back, late)
-        fresh = minkowski_sum(observed_noise, late, metric)
+        transient = image((np.eye(s) - gain @ select) @ back, transient)
+        fresh = minkowski_sum(observed_noise, transient, metric)
         observed_noise = image(forth, minkowski_sum(fresh, image(gain, doubt), metric))
-        late = image(forth, late)
+        transient = image(forth, transient)
         reading = observed[:n].copy()
         reading[noise.reported] = values
         lost = size_of(last.noise, metric) > LOST * size_of(observed_noise, metric)
@@ -185,7 +198,7 @@ def advance(
     total = minkowski_sum(gaussian, bounded, metric)
     return (
         Estimate(
-            state, total, previous, observed_noise, observed, gaussian, bounded, reading, late
+            state, total, previous, observed_noise, observed, gaussian, bounded, reading, transient
         ),
         Review(norm, (observed - typical.following)[:n], typical.sensitivity[:n]),
     )

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import slow, start_at, thorough
-from loops import FILES, Loop, closed_loop, plant, trained
+from loops import FILES, Loop, closed_loop, norm_in, plant, trained
 from machine import Machine, corners
 
 from safempc_ros import load_plant
 from safempc_ros.core.planning.planner import Controller
 from safempc_ros.core.safety.certifier import Proposal, certify, steps_of, through_period
 from safempc_ros.core.safety.controller import Decision
-from safempc_ros.core.safety.estimator import known_from
+from safempc_ros.core.safety.estimator import first_estimate, known_from
 from safempc_ros.core.safety.tube import Tube
 
 
@@ -128,6 +128,18 @@ def test_the_observers_bound_holds_for_full_inputs_that_flip_and_come_late():
             loop.step(shipped.system.backup.input_bounds[step % 2])
         assert loop.machine.violations == 0
         assert max(loop.estimate_norms) <= 1
+
+
+def test_the_first_estimate_holds_the_noise_of_its_one_reading():
+    shipped = plant("ball_on_beam")
+    system, machine, n = shipped.system, Machine(shipped), shipped.system.prior.outputs
+    norms = []
+    for _ in range(2000):
+        known = first_estimate(system, machine.read(), 0.0, system.backup.rest_input)
+        offset = machine.state + machine.bias - known.state[:n]
+        norms.append([norm_in(each[:n, :n], offset) for each in (known.noise, system.noise_shape)])
+    in_first, in_settled = np.max(norms, axis=0)
+    assert in_first <= 1 < in_settled
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ typedef struct {
 
 typedef struct {
   Start start;
-  double observed[STATES], gaussian[SQUARE], bounded[SQUARE], reading[OUTPUTS], late[SQUARE];
+  double observed[STATES], gaussian[SQUARE], bounded[SQUARE], reading[OUTPUTS], transient[SQUARE];
 } Estimate;
 
 typedef struct { double norm, correction[OUTPUTS], sensitivity[OUTPUTS * PARAMETERS]; } Review;
@@ -201,9 +201,9 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   }
   const double norm = sum_norm(offset, expected, both);
   correct(now->observed, sensors->gain, missed, carry);
-  COPY(whole, now->late, SQUARE), shear(whole, carry, -1.0);
-  kept_by(sensors->gain, seen, kept), image(kept, STATES, whole, now->late, STATES, STATES);
-  minkowski_add(now->start.observed_noise, now->late, metric, STATES), shear(now->late, carry, 1.0);
+  COPY(whole, now->transient, SQUARE), shear(whole, carry, -1.0);
+  kept_by(sensors->gain, seen, kept), image(kept, STATES, whole, now->transient, STATES, STATES);
+  minkowski_add(now->start.observed_noise, now->transient, metric, STATES), shear(now->transient, carry, 1.0);
   COPY(fresh, now->start.observed_noise, SQUARE);
   image(sensors->gain, SENSED, doubt, whole, STATES, SENSED);
   minkowski_add(now->start.observed_noise, whole, metric, STATES), shear(now->start.observed_noise, carry, 1.0);
@@ -243,8 +243,8 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   image(through, stride, last->gaussian, now->gaussian, STATES, STATES);
   image(through, stride, last->bounded, now->bounded, STATES, STATES);
   minkowski_add(now->bounded, front.error, system->metric, STATES);
-  image(through, stride, last->late, now->late, STATES, STATES);
-  add_lateness(system, &front, now->late);
+  image(through, stride, last->transient, now->transient, STATES, STATES);
+  add_lateness(system, &front, now->transient);
   ((Step)system->backup->step)(system->backup->pieces, observed, system->backup->middle, typical, slope);
   COPY(now->start.state, at.following, STATES), COPY(now->start.previous_input, z + CONTINUOUS, INPUTS);
   COPY(now->start.observed_noise, sensors->error, SQUARE);
