@@ -32,6 +32,8 @@ SAMPLE = 1500
 _FIRST_ROUNDS, _LATER_ROUNDS = 7, 5
 # A push from a hand lasts about this many steps.
 _PUSH = 30.0
+# In fewer transitions than this, a push that raised an alarm can outweigh all the others.
+_OUTWEIGHED = 10 * _PUSH
 _KERNEL_SAMPLES = 64
 # A step tells about the kernel if its noise is at most this multiple of the least.
 _TELLING = 30.0
@@ -101,14 +103,16 @@ def _search(system: System, sample: Runs, inherited: Model | None) -> Fit:
         return Fit.begin(Belief.of(system, inherited), sample).settled(
             sample, _FIRST_ROUNDS + _LATER_ROUNDS
         )
-    prior = Belief.declared(system, _inducing_basis(system, sample.transitions().point))
-    short = Runs.cut(system, sample.transitions(), SHORT_SEGMENT)
+    data = sample.transitions()
+    prior = Belief.declared(system, _inducing_basis(system, data.point))
+    short = Runs.cut(system, data, SHORT_SEGMENT)
     first, steps, scores = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)
-    fit = _with_fitted_kernel(first, steps, scores).settled(sample, _LATER_ROUNDS)
-    if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
-        # The process may have taken pushes for dynamics. This leaves them to the process noise.
-        return replace(first, least_dependence=_PUSH).settled(sample, _LATER_ROUNDS)
-    return fit
+    if len(data) >= _OUTWEIGHED or not data.alarm.any():
+        fit = _with_fitted_kernel(first, steps, scores).settled(sample, _LATER_ROUNDS)
+        if not implausibility(system, _model(fit.belief, system.initial_model(), 0)):
+            return fit
+    # The process could take pushes for dynamics. This leaves them to the process noise.
+    return replace(first, least_dependence=_PUSH).settled(sample, _LATER_ROUNDS)
 
 
 def train(

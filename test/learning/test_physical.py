@@ -249,6 +249,13 @@ def test_a_push_is_no_dynamics(cartpole):
     assert (model.disturbance < 0.5 * cartpole.system.noise_floor).all()
 
 
+def test_the_push_that_raised_an_alarm_is_no_change_of_the_plant():
+    arm, rows = load_plant("arm"), np.loadtxt(ROOT / "test/learning/pushed_arm.csv", delimiter=",")
+    verdict = learn(arm, Transitions(*np.hsplit(rows[:, :12], [6, 10]), *(rows[:, 12:].T > 0)))
+    assert holds(found(arm, verdict.model)["payload"], 0.3)
+    assert not verdict.warnings
+
+
 def test_repeated_transitions_and_too_few(cartpole):
     data = record(cartpole, 30)
     learn(cartpole, data[np.zeros(60, dtype=int)])
