@@ -24,7 +24,7 @@ from .hyperparameters import fit_beside_features
 from .plausibility import envelope, implausibility
 from .prediction import RARELY, validate
 from .runs import SHORT_SEGMENT, Runs
-from .training import Verdict, since_alarm, too_little
+from .training import Verdict, too_little
 from .unknowns import INDUCING_POINTS, Basis, Belief
 
 # The search runs on a sample of this many transitions. Its last step takes in all of them.
@@ -32,8 +32,8 @@ SAMPLE = 1500
 _FIRST_ROUNDS, _LATER_ROUNDS = 7, 5
 # A push from a hand lasts about this many steps.
 _PUSH = 30.0
-# In fewer transitions than this, a push that raised an alarm can outweigh all the others.
-_OUTWEIGHED = 10 * _PUSH
+# If a push raised an alarm, it is taken to end within so many seconds.
+_PUSH_TAIL = 0.2
 _KERNEL_SAMPLES = 64
 # A step tells about the kernel if its noise is at most this multiple of the least.
 _TELLING = 30.0
@@ -103,16 +103,22 @@ def _search(system: System, sample: Runs, inherited: Model | None) -> Fit:
         return Fit.begin(Belief.of(system, inherited), sample).settled(
             sample, _FIRST_ROUNDS + _LATER_ROUNDS
         )
-    data = sample.transitions()
-    prior = Belief.declared(system, _inducing_basis(system, data.point))
-    short = Runs.cut(system, data, SHORT_SEGMENT)
+    prior = Belief.declared(system, _inducing_basis(system, sample.transitions().point))
+    short = Runs.cut(system, sample.transitions(), SHORT_SEGMENT)
     first, steps, scores = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)
-    if len(data) >= _OUTWEIGHED or not data.alarm.any():
-        fit = _with_fitted_kernel(first, steps, scores).settled(sample, _LATER_ROUNDS)
-        if not implausibility(system, _model(fit.belief, system.initial_model(), 0)):
-            return fit
-    # The process could take pushes for dynamics. This leaves them to the process noise.
-    return replace(first, least_dependence=_PUSH).settled(sample, _LATER_ROUNDS)
+    fit = _with_fitted_kernel(first, steps, scores).settled(sample, _LATER_ROUNDS)
+    if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
+        # The process may have taken pushes for dynamics. This leaves them to the process noise.
+        return replace(first, least_dependence=_PUSH).settled(sample, _LATER_ROUNDS)
+    return fit
+
+
+def _after_alarm(system: System, transitions: Transitions) -> Transitions:
+    """A change of the plant lasts, and a push does not. So what raised an alarm is left out."""
+    alarms = np.flatnonzero(transitions.alarm)
+    if not len(alarms):
+        return transitions
+    return transitions[alarms[-1] + 1 + round(_PUSH_TAIL / system.prior.period) :]
 
 
 def train(
@@ -126,7 +132,7 @@ def train(
 
     `inherited` stands for data that is not at hand. It is the prior until an alarm outdates it.
     """
-    data = since_alarm(transitions)
+    data = _after_alarm(system, transitions)
     if refusal := too_little(data):
         return refusal, None
     runs, version = Runs.cut(system, data), previous.version + 1

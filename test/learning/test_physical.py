@@ -36,6 +36,11 @@ def holds(estimate, truth):
     return abs(estimate.value - truth) < estimate.margin
 
 
+def alarmed(data):
+    data.breach[:3], data.alarm[2] = True, True
+    return data
+
+
 def test_the_parameters_are_found_and_reported(cartpole):
     verdict = learn(cartpole, record(cartpole, 200))
     for name, truth, margin in [("cart_mass", 0.5, 0.01), ("rail_friction", 0.1, 0.02)]:
@@ -231,8 +236,7 @@ def test_a_model_without_its_transitions_is_the_prior_until_an_alarm(tmp_path):
     kept = found(plant, learn(plant, rest, given).model)["friction"]
     assert holds(kept, 2.5) and kept.margin <= found(plant, given)["friction"].margin
 
-    lighter = record(plant, 60, seed=2, truth={"mass": 1.9})
-    lighter.breach[:3], lighter.alarm[2] = True, True
+    lighter = alarmed(record(plant, 60, seed=2, truth={"mass": 1.9}))
     model = learn(plant, Transitions.join([rest, lighter]), given).model
     assert holds(found(plant, model)["mass"], 1.9)
 
@@ -254,6 +258,20 @@ def test_the_push_that_raised_an_alarm_is_no_change_of_the_plant():
     verdict = learn(arm, Transitions(*np.hsplit(rows[:, :12], [6, 10]), *(rows[:, 12:].T > 0)))
     assert holds(found(arm, verdict.model)["payload"], 0.3)
     assert not verdict.warnings
+
+
+def test_a_change_that_outlasts_its_alarm_is_named(cartpole):
+    verdict = learn(cartpole, alarmed(record(cartpole, 33, push=0.05, truth={"cart_mass": 0.6})))
+    assert re.search("cart_mass .* is outside its range", verdict.warnings[0])
+
+
+def test_a_drive_that_stays_weak_after_an_alarm_is_refused():
+    arm = load_plant("arm")
+    data = alarmed(record(arm, 33, push=0.05))
+    data.point[:, -2:] /= 0.6
+    verdict = Learner(arm.system, past=singly(data)).retrain()
+    assert verdict.model is None
+    assert "times too large" in verdict.reason
 
 
 def test_repeated_transitions_and_too_few(cartpole):
