@@ -182,7 +182,7 @@ def test_the_filter_keeps_any_policy_safe_for_ten_thousand_steps(request, cartpo
     print(policy, unchanged)
     assert shield.model.version > 0
     if policy == "random":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="only 15% pass unchanged"))
+        request.applymarker(pytest.mark.xfail(strict=True, reason="most commands are changed"))
     assert policy == "push" or unchanged > 2000
 
 
