@@ -56,7 +56,7 @@ def test_every_episode_after_the_second_is_near_the_optimum(request, ros, harmon
     episodes = episodes_of("cartpole", "--sim", "gazebo", mode)
     assert total(episodes, "tube_breaches") == 0
     assert max(each["cost"] for each in episodes[2:]) <= 1.2 * OPTIMUM
-    request.applymarker(pytest.mark.xfail(strict=True, reason="it is 1.17, as without Gazebo"))
+    request.applymarker(pytest.mark.xfail(strict=True, reason="the safe set limits the lean"))
     assert max(each["cost"] for each in episodes[2:]) <= 1.15 * OPTIMUM
 
 
