@@ -103,8 +103,9 @@ def _search(system: System, sample: Runs, inherited: Model | None) -> Fit:
         return Fit.begin(Belief.of(system, inherited), sample).settled(
             sample, _FIRST_ROUNDS + _LATER_ROUNDS
         )
-    prior = Belief.declared(system, _inducing_basis(system, sample.transitions().point))
-    short = Runs.cut(system, sample.transitions(), SHORT_SEGMENT)
+    data = sample.transitions()
+    prior = Belief.declared(system, _inducing_basis(system, data.point))
+    short = Runs.cut(system, data, SHORT_SEGMENT)
     first, steps, scores = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)
     fit = _with_fitted_kernel(first, steps, scores).settled(sample, _LATER_ROUNDS)
     if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
