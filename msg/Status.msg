@@ -39,3 +39,7 @@ float64[] known         # all that the estimator and the observer know: Estimate
 bool interrupted        # the plant did not follow the last input for exactly one period
 uint32 skipped          # ticks that passed without a command before this one
 float64[] inherited     # after a restart: the guard's observed state, its command and its rest point
+
+# A certificate's number is 0 for the plant file's, else plus or minus the version of its model.
+int64 certificate       # the one in force after this step
+int64[] asked           # the one whose safe set the solver was given, if it was asked

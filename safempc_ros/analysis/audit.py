@@ -11,14 +11,13 @@ from ..core.model.learned import Model
 from ..core.planning.planner import Controller
 from ..core.planning.problem import Request, Solution
 from ..core.planning.solvers import make_solver
-from ..core.planning.sqp import SqpSolver
 from ..core.safety import controller
 from ..core.safety.certifier import Plan, Proposal
 from ..core.safety.controller import FALLBACK, PLANNED, STOP, Decision
 from ..core.safety.estimator import Estimate
 from ..core.safety.system import System
 from ..core.safety.tube import Start, Tube
-from ..loop.handover import decision_from
+from ..loop.handover import decision_from, taken_over
 
 TOLERANCE = 1e-9
 # The readable code and the compiled code round differently, by less than this share of each array.
@@ -32,6 +31,13 @@ class _RecordedPlanner:
     """Proposes the recorded plan's inputs and rest point, so that they are certified afresh."""
 
     plan: Plan | None = None
+    certificate = 0
+
+    def prefer(self, options: list[Tube], state: Array) -> list[Tube]:
+        return [each for each in options if each.number == self.certificate]
+
+    def prepare(self, tube: Tube) -> None:
+        pass
 
     def propose(
         self, tube: Tube, start: Start, rest: Array, desired: Array | None
@@ -52,8 +58,6 @@ class _RepeatingSolver:
 
     def solve(self, tube: Tube, request: Request) -> Solution:
         solver = self._solver
-        if not isinstance(solver, SqpSolver):
-            return solver.solve(tube, request)
         solver.allowance = self.evaluations
         solution = solver.solve(tube, request)
         if solver.evaluations > self.evaluations:
@@ -106,6 +110,8 @@ def _disagreement(found: Decision, recorded: Decision) -> str:
         return f"the {found.mode} input is {found.input.tolist()}, not {recorded.input.tolist()}"
     if found.plan and not _agree(vars(found.plan).values(), vars(recorded.plan).values()):
         return "its recorded tube is not the one that its inputs give"
+    if found.certificate != recorded.certificate:
+        return f"certificate {recorded.certificate} was not in force, but {found.certificate}"
     if not np.abs(found.rest - recorded.rest).max() <= TOLERANCE:
         return f"the rest point is {found.rest.tolist()}, not {recorded.rest.tolist()}"
     return ""
@@ -154,6 +160,8 @@ class Auditor:
             np.array(status.rest),
             plan if plan and status.plan_index < len(plan.inputs) else None,
             status.plan_index,
+            certificate=status.certificate,
+            asked=int(status.asked[0]) if len(status.asked) else None,
         )
         finding = Finding()
         complete = plan or status.mode not in (PLANNED, FALLBACK)
@@ -172,7 +180,8 @@ class Auditor:
         """Do what the node did between the last step and this one."""
         checker, system = self._checker, self._system
         if status.restarted:
-            checker.reset(decision_from(system, np.array(status.inherited)))
+            inherited = decision_from(system, np.array(status.inherited))
+            checker.reset(inherited and taken_over(checker, inherited))
             self._guessed = 0 if checker.last else system.family.dynamics.queued + 1
         if status.interrupted:
             checker.interrupt(status.skipped)
@@ -181,15 +190,15 @@ class Auditor:
         self._trusted = not (status.interrupted or self._guessed or (late and not status.restarted))
         self._guessed = max(self._guessed - 1, 0)
 
-    def _align(self, loop: controller.Controller, model: Model) -> None:
+    def _align(self, loop: controller.Controller, model: Model | None = None) -> None:
         """Put another loop where the checker is."""
         checker = self._checker
         loop.reset(checker.last, self._fresh)
         if not self._trusted:
             loop.interrupt()
         loop.monitor = copy.deepcopy(checker.monitor)
-        if (loop.model, loop.tube.caution) != (model, checker.tube.caution):
-            loop.tube = Tube(loop.system, model, checker.tube.caution)
+        loop.tubes.follow(checker.tubes, model)
+        loop.plausibility.allow_for(loop.model)
 
     def _check(self, status: Any, recorded: Decision) -> Finding:
         checker, last = self._checker, self._checker.last
@@ -199,16 +208,17 @@ class Auditor:
         )
         arguments = measured, status.age, desired, status.hold
         self._recorded.plan = recorded.plan if status.mode == PLANNED else None
+        self._recorded.certificate = status.certificate
         unusual = status.suspect or status.tube_norm > 1 or not last or last.mode != status.mode
         stride, problem = 2 ** ((1 + self._steps // _READABLE_STEPS).bit_length() - 1), ""
         if readable := bool(self._steps % stride == 0 or unusual):
-            self._align(self._readable, checker.model)
+            self._align(self._readable)
             if problem := _disagreement(self._readable.step(*arguments), recorded):
                 problem = f"by the readable code, {problem}"
         self._steps += 1
         solves = status.mode != STOP and (self.what_if or not status.solver_missed)
         if solves:
-            self._align(self._solver, self._other_model or checker.model)
+            self._align(self._solver, self._other_model)
         checked = checker.step(*arguments)
         solved = self._solve(status, arguments[:3]) if solves else None
         problem = _disagreement(checked, recorded) or problem
@@ -231,6 +241,7 @@ class Auditor:
             checker.reset(recorded, len(status.measured) > 0)
         checker.last = recorded
         checker.record_lateness(status.lateness_ms / 1e3)
-        if checker.tube.caution != status.caution:
-            checker.monitor.caution = status.caution
-            checker.tube = Tube(self._system, checker.model, status.caution)
+        checker.monitor.caution = status.caution
+        checker.tubes.set_caution(status.caution)
+        if status.mode != STOP:
+            checker.tubes.current = checker.tubes.numbered(status.certificate) or checker.tube

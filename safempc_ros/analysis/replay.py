@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.model.learned import Transitions
+from ..core.model.learned import Model, Transitions
+from ..core.safety.certified import certificates_of
 from ..core.safety.controller import STOP
 from ..core.safety.system import System
 from ..errors import InputError
@@ -20,6 +21,7 @@ from ..plants.loader import overridden
 from ..plants.settings import Settings
 from .audit import TOLERANCE, Auditor, Finding
 from .bag import Bag
+from .certificate_audit import objection_to
 from .command_check import Sent, check_commands
 from .older_audit import LIMITS, FirstAuditor, OlderAuditor, SecondAuditor
 from .recording import Recording, Tick
@@ -68,6 +70,10 @@ class Replay:
     #: Whether an earlier release made the recording.
     older: bool = False
     broken_assumptions: list[str] = field(default_factory=list)
+    #: Each validated model, as it last was, with the episode in which it came.
+    models: list[tuple[int, Model]] = field(default_factory=list)
+    #: The numbers of the certificates that followed them, each of which was tried again.
+    certificates: list[int] = field(default_factory=list)
     #: The first stop: where, why, and whether the audit finds the rig broken there too.
     stop: dict[str, Any] = field(default_factory=dict)
 
@@ -101,6 +107,8 @@ class Replay:
             self.counts["certified"] += not self.older
             if self.counts["tubes"] % (1 + self.counts["tubes"] // _MOST_PLANS) ** 2 == 0:
                 self.plans.append(finding.tube)
+        if tick.model is not None:
+            self._audit_certificates(tick.model)
         if checked and checked.transition and tick.model:
             data = Transitions.stack([checked.transition])
             self.standard_errors.append(standard_errors(self.system, tick.model, data)[0])
@@ -119,6 +127,19 @@ class Replay:
                     | recorded
                     | {"mode": solved.mode, "input": solved.input.tolist()}
                 )
+
+    def _audit_certificates(self, model: Model) -> None:
+        """Each that follows a model is tried again, once."""
+        if self.models and self.models[-1][1] is model:
+            return
+        if not self.models or self.models[-1][1].validation != model.validation:
+            self.models.append((self.steps[-1].episode, model))
+        self.models[-1] = self.models[-1][0], model
+        for certificate in certificates_of(self.system, model):
+            if certificate.number and certificate.number not in self.certificates:
+                self.certificates.append(certificate.number)
+                if problem := objection_to(self.system, model, certificate):
+                    self.problems.append(self.place(-1) | {"problem": problem})
 
     def check_timing(self) -> None:
         """Count the commands that left later than the tubes allow for."""

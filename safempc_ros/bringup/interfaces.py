@@ -235,7 +235,7 @@ PARAMETERS = {
             True, "On deactivation, leave the plant to the guard if one runs.", live=True
         ),
         "learner_timeout": Parameter(
-            20.0,
+            60.0,
             "Seconds to wait for the learner before going on without it.",
             limits=(0, 3600),
             live=True,

@@ -51,7 +51,7 @@ def _ranges(system: System) -> dict[str, list[float]]:
     return {
         name: each.tolist()
         for k, (name, each) in enumerate(zip(family.names, ends, strict=True))
-        if k < family.forces.start or each.any()
+        if k < family.physical.stop or each.any()
     }
 
 

@@ -23,6 +23,9 @@ def run(arguments: Namespace) -> Outcome:
         while simulation.verdicts:
             if (verdict := simulation.verdicts.pop(0)).model is None:
                 print(f"model not deployed: {verdict.reason}")
+            else:
+                for warning in verdict.warnings:
+                    print(f"warning: {warning}")
         summary = episode.summary(system)
         violations += summary["violations"]
         if arguments.json:

@@ -48,7 +48,7 @@ def _equations_only(system: System, offset: float = _NO_OFFSET) -> Belief:
     ones = np.ones((system.prior.outputs // 2, features))
     kernel = Kernel((offset * envelope(system).change) ** 2 + 1e-30, 1e9 * ones, 0 * ones)
     prior = Belief.declared(system, Basis(kernel, np.zeros((1, features))))
-    declared = np.arange(family.forces.start)
+    declared = np.arange(family.physical.stop)
     prior.covariance[declared, declared] = family.radius[declared] ** 2 / 3
     return prior
 
@@ -65,8 +65,8 @@ def suspicious(fit: Fit) -> bool:
     family = fit.prior.system.family
     free = condition(_with_gains(fit.prior, 1.0, 1e3), fit.evidence, fit.dependence)
     wrong = (_gain_excess(free, GAIN_MARGIN**0.5) > 0) & (_gain_excess(free, 1.0) > _SUSPECT)
-    unexplained = np.sqrt(fit.levels.process) > _UNDRIVEN * envelope(fit.prior.system).change
-    return bool(wrong.any() or unexplained.any() or family.varies[: family.forces.start].any())
+    unexplained = fit.unexplained > _UNDRIVEN * envelope(fit.prior.system).change
+    return bool(wrong.any() or unexplained.any() or family.varies[family.physical].any())
 
 
 def _frozen(system: System, runs: Runs) -> str:
@@ -190,7 +190,7 @@ def likely_cause(system: System, runs: Runs) -> str:
 
 def may_be_late(fit: Fit) -> bool:
     """Whether `undeclared_delay` may find anything. This costs no pass over the data."""
-    unexplained = np.sqrt(fit.levels.process) > _UNDRIVEN * envelope(fit.prior.system).change / 3
+    unexplained = fit.unexplained > _UNDRIVEN * envelope(fit.prior.system).change / 3
     return bool(unexplained.any()) or seems_late(fit.belief, _SUSPECT)
 
 

@@ -9,6 +9,9 @@ from ..core.model.learned import Model
 from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
 
+# A verdict names at most so many parameters.
+_SHOWN = 3
+
 
 class Estimate(NamedTuple):
     """A parameter lies within `margin` of `value`. It was declared from `lower` to `upper`."""
@@ -44,6 +47,19 @@ class Estimate(NamedTuple):
         exponent = floor(log10(self.margin / 2)) if self.margin > 0 else -9
         digits = max(-exponent, 0)
         return f"{self.name} {self.value:.{digits}f} ± {self.margin:.{digits}f}"
+
+
+def summary(found: list[Estimate]) -> str:
+    """One short line: those that the data narrows most, and how many others there are."""
+    determined = [each for each in found if each.determined and not each.outside]
+    shown = sorted(determined, key=lambda each: each.margin / (each.upper - each.lower))[:_SHOWN]
+    parts = [str(each) for each in determined if each in shown]
+    if more := len(determined) - len(shown):
+        parts.append(f"{more} more")
+    unknown = [each for each in found if not each.determined]
+    if len(unknown) > 1:
+        parts.append(f"{len(unknown)} parameters are not determined by the data")
+    return ", ".join([*parts, *(map(str, unknown) if len(unknown) == 1 else ())])
 
 
 def estimates(system: System, model: Model) -> list[Estimate]:

@@ -12,6 +12,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..core.arrays import Array
+from ..core.model.dynamics import Linear
+from ..core.model.learned import Model
 from ..core.safety.system import System
 from .runs import Runs, reach
 from .unknowns import Belief
@@ -38,18 +40,23 @@ class Levels(NamedTuple):
         process: Per joint, of a change of velocity that builds up over a period.
         reading: Per reported entry.
         state: Per physical state, of a change of it alone.
+        as_force: Whether `process` is of each joint's unknown force instead.
     """
 
     process: Array
     reading: Array
     state: Array
+    as_force: bool = False
 
     @classmethod
-    def declared(cls, system: System, disturbance: Array) -> "Levels":
-        """The plant file's sensors, and a model's disturbance."""
+    def declared(cls, system: System, model: Model | None = None) -> "Levels":
+        """The plant file's sensors, and a model's noise."""
         noise = system.noise
         reading = noise.variance[noise.reported] + (_FINEST * reach(system)[noise.seen]) ** 2
-        return cls(np.zeros(len(disturbance) // 2), reading, disturbance**2)
+        state = np.zeros(system.prior.outputs) if model is None else model.disturbance**2
+        if model is None or model.force is None:
+            return cls(np.zeros(len(state) // 2), reading, state)
+        return cls(model.force.noise**2, reading, state, True)
 
 
 class Estimate(NamedTuple):
@@ -75,6 +82,7 @@ class Step(NamedTuple):
         late: Whether the command acted late.
         gain: Kalman's.
         transition: The derivative of the predicted state in the last one.
+        effect: What a unit of each joint's process noise adds to it.
     """
 
     row: Array
@@ -88,6 +96,7 @@ class Step(NamedTuple):
     late: Array
     gain: Array
     transition: Array
+    effect: Array
 
 
 def joint_effect(system: System) -> Array:
@@ -95,6 +104,13 @@ def joint_effect(system: System) -> Array:
     dynamics = system.family.dynamics
     effect = np.kron(np.eye(dynamics.outputs // 2), [[dynamics.period / 2], [1.0]])
     return np.asarray(np.eye(dynamics.continuous, dynamics.outputs) @ effect)
+
+
+def velocity_effects(system: System) -> Array:
+    """What a unit of each unknown force adds to each velocity in a step, at the setpoint."""
+    family = system.family
+    sensitivity = family.dynamics.linearise(system.origin, family.middle).sensitivity
+    return np.asarray(sensitivity[1 : system.prior.outputs : 2, family.unknown])
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -124,14 +140,15 @@ class Filter:
     def __post_init__(self) -> None:
         belief, system, levels = self.belief, self.belief.system, self.levels
         family, self._seen, self._effect = system.family, system.noise.seen, joint_effect(system)
-        self._process = self._effect * levels.process @ self._effect.T
-        self._process[np.diag_indices(len(levels.state))] += levels.state
+        self._disturbance = np.diag(
+            np.pad(levels.state, (0, len(self._effect) - len(levels.state)))
+        )
         self._reading = np.diag(levels.reading)
         start = (_UNSEEN * reach(system)) ** 2
         start[self._seen] = levels.reading
         self._start = np.diag(start)
         self._limit = self.tolerance * chdtri(len(self._seen), _OUTLIER_RISK)
-        self._varying = np.flatnonzero(family.varies[: family.forces.start])
+        self._varying = np.flatnonzero(family.varies[family.physical])
         found = np.maximum(belief.mean[family.forces], 0.0) * belief.has_friction
         self._friction = self.friction_noise * np.maximum(family.friction[:, 1], found)
 
@@ -142,9 +159,9 @@ class Filter:
             last = self.estimate or self._afresh(runs.data.point[row])
             point = np.hstack([last.state, runs.data.point[row, c:]])
             with np.errstate(all="ignore"):
-                predicted, transition, lateness = self._predict(runs, row, point, last)
+                predicted, lateness, *slopes = self._predict(runs, row, point, last)
                 corrected = self._correct(runs, row, present, predicted, lateness)
-            yield Step._make((row, present, point, *corrected, transition))
+            yield Step._make((row, present, point, *corrected, *slopes))
 
     def stacked(self, runs: Runs) -> Step:
         """All steps, with the step first and the segment second."""
@@ -159,8 +176,8 @@ class Filter:
 
     def _predict(
         self, runs: Runs, row: Array, point: Array, last: Estimate
-    ) -> tuple[Estimate, Array, Array]:
-        """The next estimate, its derivative in the state, and its change per second of lateness."""
+    ) -> tuple[Estimate, Array, Array, Array]:
+        """The next estimate, its change per second of lateness, `Step.transition` and `effect`."""
         belief, system, c = self.belief, self.belief.system, len(self._start)
         family, count, m = system.family, len(row), system.prior.inputs
         gains, direction = belief.mean[belief.gains], runs.direction[row]
@@ -168,8 +185,10 @@ class Filter:
         parameters = np.tile(belief.mean[: belief.lateness], (count, 1))
         parameters[:, family.forces] *= -direction
         acting = np.hstack([last.state, (sent * gains).reshape(count, -1)])
-        following, jacobian, sensitivity = family.dynamics.linearise(acting, parameters)
+        (following, jacobian, sensitivity), by_terms = self._step(acting, parameters)
         transition, sensitivity = jacobian[:, :c, :c], sensitivity[:, :c]
+        by_force = sensitivity[:, :, family.unknown]
+        effect = by_force.copy() if self.levels.as_force else np.tile(self._effect, (count, 1, 1))
         per_input = jacobian[:, :c, c:].reshape(count, c, -1, m)
         per_slip = -system.prior.to_lateness @ per_input.sum(axis=2)
         lateness = _times(per_slip, runs.change[row] * gains)
@@ -186,9 +205,10 @@ class Filter:
             unsure[:, :, None] * belief.mean[belief.lateness],
             sensitivity[:, :, family.forces] * (self._friction * (direction == 0))[:, None],
             sensitivity[:, :, self._varying] * self.varying_noise * family.radius[self._varying],
+            effect * np.sqrt(self.levels.process),
         ]
         noise = np.concatenate(noises, axis=2)
-        covariance = transition @ last.covariance @ transition.swapaxes(1, 2) + self._process
+        covariance = transition @ last.covariance @ transition.swapaxes(1, 2) + self._disturbance
         covariance += noise @ noise.swapaxes(1, 2)
 
         sensitivity[:, :, family.forces] *= -direction[:, None]
@@ -199,13 +219,29 @@ class Filter:
         slope[:, :, belief.weights] += (self._effect[:, :, None] * features[:, None]).reshape(
             count, c, -1
         )
+        slope[:, :, belief.terms] += by_force @ by_terms
         broken = ~np.isfinite(
             state.sum(axis=1) + (covariance + transition).sum(axis=(1, 2)) + slope.sum(axis=(1, 2))
         )
         if broken.any():
             state[broken], covariance[broken], slope[broken] = 1e30, self._start, 0.0
-            transition[broken], lateness[broken] = 0.0, 0.0
-        return Estimate(state, covariance, slope), transition, lateness + unsure
+            transition[broken], lateness[broken], effect[broken] = 0.0, 0.0, 0.0
+        return Estimate(state, covariance, slope), lateness + unsure, transition, effect
+
+    def _step(self, points: Array, parameters: Array) -> tuple[Linear, Array]:
+        """Under the mean force, and that force's slope in the weights of its curves."""
+        belief, family = self.belief, self.belief.system.family
+        if belief.controls is None:
+            none = np.zeros((len(points), len(family.reads), 0))
+            return family.dynamics.linearise(points, parameters), none
+        arguments = family.force_arguments(points)
+        means, slopes = belief.curves.grid.basis(arguments).of(belief.controls)
+        parameters[:, family.unknown] = means.sum(axis=2)
+        step = family.dynamics.linearise(points, parameters)
+        # Lateness and gains are judged by what the equations make of an input.
+        by_state = (slopes[..., None] * family.reads).sum(axis=2)[..., : len(self._start)]
+        step.jacobian[..., : len(self._start)] += step.sensitivity[..., family.unknown] @ by_state
+        return step, belief.curves.features(arguments)
 
     def _whitener(self, covariance: Array, doubt: Array | float = 0.0) -> Array:
         spread = covariance[:, self._seen[:, None], self._seen] + self._reading + doubt
@@ -274,8 +310,8 @@ class Scores(NamedTuple):
 
 def smooth(system: System, steps: Step, error: Array) -> tuple[Scores, Scores]:
     """The backward pass over stacked steps, for each joint's and each reading's noise."""
-    seen, effect = system.noise.seen, joint_effect(system)
-    select, c = np.eye(len(effect))[seen], len(effect)
+    effect, c = steps.effect, system.family.dynamics.continuous
+    select = np.eye(c)[system.noise.seen]
     precision = steps.whitener.swapaxes(2, 3) @ steps.whitener
     weighted = _times(precision, error)
     kept = (np.eye(c) - steps.gain @ select) * steps.whitener.any(axis=(2, 3), keepdims=True)
@@ -292,7 +328,10 @@ def smooth(system: System, steps: Step, error: Array) -> tuple[Scores, Scores]:
         variances[k] = own_variance[k] + back @ variances[k + 1] @ carried[k]
     passed = following @ steps.gain
     return (
-        Scores(slopes[:-1] @ effect, (variances[:-1] @ effect * effect).sum(axis=2)),
+        Scores(
+            _times(effect.swapaxes(2, 3), slopes[:-1]),
+            (variances[:-1] @ effect * effect).sum(axis=2),
+        ),
         Scores(
             weighted - _times(passed.swapaxes(2, 3), slopes[1:]),
             precision.diagonal(axis1=2, axis2=3) + (variances[1:] @ passed * passed).sum(axis=2),

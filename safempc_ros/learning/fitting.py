@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear
 
 from ..core.arrays import TINY, Array
 from ..core.safety.system import System
-from .filtering import UNINFORMATIVE, Filter, Levels, Scores, Step, smooth
+from .filtering import UNINFORMATIVE, Filter, Levels, Scores, Step, smooth, velocity_effects
 from .runs import BUDGETS, Runs
 from .unknowns import Belief
 
@@ -28,6 +28,8 @@ _CLIPPED, _CLIPPED_MEAN = 4.0, 0.9205
 # Process noise is beyond doubt if the readings show this share of it.
 _DOMINANT = 0.8
 _NEGLIGIBLE, _CALM_ROUNDS = 1e-4, 3
+# It must make the data more likely by this many nats, and one more for each joint.
+_NOISE_GAIN = 3.0
 _SEGMENTS_AT_ONCE = 256
 
 
@@ -58,6 +60,17 @@ class Evidence(NamedTuple):
             self.vector[band] += error @ slope
             self.transitions[band] += rows.sum()
 
+    def weighted(self, mean: Array, dependence: float) -> tuple[Array, Array]:
+        """The matrix and the vector of all bands, in x - mean. `dependence` steps count as one."""
+        weights = 1 / (dependence + self.transitions / BUDGETS)
+        matrix = np.tensordot(weights, self.matrix, 1)
+        return matrix, weights @ self.vector - matrix @ (mean - self.centre)
+
+    def within(self, lift: Array, centre: Array) -> "Evidence":
+        """On other unknowns y, around a centre of theirs, where x = lift y."""
+        vector = self.vector - self.matrix @ (lift @ centre - self.centre)
+        return Evidence(centre, lift.T @ self.matrix @ lift, vector @ lift, self.transitions)
+
     def copy(self) -> "Evidence":
         """One that can be added to, and leaves this one as it is."""
         return Evidence(*(each.copy() for each in self))
@@ -69,9 +82,7 @@ class Evidence(NamedTuple):
 
 def condition(prior: Belief, evidence: Evidence, dependence: float) -> Belief:
     """The posterior, whatever the ranges. `dependence` transitions count as one."""
-    weights, root = 1 / (dependence + evidence.transitions / BUDGETS), prior.root
-    matrix = np.tensordot(weights, evidence.matrix, 1)
-    pull = weights @ evidence.vector - matrix @ (prior.mean - evidence.centre)
+    (matrix, pull), root = evidence.weighted(prior.mean, dependence), prior.root
     precision = root.T @ matrix @ root
     precision[np.diag_indices(len(precision))] = 1 + (1 + 1e-12) * precision.diagonal()
     half = solve_triangular(np.linalg.cholesky(precision), root.T, lower=True, check_finite=False)
@@ -128,7 +139,7 @@ class Fit:
     def begin(cls, prior: Belief, runs: Runs) -> "Fit":
         """With so much process noise that the filter stays near the readings."""
         system, data, n = prior.system, runs.transitions(), prior.system.prior.outputs
-        levels = Levels.declared(system, np.zeros(n))
+        levels = Levels.declared(system)
         points, c = data.point.copy(), system.family.dynamics.continuous
         points[:, c:] *= np.resize(prior.mean[prior.gains], points.shape[1] - c)
         with np.errstate(all="ignore"):
@@ -144,6 +155,18 @@ class Fit:
     def filter(self) -> Filter:
         """At the present mean and levels."""
         return Filter(self.belief, self.levels, varying_noise=self.varying_noise)
+
+    @property
+    def unexplained(self) -> Array:
+        """The deviation of the process noise, as a change of each joint's velocity in a step."""
+        if not self.levels.as_force:
+            return np.sqrt(self.levels.process)
+        return np.asarray(np.sqrt(velocity_effects(self.prior.system) ** 2 @ self.levels.process))
+
+    def smoothed(self, runs: Runs) -> tuple[Step, Scores]:
+        """The filter's steps, and its joints' scores."""
+        steps = self.filter().stacked(runs)
+        return steps, smooth(self.prior.system, steps, steps.error)[0]
 
     def given(self, evidence: Evidence) -> "Fit":
         """With the posterior that follows from this evidence."""
@@ -179,7 +202,8 @@ class Fit:
             return fit
         calm = replace(fit, levels=fit.levels._replace(process=_NEGLIGIBLE * fit.levels.process))
         calm, calm_steps, _ = calm.refined(runs, _CALM_ROUNDS)
-        return calm if unlikeliness(calm_steps) < unlikeliness(steps) + len(scores.slope.T) else fit
+        needed = _NOISE_GAIN + len(scores.slope.T)
+        return calm if unlikeliness(calm_steps) < unlikeliness(steps) + needed else fit
 
     def completed(self, runs: Runs) -> tuple["Fit", int]:
         """After one pass over any amount of data, with the number of late commands in it."""
@@ -229,7 +253,7 @@ def _likelier(
     # Where few samples show, the quotient understates the way to go by about half.
     factor = np.clip((shown / (expected + 1)) ** (2 - expected / count), 0.01, 100)
     settled = (np.abs(np.log(factor)) < _SETTLED) | ((expected < 1) & (factor < 1))
-    declared = Levels.declared(system, levels.state).reading
+    declared = Levels.declared(system).reading
     gaussian = system.noise.deviation[system.noise.reported] ** 2
     shown, expected = (
         levels.reading * each.sum(axis=(0, 1)) for each in (reading.slope**2, reading.variance)
@@ -239,5 +263,5 @@ def _likelier(
     )
     sensors = np.maximum(sensors, declared - (1 - _QUIETEST) * gaussian)
     steady = np.abs(np.log(sensors / levels.reading)) < _SETTLED
-    found = Levels(levels.process * factor, sensors, levels.state)
+    found = levels._replace(process=levels.process * factor, reading=sensors)
     return found, bool(settled.all() and steady.all())

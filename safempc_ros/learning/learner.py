@@ -6,11 +6,13 @@ from collections.abc import Iterable
 from ..core.model.learned import Model, Transition, Transitions
 from ..core.safety.system import System
 from . import physical, training
+from .alarms import since_alarm
+from .deployment import deployed
 from .diagnosis import drive_fault, likely_cause
 from .history import History
 from .plausibility import implausibility, straying
 from .runs import Runs
-from .training import Verdict
+from .verdict import Verdict
 
 # From this share of the margin on, the efforts are examined too.
 _SUSPECT = 0.3
@@ -18,16 +20,16 @@ _SUSPECT = 0.3
 
 def judged(system: System, verdict: Verdict, data: Transitions) -> Verdict:
     """A verdict of the paper's learner, once the declared family has had its say."""
-    data, model = training.since_alarm(data), verdict.model
+    data, model = since_alarm(system, data), verdict.model
     if model is None:
         if training.too_little(data):
             return verdict
-        return Verdict(None, f"{verdict.reason}; {likely_cause(system, Runs.cut(system, data))}")
+        return Verdict.refusal(f"{verdict.reason}; {likely_cause(system, Runs.cut(system, data))}")
     if objection := implausibility(system, model):
-        return Verdict(None, f"{objection}; {likely_cause(system, Runs.cut(system, data))}")
+        return Verdict.refusal(f"{objection}; {likely_cause(system, Runs.cut(system, data))}")
     suspect = straying(system, model).max() > _SUSPECT
     if suspect and (fault := drive_fault(system, Runs.cut(system, data))):
-        return Verdict(None, f"no declared plant behaves like this; {fault}")
+        return Verdict.refusal(f"no declared plant behaves like this; {fault}")
     return verdict
 
 
@@ -44,6 +46,8 @@ class Learner:
         # A model that comes without transitions stands for data that this learner does not have.
         self._inherited = None if self.history else self.model
         self._online: physical.Online | None = None
+        #: Whether the model has raised an alarm. Of one in the past, that is not known.
+        self._alarmed = self.history.alarmed
 
     @property
     def transitions(self) -> list[Transition]:
@@ -54,15 +58,16 @@ class Learner:
         """Keep one transition."""
         self.history.add(transition)
         self._new.append(transition)
+        self._alarmed |= transition.alarm
 
     def update(self) -> Verdict:
         """Condition the model on the transitions since the last one."""
         if not (new := list(self._new)):
-            return Verdict(None, "no new transitions")
+            return Verdict.refusal("no new transitions")
         if self.model.physics is None:
             verdict = training.update(self.system, self.model, Transitions.stack(new))
             if verdict.model and (objection := implausibility(self.system, verdict.model)):
-                verdict = Verdict(None, f"online update skipped: {objection}")
+                verdict = Verdict.refusal(f"online update skipped: {objection}")
         else:
             online = self._online or physical.Online.of(self.system, self.model)
             verdict, self._online = online.update(self.model, Transitions.stack(new))
@@ -74,7 +79,11 @@ class Learner:
         inherited = None if self.history.alarmed else self._inherited
         if system.learning.physics:
             verdict, fit = physical.train(system, data, self.model, inherited)
-            self._online = physical.Online(fit) if fit else self._online
+            verdict = deployed(
+                system, verdict, self.model, since_alarm(system, data), self._alarmed
+            )
+            if fit and verdict.model:
+                self._online, self._alarmed = physical.Online(fit), False
             return self._keep(verdict)
         samples = inherited.posterior if inherited and inherited.physics is None else None
         return self._keep(

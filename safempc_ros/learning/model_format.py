@@ -16,9 +16,17 @@ from ..core.safety.system import System
 from ..errors import InputError
 from ..files import atomic_path
 from ..plants.schema import MAX_POINTS
+from .force_format import (
+    CERTIFICATE_FIELDS,
+    FORCE_FIELDS,
+    decode_certificates,
+    decode_force,
+    encode_certificates,
+    encode_force,
+)
 from .unknowns import INDUCING_POINTS, Basis, Belief
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3
 _MAX_FILE_BYTES = 8_000_000
 ARRAYS = (
     "variance",
@@ -33,7 +41,9 @@ ARRAYS = (
 _FIRST_FIELDS = ("format", "plant", "version", "validation", "coverage", *ARRAYS)
 # Format 2 added these. They are empty for a model without physics.
 _PHYSICS_FIELDS = ("parameters", "mean", "covariance", "weights", "whitener", "subsets")
-FIELDS = (*_FIRST_FIELDS, *_PHYSICS_FIELDS)
+_SECOND_FIELDS = (*_FIRST_FIELDS, *_PHYSICS_FIELDS)
+FIELDS = (*_SECOND_FIELDS, *FORCE_FIELDS, *CERTIFICATE_FIELDS)
+_FIELDS_OF = {1: _FIRST_FIELDS, 2: _SECOND_FIELDS, MODEL_FORMAT: FIELDS}
 # Rounding may take a covariance this far from being one.
 _ROUNDING = 1e-6
 
@@ -49,7 +59,7 @@ def encode_model(model: Model) -> dict[str, Any]:
         arrays |= vars(model.physics) | {"subsets": posterior.kernel.columns.astype(float)}
         fields |= {name: arrays[name].ravel() for name in _PHYSICS_FIELDS[1:]}
         fields["parameters"] = ",".join(model.physics.names)
-    return fields
+    return fields | encode_force(model.force) | encode_certificates(model)
 
 
 def _read(
@@ -130,11 +140,12 @@ def _posterior(
 
 def decode_model(system: System, fields: Mapping[str, Any], most_points: int = MAX_POINTS) -> Model:
     """The reverse of `encode_model`, or an `InputError` that says what is wrong."""
-    needed = FIELDS if fields.get("format") == MODEL_FORMAT else _FIRST_FIELDS
+    known = [number for number in _FIELDS_OF if np.array_equal(number, fields.get("format", 1))]
+    if not known:
+        raise InputError(f"the model has format {fields['format']}, expected 1 to {MODEL_FORMAT}")
+    needed = _FIELDS_OF[known[0]]
     if missing := [name for name in needed if name not in fields]:
         raise InputError(f"the model has no '{missing[0]}'")
-    if fields["format"] not in (1, MODEL_FORMAT):
-        raise InputError(f"the model has format {fields['format']}, expected 1 or {MODEL_FORMAT}")
     if str(fields["plant"]) != system.fingerprint:
         raise InputError(
             f"the model was made for another plant than '{system.name}': its names, period, delay, "
@@ -142,15 +153,19 @@ def decode_model(system: System, fields: Mapping[str, Any], most_points: int = M
         )
     if not all(0 <= int(fields[name]) < 2**62 for name in ("version", "validation")):
         raise InputError("the model's version is out of range")
-    physics = None
-    if needed is FIELDS and np.size(fields["mean"]):
+    physics = force = None
+    if "mean" in needed and np.size(fields["mean"]):
         if not system.learning.physics:
             raise InputError("the model has learned parameters, and `learning.physics` is false")
         physics = _physics(system, fields)
+        if "force_mean" in needed and np.size(fields["force_mean"]):
+            force = decode_force(
+                system, partial(_read, fields), str(fields["parameters"]).split(",")
+            )
     posterior = _posterior(system, fields, physics is not None, most_points)
     scale = _read(fields, "scale", posterior.noise.shape, 1)
     disturbance = _read(fields, "disturbance", (system.prior.outputs,), 0)
-    return Model(
+    model = Model(
         posterior,
         scale,
         disturbance,
@@ -159,11 +174,13 @@ def decode_model(system: System, fields: Mapping[str, Any], most_points: int = M
         int(fields["validation"]),
         float(fields["coverage"]),
         physics,
+        force,
     )
+    return decode_certificates(system, model, fields) if physics and "basis" in needed else model
 
 
 def write_model(model: Model, file: BinaryIO) -> None:
-    """A model file's bytes: a NumPy archive of numbers and two strings."""
+    """A model file's bytes: a NumPy archive of numbers and three strings."""
     np.savez(file, **encode_model(model))
 
 

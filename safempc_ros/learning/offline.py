@@ -10,11 +10,13 @@ from ..core.model.learned import Model, Transitions
 from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
 from . import physical
+from .alarms import since_alarm
 from .estimates import Estimate, estimates
 from .learner import judged
 from .prediction import WIDENINGS, one_step_errors, prediction_errors, widened
 from .runs import Runs
-from .training import MOST_TRANSITIONS, Verdict, calibrate, regression_data, since_alarm, train
+from .training import MOST_TRANSITIONS, calibrate, regression_data, train
+from .verdict import Verdict
 
 TEST_SHARE = 0.3
 LEAST_COVERAGE = 0.98
@@ -143,7 +145,7 @@ def _fitted(system: System, recordings: list[Transitions]) -> Verdict:
     verdict = physical.train(system, seen, system.initial_model(), headroom=_HEADROOM)[0]
     if verdict.model is None:
         return verdict
-    return replace(verdict, model=_cautious(system, verdict.model, since_alarm(seen)))
+    return replace(verdict, model=_cautious(system, verdict.model, since_alarm(system, seen)))
 
 
 def _wider(system: System, model: Model, unseen: Transitions) -> Verdict:
@@ -153,7 +155,7 @@ def _wider(system: System, model: Model, unseen: Transitions) -> Verdict:
     for _ in range(WIDENINGS):
         model = widened(system, model, prediction_errors(system, model, unseen))
     coverage = prediction_errors(system, model, unseen).coverage
-    return Verdict(replace(model, coverage=coverage), "")
+    return Verdict(replace(model, coverage=coverage), ())
 
 
 def _gain(system: System, prior_error: Array, model_error: Array) -> str:

@@ -7,7 +7,9 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.model.information import select_by_variance
 from ..core.model.learned import Model, Transitions
+from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
+from .alarms import alarm_rows
 from .diagnosis import (
     drive_fault,
     immobile,
@@ -17,23 +19,36 @@ from .diagnosis import (
     suspicious,
     undeclared_delay,
 )
-from .estimates import estimates
-from .filtering import Estimate, Filter, Levels, Scores, Step
-from .fitting import Evidence, Fit
+from .estimates import estimates, summary
+from .filtering import Estimate, Filter, Levels, Scores, Step, velocity_effects
+from .fitting import Evidence, Fit, confine
+from .force_basis import ForceBasis
+from .force_fit import (
+    basis_for,
+    force_scales,
+    found_by,
+    unexplained_force,
+    with_forces,
+    with_noise_as_force,
+)
+from .force_words import force_finding, force_warnings, lines_to_add
 from .hyperparameters import fit_beside_features
 from .plausibility import envelope, implausibility
-from .prediction import RARELY, validate
+from .prediction import RARELY, prediction_errors, validate
 from .runs import SHORT_SEGMENT, Runs
-from .training import Verdict, too_little
+from .training import too_little
 from .unknowns import INDUCING_POINTS, Basis, Belief
+from .verdict import Verdict
 
 # The search runs on a sample of this many transitions. Its last step takes in all of them.
 SAMPLE = 1500
 _FIRST_ROUNDS, _LATER_ROUNDS = 7, 5
 # A push from a hand lasts about this many steps.
 _PUSH = 30.0
-# If a push raised an alarm, it is taken to end within so many seconds.
-_PUSH_TAIL = 0.2
+# A model explains an alarm if it covers this share of its steps.
+_EXPLAINED = 0.9
+# Noise of this share of a typical step's change is as good as none.
+_QUIET = 0.005
 _KERNEL_SAMPLES = 64
 # A step tells about the kernel if its noise is at most this multiple of the least.
 _TELLING = 30.0
@@ -87,39 +102,48 @@ def _with_fitted_kernel(fit: Fit, steps: Step, scores: Scores) -> Fit:
     belief = belief.with_kernel(
         replace(kernel, variance=variance, length_scales=scales, linear_variance=linear)
     )
-    return replace(fit, prior=Belief.declared(system, belief.basis), belief=belief)
+    return replace(fit, prior=replace(fit.prior, basis=belief.basis), belief=belief)
 
 
 def _model(belief: Belief, like: Model, version: int) -> Model:
-    return replace(like, posterior=belief.posterior(), physics=belief.physics(), version=version)
+    """With the noise and the bounds of another model."""
+    force = None
+    if belief.controls is not None:
+        belief = confine(belief.without_doubtful_friction())
+        force = belief.force()
+    if like.force is not None:
+        force = replace(force or like.force, noise=like.force.noise, bound=like.force.bound)
+    physics, posterior = belief.physics(), belief.posterior()
+    return replace(like, posterior=posterior, physics=physics, force=force, version=version)
 
 
 def _has_learned(model: Model | None) -> bool:
     return model is not None and model.physics is not None and len(model.posterior.points) > 0
 
 
-def _search(system: System, sample: Runs, inherited: Model | None) -> Fit:
-    if inherited is not None:
-        return Fit.begin(Belief.of(system, inherited), sample).settled(
-            sample, _FIRST_ROUNDS + _LATER_ROUNDS
-        )
+def _search(system: System, curves: ForceBasis, sample: Runs, inherited: Model | None) -> Fit:
     data = sample.transitions()
-    prior = Belief.declared(system, _inducing_basis(system, data.point))
+    if inherited is not None:
+        prior = Belief.of(system, inherited, curves)
+        first = Fit.begin(prior, sample).refined(sample, _FIRST_ROUNDS)[0]
+        return with_forces(first, prior, sample).settled(sample, _LATER_ROUNDS)
+    prior = Belief.declared(system, _inducing_basis(system, data.point)).with_curves(curves)
     short = Runs.cut(system, data, SHORT_SEGMENT)
-    first, steps, scores = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)
-    fit = _with_fitted_kernel(first, steps, scores).settled(sample, _LATER_ROUNDS)
+    first = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)[0]
+    fit = with_forces(first, prior, sample)
+    fit = _with_fitted_kernel(fit, *fit.smoothed(short)).settled(sample, _LATER_ROUNDS)
     if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
         # The process may have taken pushes for dynamics. This leaves them to the process noise.
         return replace(first, least_dependence=_PUSH).settled(sample, _LATER_ROUNDS)
     return fit
 
 
-def _after_alarm(system: System, transitions: Transitions) -> Transitions:
-    """A change of the plant lasts, and a push does not. So what raised an alarm is left out."""
-    alarms = np.flatnonzero(transitions.alarm)
-    if not len(alarms):
-        return transitions
-    return transitions[alarms[-1] + 1 + round(_PUSH_TAIL / system.prior.period) :]
+def _noise_share(system: System, model: Model) -> Array:
+    """Per joint, the deviation of what does not repeat, as a share of a typical step's change."""
+    noise = model.disturbance[1::2]
+    if model.force is not None:
+        noise = noise + np.abs(velocity_effects(system)) @ model.force.noise
+    return np.asarray(noise / envelope(system).change)
 
 
 def train(
@@ -133,46 +157,88 @@ def train(
 
     `inherited` stands for data that is not at hand. It is the prior until an alarm outdates it.
     """
-    data = _after_alarm(system, transitions)
+    version, rows = previous.version + 1, alarm_rows(system, transitions)
+    if not rows.stop:
+        return _fitted(system, transitions, version, headroom, inherited)
+    verdict, fit = _fitted(system, transitions[rows.stop :], version, headroom)
+    if verdict.model is None or fit is None:
+        return verdict, fit
+    alarming = transitions[rows]
+    if prediction_errors(system, verdict.model, alarming).coverage >= _EXPLAINED:
+        return verdict, fit
+    # It was no change of the plant. If a force that repeats explains all, it was no push either.
+    whole, whole_fit = _fitted(system, transitions, version, headroom, stale=rows.stop)
+    if whole.model is not None and whole.model.force is not None:
+        before, after = (_noise_share(system, each) for each in (verdict.model, whole.model))
+        if (after <= 2 * before + _QUIET).all():
+            return whole, whole_fit
+    sizes = unexplained_force(fit, Runs.cut(system, alarming))
+    sizes *= sizes / force_scales(system) == (sizes / force_scales(system)).max()
+    advice = f"if it may come again, add {lines_to_add(system, sizes)}"
+    warning = f"what raised the alarm did not repeat, and is left out; {advice}"
+    return replace(verdict, warnings=(*verdict.warnings, warning)), fit
+
+
+def _fitted(
+    system: System,
+    data: Transitions,
+    version: int,
+    headroom: float,
+    inherited: Model | None = None,
+    stale: int = 0,
+) -> tuple[Verdict, Fit | None]:
+    """On all of the data. The first `stale` transitions leave the force's bound in force."""
     if refusal := too_little(data):
         return refusal, None
-    runs, version = Runs.cut(system, data), previous.version + 1
+    runs, inherited = Runs.cut(system, data), inherited if _has_learned(inherited) else None
     sample, blank = runs.sample(SAMPLE), replace(system.initial_model(), validation=version)
-    inherited = inherited if _has_learned(inherited) and not transitions.alarm.any() else None
     if inherited is not None and len(data) < SAMPLE:
         blank = replace(blank, disturbance=inherited.disturbance)
+    beta = float(confidence_scale(system, blank).max())
     try:
-        fit, late = _search(system, sample, inherited).completed(runs)
-        model, unexplained = _model(fit.belief, blank, version), np.sqrt(fit.levels.process)
-        if objection := implausibility(system, model, unexplained):
-            return Verdict(None, f"{objection}; {likely_cause(system, runs)}"), None
-        fault = missing_efforts(system, runs, unexplained) or immobile(system, runs)
-        if fault := fault or (drive_fault(system, runs) if suspicious(fit) else ""):
-            return Verdict(None, f"no declared plant behaves like this; {fault}"), None
+        curves = basis_for(system, runs, inherited.force if inherited else None, stale)
+        fit = with_noise_as_force(_search(system, curves, sample, inherited), sample, beta)
+        fit, late = fit.completed(runs)
+        found = found_by(fit, sample, beta)
+        disturbance = np.maximum(found.disturbance, blank.disturbance)
+        model = _model(
+            fit.belief, replace(blank, force=found.force, disturbance=disturbance), version
+        )
+        if objection := _objection(fit, model, runs):
+            return Verdict(None, (objection,), tuple(force_warnings(system, found))), None
         model, tested = validate(fit, sample, model, headroom)
     except np.linalg.LinAlgError as error:
-        return Verdict(None, f"the fit failed ({error}); {likely_cause(system, runs)}"), None
+        return Verdict.refusal(f"the fit failed ({error}); {likely_cause(system, runs)}"), None
     if not model.scale.max() <= system.learning.max_widening:
         reason = (
             f"cannot be calibrated: it needs {model.scale.max():.1f} times its interval to cover "
             f"held-out data, and the limit is {system.learning.max_widening:g}"
         )
-        return Verdict(None, f"{reason}; {likely_cause(system, runs)}"), None
-    found = estimates(system, model)
-    warnings = [each.warning for each in found]
+        return Verdict.refusal(f"{reason}; {likely_cause(system, runs)}"), None
+    parameters = estimates(system, model)
+    warnings = [*force_warnings(system, found), *(each.warning for each in parameters)]
     if late:
         advice = ", so raise `timing.jitter`" if late > RARELY * len(data) else ""
         warnings.append(f"{late} of {len(data)} commands acted late{advice}")
     if may_be_late(fit):
         warnings.append(undeclared_delay(system, runs))
-    warnings = [each for each in warnings if each]
-    parts = [
+    findings = (
         f"{len(data)} transitions, widened {model.scale.max():.2f} times, covers "
         f"{model.coverage:.1%} of {tested} held-out transitions",
-        ", ".join(str(each) for each in found if not each.outside),
-        *(f"warning: {each}" for each in warnings),
-    ]
-    return Verdict(model, "; ".join(filter(None, parts)), tuple(warnings), late), fit
+        summary(parameters),
+        force_finding(system, found),
+    )
+    return Verdict(model, tuple(filter(None, findings)), tuple(filter(None, warnings)), late), fit
+
+
+def _objection(fit: Fit, model: Model, runs: Runs) -> str:
+    """Why the plant file speaks against a model. Empty if it does not."""
+    system = fit.prior.system
+    if objection := implausibility(system, model, fit.unexplained):
+        return f"{objection}; {likely_cause(system, runs)}"
+    fault = missing_efforts(system, runs, fit.unexplained) or immobile(system, runs)
+    fault = fault or (drive_fault(system, runs) if suspicious(fit) else "")
+    return fault and f"no declared plant behaves like this; {fault}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +260,7 @@ class Online:
             prior = Belief.of(system, model)
         else:
             prior = Belief.declared(system, _inducing_basis(system, system.origin[None]))
-        levels = Levels.declared(system, model.disturbance)
+        levels = Levels.declared(system, model)
         return cls(Fit(prior, prior, levels, Evidence.none(prior.mean)))
 
     def update(self, model: Model, new: Transitions) -> tuple[Verdict, "Online"]:
@@ -218,7 +284,7 @@ class Online:
                 (step,) = follower.steps(one)
                 if not step.excess[0] <= tolerance:
                     reason = "online update skipped: the new transitions contradict the model"
-                    return Verdict(None, reason), skipped
+                    return Verdict.refusal(reason), skipped
                 evidence.add(step, one.bands, fit.belief.mean)
                 estimate = follower.estimate
                 if (len(data) - 1 - row) % _ONLINE_STEPS == 0:
@@ -229,7 +295,7 @@ class Online:
                     )
             updated = _model(fit.belief, model, model.version + 1)
         except np.linalg.LinAlgError as error:
-            return Verdict(None, f"online update failed: {error}"), skipped
+            return Verdict.refusal(f"online update failed: {error}"), skipped
         if objection := implausibility(system, updated):
-            return Verdict(None, f"online update skipped: {objection}"), skipped
-        return Verdict(updated, "online update"), Online(fit, estimate, data[-1:])
+            return Verdict.refusal(f"online update skipped: {objection}"), skipped
+        return Verdict(updated, ("online update",)), Online(fit, estimate, data[-1:])

@@ -10,7 +10,7 @@ from ..core.arrays import TINY, Array
 from ..core.model.learned import Model, Transitions
 from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
-from .filtering import Filter, Levels, Step, joint_effect
+from .filtering import Filter, Levels, Step
 from .fitting import Evidence, Fit, condition
 from .runs import Runs
 from .training import COVERAGE, regression_data
@@ -95,7 +95,7 @@ def _errors(
 
 
 def _stated(system: System, model: Model, belief: Belief) -> Filter:
-    return Filter(belief, Levels.declared(system, model.disturbance), 1.0, 1.0, _TOLERANCE)
+    return Filter(belief, Levels.declared(system, model), 1.0, 1.0, _TOLERANCE)
 
 
 def prediction_errors(system: System, model: Model, transitions: Transitions) -> Errors:
@@ -110,7 +110,8 @@ def prediction_errors(system: System, model: Model, transitions: Transitions) ->
     belief = belief_of(system, model)
     # The lateness is not part of a model, so nothing may be put down to it.
     belief.covariance[belief.lateness, belief.lateness] = 0.0
-    belief.covariance[: belief.lateness, : belief.lateness] = model.physics.covariance
+    forces = system.family.forces
+    belief.covariance[forces, forces] = model.physics.covariance[forces, forces]
     steps = _stated(system, model, belief).stacked(Runs.cut(system, transitions))
     return _errors(system, model, steps, [belief], belief.mean, 0 * steps.row)
 
@@ -124,15 +125,25 @@ def standard_errors(system: System, model: Model, transitions: Transitions) -> A
 
 def mean_step(system: System, model: Model, points: Array, direction: Array | float = 0.0) -> Array:
     """The next physical state. `direction` is that of each input's joint, for dry friction."""
-    n, family = system.prior.outputs, system.family
+    return mean_state(system, model, points, direction)[:, : system.prior.outputs]
+
+
+def mean_state(
+    system: System, model: Model, points: Array, direction: Array | float = 0.0
+) -> Array:
+    """The same with all of the next state s."""
+    family = system.family
     learned = (
         model.posterior.predict(system.features(points))[0] @ model.effect(system.prior.period).T
     )
+    learned = np.pad(learned, ((0, 0), (0, system.prior.states - system.prior.outputs)))
     if model.physics is None:
-        return np.asarray(system.prior.predict(points) + learned)
+        return np.asarray(system.prior.dynamics.step(points, family.values) + learned)
     parameters = np.tile(model.physics.mean, (len(points), 1))
     parameters[:, family.forces] *= -direction
-    return np.asarray(family.dynamics.step(points, parameters)[:, :n] + learned)
+    if model.force is not None:
+        parameters[:, family.unknown] = model.force.mean_at(family.force_arguments(points))
+    return np.asarray(family.dynamics.step(points, parameters) + learned)
 
 
 def one_step_errors(system: System, model: Model, data: Transitions) -> tuple[Array, Array]:
@@ -185,11 +196,10 @@ def validate(fit: Fit, sample: Runs, model: Model, headroom: float = 1.0) -> tup
         beliefs.append(replace(without, mean=without.mean + shift))
     errors = _errors(system, model, steps, beliefs, fit.belief.mean, folds).on_time
     bulk = np.quantile(np.abs(errors.error) / errors.deviation, _BULK, axis=0).max()
-    process = np.sqrt(joint_effect(system)[: system.prior.outputs] ** 2 @ fit.levels.process)
     scale = np.full_like(
         model.scale, max(bulk / _BULK_SHARE / confidence_scale(system, model).max(), 1.0)
     )
-    model = replace(model, scale=scale, disturbance=np.maximum(process, model.disturbance))
+    model = replace(model, scale=scale)
 
     deployed = _as_deployed(fit.belief)
     beliefs = [replace(each, mean=each.mean + deployed.mean - fit.belief.mean) for each in beliefs]

@@ -1,6 +1,6 @@
 """The paper's learner: an exact process per state, judged on transitions that it has not seen."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from ..core.model.gp import Kernel, Posterior
 from ..core.model.information import select_by_variance
 from ..core.model.learned import Model, Transitions
 from ..core.safety.bounds import confidence_scale
-from ..core.safety.monitor import WINDOW
 from ..core.safety.system import System
+from .alarms import since_alarm
 from .hyperparameters import fit_hyperparameters
+from .verdict import Verdict
 
 LEAST_TRANSITIONS = 20
 HELD_OUT_SHARE = 0.2
@@ -20,21 +21,6 @@ COVERAGE = 0.995
 # Beyond this, a fit takes the newest half and a random half, so its time stays bounded.
 MOST_TRANSITIONS = 4000
 _MOST_FITTED = 400
-
-
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """A model to deploy, or None, and the reason in both cases.
-
-    Attributes:
-        warnings: The parts of the reason that ask for a change to the rig or its plant file.
-        late: How many commands acted late.
-    """
-
-    model: Model | None
-    reason: str
-    warnings: tuple[str, ...] = ()
-    late: int = 0
 
 
 def regression_data(system: System, transitions: Transitions) -> tuple[Array, Array]:
@@ -46,24 +32,18 @@ def regression_data(system: System, transitions: Transitions) -> tuple[Array, Ar
     return system.features(transitions.point), targets
 
 
-def since_alarm(transitions: Transitions) -> Transitions:
-    """After an alarm the plant has changed, so older data is left out."""
-    alarms = np.flatnonzero(transitions.alarm)
-    if not len(alarms):
-        return transitions
-    recent = max(alarms[-1] - WINDOW, 0)
-    return transitions[recent + int(transitions.breach[recent:].argmax()) :]
-
-
 def too_little(data: Transitions) -> Verdict | None:
     """The refusal, if there are too few transitions to learn from."""
-    reason = f"too little data: {len(data)} usable transitions, {LEAST_TRANSITIONS} needed"
-    return Verdict(None, reason) if len(data) < LEAST_TRANSITIONS else None
+    reason = (
+        f"too little data: {len(data)} usable transitions, {LEAST_TRANSITIONS} needed. Let it run "
+        "for longer, under the backup policy if need be"
+    )
+    return Verdict.refusal(reason) if len(data) < LEAST_TRANSITIONS else None
 
 
-def relevant(transitions: Transitions, rng: np.random.Generator) -> Transitions:
+def relevant(system: System, transitions: Transitions, rng: np.random.Generator) -> Transitions:
     """A bounded sample of the transitions since the last alarm."""
-    transitions = since_alarm(transitions)
+    transitions = since_alarm(system, transitions)
     half, count = MOST_TRANSITIONS // 2, len(transitions)
     if count <= MOST_TRANSITIONS:
         return transitions
@@ -101,7 +81,7 @@ def train(
     The samples of `inherited` count as training data too, until an alarm outdates them.
     """
     rng = np.random.default_rng(len(transitions))
-    data = relevant(transitions, rng)
+    data = relevant(system, transitions, rng)
     if refusal := too_little(data):
         return refusal
     if held_out is None:
@@ -121,7 +101,7 @@ def train(
         kernel, noise = fit_hyperparameters(learning.kernel, floor, points[fitted], targets[fitted])
         posterior = _posterior(system, kernel, noise, points, targets)
     except (np.linalg.LinAlgError, ValueError) as error:
-        return Verdict(None, f"the fit failed: {error}")
+        return Verdict.refusal(f"the fit failed: {error}")
 
     version = previous.version + 1
     model = Model(
@@ -140,8 +120,7 @@ def calibrate(
     scale, limit = model.scale * factor, system.learning.max_widening
     if not (scale <= limit).all():
         worst = int(np.argmax(scale))
-        return Verdict(
-            None,
+        return Verdict.refusal(
             f"cannot be calibrated: {system.state_names[worst]} needs {scale[worst]:.1f} times its "
             f"interval to cover held-out data, and the limit is {limit:g}",
         )
@@ -151,9 +130,10 @@ def calibrate(
     )
     return Verdict(
         replace(model, scale=scale, disturbance=disturbance, coverage=coverage),
-        f"{len(model.posterior.points)} points, widened {scale.max():.2f} times, covers "
-        f"{coverage:.1%} "
-        f"of {len(errors)} held-out transitions",
+        (
+            f"{len(model.posterior.points)} points, widened {scale.max():.2f} times, covers "
+            f"{coverage:.1%} of {len(errors)} held-out transitions",
+        ),
     )
 
 
@@ -165,7 +145,7 @@ def update(system: System, model: Model, new: Transitions) -> Verdict:
     points, targets = regression_data(system, new)
     errors = _standard_errors(model, points, targets) / confidence_scale(system, model)
     if not (errors <= system.learning.max_widening).all():
-        return Verdict(None, "online update skipped: the new transitions contradict the model")
+        return Verdict.refusal("online update skipped: the new transitions contradict the model")
     old = model.posterior
     try:
         posterior = _posterior(
@@ -176,5 +156,7 @@ def update(system: System, model: Model, new: Transitions) -> Verdict:
             np.vstack([old.targets, targets]),
         )
     except np.linalg.LinAlgError as error:
-        return Verdict(None, f"online update failed: {error}")
-    return Verdict(replace(model, posterior=posterior, version=model.version + 1), "online update")
+        return Verdict.refusal(f"online update failed: {error}")
+    return Verdict(
+        replace(model, posterior=posterior, version=model.version + 1), ("online update",)
+    )

@@ -1,20 +1,25 @@
 """All that a fit looks for, as one Gaussian vector, and its conversion to and from a model.
 
 The vector holds the family's parameters, with the dry friction in place of the forces; the mean
-lateness of commands; a gain on each input, which is 1 except in a diagnosis; and each joint's
-Gaussian process at its inducing points, in units in which its prior is standard normal.
+lateness of commands; a gain on each input, which is 1 except in a diagnosis; each joint's smooth
+process at its inducing points, in units in which its prior is standard normal; and the weights of
+the unknown forces' curves.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
-from ..core.arrays import Array
+from ..core.arrays import TINY, Array
+from ..core.model.curves import POSITION
+from ..core.model.force import Force
 from ..core.model.gp import Kernel, Posterior
 from ..core.model.learned import Model, Physics
 from ..core.safety.system import System
+from .force_basis import ForceBasis
+from .force_terms import Term, stacked
 
 INDUCING_POINTS = 32
 # Added to the kernel's diagonal, as a share of it, so that near points can be factorised.
@@ -26,6 +31,12 @@ _UNDECLARED_LATENESS = 0.1
 # Undeclared friction counts if it is this many deviations, and this share of the input's range.
 _SIGNIFICANT = 5.0
 _MATERIAL = 5e-4
+
+
+def _root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > _NUGGET * values.max(initial=TINY)
+    return np.asarray(vectors[:, kept] * np.sqrt(values[kept]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +73,7 @@ class Belief:
     basis: Basis
     mean: Array
     covariance: Array
+    curves: ForceBasis
 
     @property
     def lateness(self) -> int:
@@ -75,8 +87,14 @@ class Belief:
 
     @property
     def weights(self) -> slice:
-        """Where the processes are, joint after joint."""
-        return slice(self.gains.stop, None)
+        """Where the smooth processes are, joint after joint."""
+        count = len(self.basis.kernel.variance) * len(self.basis.points)
+        return slice(self.gains.stop, self.gains.stop + count)
+
+    @property
+    def terms(self) -> slice:
+        """Where the weights of the curves are."""
+        return slice(self.weights.stop, None)
 
     @cached_property
     def deviation(self) -> Array:
@@ -122,11 +140,47 @@ class Belief:
             basis,
             np.r_[mean, jitter / 2, np.ones(m), np.zeros(count)],
             np.diag(np.r_[deviation, lateness, np.zeros(m), np.ones(count)] ** 2),
+            ForceBasis.none(system.prior.outputs // 2),
         )
 
+    def with_curves(self, curves: ForceBasis) -> "Belief":
+        """With standard normal weights for these, in place of none."""
+        return replace(self, curves=replace(curves, factors=curves.factors[..., :0])).with_terms(
+            curves.factors
+        )
+
+    def with_terms(self, factors: Array, variance: float = 1.0) -> "Belief":
+        """With more weights for the curves, which are independent and have a mean of 0."""
+        count = factors.shape[-1]
+        return replace(
+            self,
+            curves=self.curves.extended(factors),
+            mean=np.pad(self.mean, (0, count)),
+            covariance=block_diag(self.covariance, variance * np.eye(count)),
+        )
+
+    def with_force(self, force: Force, curves: ForceBasis | None = None) -> "Belief":
+        """With a learned force in place of none, on its own grid or that of other `curves`."""
+        if curves is None:
+            curves = ForceBasis(force.grid, force.mean, force.coupling[..., :0], force.novelty)
+        coupled = np.flatnonzero(force.coupling.any(axis=(0, 1, 2)))
+        terms = [
+            Term(joint, kind, _root(force.covariance[joint, kind]))
+            for joint, kind in np.ndindex(force.mean.shape[:2])
+        ]
+        factors = np.concatenate(
+            [force.coupling[..., coupled], stacked(terms, len(force.mean))], -1
+        )
+        offset, factors = (curves.taken_from(force.grid, each) for each in (force.mean, factors))
+        belief = self.with_curves(replace(curves, offset=offset, factors=factors))
+        # The first weights are the parameters' own errors.
+        rows = np.r_[: len(self.mean), coupled]
+        belief.covariance[: len(rows), : len(rows)] = self.covariance[np.ix_(rows, rows)]
+        return belief
+
     @classmethod
-    def of(cls, system: System, model: Model) -> "Belief":
-        """What a model with physics and inducing points says."""
+    def of(cls, system: System, model: Model, curves: ForceBasis | None = None) -> "Belief":
+        """What a model with physics and inducing points says. `curves` may bring another grid."""
         assert model.physics is not None
         posterior, physics = model.posterior, model.physics
         belief = cls.declared(system, Basis(posterior.kernel, posterior.points))
@@ -141,7 +195,63 @@ class Belief:
             explained = posterior.whitener[j] @ factor
             mean[own] = factor.T @ posterior.weights[j]
             covariance[own, own] -= explained.T @ explained
-        return belief
+        if model.force is not None:
+            return belief.with_force(model.force, curves)
+        return belief if curves is None else belief.with_curves(curves)
+
+    @cached_property
+    def controls(self) -> Array | None:
+        """The control points of the mean force, if it can be other than 0."""
+        curves = self.curves
+        if not (curves.size or curves.offset.any()):
+            return None
+        return curves.controls(self.mean[self.terms])
+
+    def curves_at(self, arguments: Array) -> tuple[Array, Array]:
+        """Each joint's mean force at rows of arguments, and its slope in the weights."""
+        means = self.curves.grid.basis(arguments).of(self.curves.controls(self.mean[self.terms]))[0]
+        return means.sum(axis=-1), self.curves.features(arguments)
+
+    def without_doubtful_friction(self) -> "Belief":
+        """Given that there is none, so that the curves take over what it stood for."""
+        first = self.system.family.forces.start
+        doubtful = first + np.flatnonzero(
+            ~self.has_friction & (self.deviation[first : self.lateness] > 0)
+        )
+        gain = np.linalg.solve(
+            self.covariance[np.ix_(doubtful, doubtful)], self.covariance[doubtful]
+        )
+        mean = self.mean - self.mean[doubtful] @ gain
+        covariance = self.covariance - self.covariance[:, doubtful] @ gain
+        mean[doubtful], covariance[doubtful], covariance[:, doubtful] = 0.0, 0.0, 0.0
+        return replace(self, mean=mean, covariance=covariance)
+
+    def force(self) -> Force:
+        """The curves alone, with no noise and no bound.
+
+        Those of speed and input are moved to be 0 at their centres. Otherwise each would be in
+        doubt by a constant that the others make up for.
+        """
+        curves, terms = self.curves, self.terms
+        controls = np.concatenate(
+            [curves.controls(self.mean[terms])[..., None], curves.factors], -1
+        )
+        levels = curves.grid.basis(curves.grid.centre).of(controls)[0]
+        levels[:, POSITION] -= levels.sum(axis=1)
+        controls -= levels[:, :, None]
+        learned = np.flatnonzero(self.deviation[self.system.family.physical] > 0)
+        scale, across = self.deviation[learned], self.covariance[terms, learned]
+        correlation = self.covariance[np.ix_(learned, learned)] / np.outer(scale, scale)
+        by_parameters = np.zeros((curves.size, self.lateness))
+        by_parameters[:, learned] = (
+            across / scale @ np.linalg.pinv(correlation, 1e-12, True) / scale
+        )
+        left = self.covariance[terms, terms] - by_parameters[:, learned] @ across.T
+        mean, factors, none = controls[..., 0], controls[..., 1:], np.zeros(len(controls))
+        covariance = factors @ left @ factors.swapaxes(2, 3)
+        return Force(
+            curves.grid, mean, factors @ by_parameters, covariance, curves.novelty, none, none
+        )
 
     def with_kernel(self, kernel: Kernel) -> "Belief":
         """The same mean function, in the units of another kernel."""

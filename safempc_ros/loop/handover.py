@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, Decision
+from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, Controller, Decision
 from ..core.safety.estimator import Estimate, advance, known_from
 from ..core.safety.system import System
 from ..core.safety.tube import Tube
@@ -55,6 +55,21 @@ def shifted(system: System, decision: Decision, seconds: float) -> Decision:
 def can_rest(system: System, decision: Decision) -> bool:
     """Whether the backup policy may be trusted to reach the decision's rest point."""
     return system.terminal.contains(decision.start.state, decision.rest)
+
+
+def can_take_over(controller: Controller, decision: Decision) -> bool:
+    """The same under any of a controller's certificates."""
+    return any(can_rest(each.system, decision) for each in controller.usable())
+
+
+def taken_over(controller: Controller, decision: Decision) -> Decision:
+    """With a certificate in force that holds its rest point, or else with another rest point."""
+    tubes = controller.usable()
+    holding = [each for each in tubes if can_rest(each.system, decision)]
+    controller.tubes.current = (holding or tubes[-1:])[0]
+    if holding:
+        return decision
+    return replace(decision, rest=controller.tube.system.terminal.best_rest(decision.start.state))
 
 
 def _stamp(received: Any) -> int:

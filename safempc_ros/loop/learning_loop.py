@@ -7,8 +7,9 @@ from ..core.model.learned import Model, Transition
 from ..core.planning.planner import Controller
 from ..core.safety.controller import STOP, Decision
 from ..core.safety.monitor import Monitor
+from ..learning.alarms import tail_steps
 from ..learning.learner import Learner
-from ..learning.training import Verdict
+from ..learning.verdict import Verdict
 
 # Steps under the backup policy before each attempt to validate a new model.
 RECOVERY_STEPS = 30
@@ -21,8 +22,9 @@ MOST_VERDICTS = 100
 class Cadence:
     """Says when learning is due within an episode. Ask `update_due` once per transition."""
 
-    def __init__(self, update_every: int) -> None:
+    def __init__(self, update_every: int, recovery_steps: int = RECOVERY_STEPS) -> None:
         self._update_every, self._since_update, self._distrusted_for = update_every, 0, 0
+        self._recovery_steps = recovery_steps
         #: Whether enough has been seen since trust was withdrawn to validate a new model.
         self.retrain_due = False
 
@@ -30,7 +32,7 @@ class Cadence:
         """Count a transition. True if the posterior should be updated now."""
         self._since_update += 1
         self._distrusted_for = self._distrusted_for + 1 if monitor.distrusted else 0
-        self.retrain_due = monitor.distrusted and self._distrusted_for % RECOVERY_STEPS == 0
+        self.retrain_due = monitor.distrusted and self._distrusted_for % self._recovery_steps == 0
         if monitor.distrusted or not 0 < self._update_every <= self._since_update:
             return False
         self._since_update = 0
@@ -68,7 +70,8 @@ class LearningLoop:
     def __init__(self, controller: Controller, learner: AnyLearner, recovers: bool = True) -> None:
         self._controller, self._learner, self._recovers = controller, learner, recovers
         system = controller.system
-        self._cadence, self._held = Cadence(system.learning.update_every), deque[Transition]()
+        self._cadence = Cadence(system.learning.update_every, RECOVERY_STEPS + tail_steps(system))
+        self._held = deque[Transition]()
         self._most_held = round(_QUARANTINE / system.prior.period) * system.learning.physics
 
     def add(self, transition: Transition) -> None:

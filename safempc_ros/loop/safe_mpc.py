@@ -51,7 +51,7 @@ class _OwnLoop:
             if not np.isfinite(measured[::2]).all() or np.isinf(measured).any():
                 raise SafeMpcError(f"control cannot begin without a state, got {measured}")
             # Control begins at rest, so a velocity that is not reported is 0.
-            if refusal := self._system.refusal(np.nan_to_num(measured)):
+            if refusal := self._controller.refusal(np.nan_to_num(measured)):
                 raise SafeMpcError(refusal)
         decision = self._controller.step(measured, desired=desired, hold=hold)
         self.mode = decision.mode

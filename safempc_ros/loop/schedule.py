@@ -101,6 +101,10 @@ def may_hand_over(system: System, decision: Decision) -> bool:
 
 def may_stop(system: System, decision: Decision) -> bool:
     """Whether the plant is in the safe set and so slow that letting go does the least harm."""
-    velocities = abs(decision.start.state[1 : system.prior.outputs : 2])
-    slow = bool((velocities <= system.task.start_tolerance[1::2]).all())
-    return decision.mode == STOP or (slow and may_hand_over(system, decision))
+    n = system.prior.outputs
+    near = abs(decision.start.state[:n] - decision.rest[:n]) <= system.task.start_tolerance
+    # The guard does not know the safe sets of models.
+    arrived = decision.mode == BACKUP and near.all()
+    return bool(
+        decision.mode == STOP or arrived or (near[1::2].all() and may_hand_over(system, decision))
+    )

@@ -13,7 +13,7 @@ from ..core.planning.solvers import make_solver
 from ..core.safety.controller import STOP, Decision
 from ..core.safety.sets import ellipsoid_norm
 from ..errors import SafeMpcError
-from ..learning.training import Verdict
+from ..learning.verdict import Verdict
 from ..plants.loader import Plant
 from ..plants.simulator import Simulator
 from .episode import Episode
@@ -126,7 +126,7 @@ class Simulation:
 
     def episodes(self, count: int | None = None) -> Iterator[Episode]:
         """Run episodes, retraining between them. The stop command ends them."""
-        if refusal := self.system.refusal(self.system.task.start):
+        if refusal := self.controller.refusal(self.system.task.start):
             raise SafeMpcError(f"task.start: {refusal}")
         schedule = self._schedule(self.system.task.episodes if count is None else count)
         schedule.begin()

@@ -25,6 +25,8 @@ SETTLING = 2.0
 # Beyond this distance from the path, the way back to it is as gentle as that to a goal.
 _NEAR = 0.02
 _LONGEST, _MOST_CHECKS = 3600.0, 4000
+# At so many points a path is compared with each safe set.
+_PATH_POINTS = 50
 
 
 class Trajectory:
@@ -157,7 +159,9 @@ class Following:
         system = self._system = controller.system
         self._controller, joints = controller, len(state) // 2
         self._spline, self._end, self._remarks = course.spline, course.end, list(course.remarks)
-        haste = (np.array(course.speeds) / usable_speeds(controller.tube)).max(axis=0)
+        self._path = self._spline(np.linspace(0, self._end, _PATH_POINTS))
+        tube = controller.planner.best_for(controller.tubes.options(), self._path)
+        haste = (np.array(course.speeds) / usable_speeds(tube)).max(axis=0)
         #: How many of the trajectory's own seconds pass in a second.
         self._pace = 1 / max(float(haste.max()), 1.0)
         if self._pace < 1:
@@ -180,7 +184,7 @@ class Following:
 
     def begin(self) -> None:
         """Take over the controller's plans."""
-        self._controller.planner.preview = self._targets
+        self._controller.planner.preview, self._controller.planner.path = self._targets, self._path
 
     def states(self, times: Array) -> Array:
         """The physical states that are asked for, at some seconds from the start."""
@@ -194,8 +198,8 @@ class Following:
         n, m, period = family.dynamics.outputs, family.dynamics.inputs, family.dynamics.period
         middles = (times[:-1] + times[1:] - period) / 2
         ends, before, after = np.split(self.states(np.r_[times[1:], middles, middles + period]), 3)
-        following, jacobian, _ = tube.dynamics.linearise(
-            np.hstack([before, self._inputs])[:, family.held], tube.bound.parameters
+        following, jacobian, _ = tube.bound.band.linearise(
+            tube.dynamics, np.hstack([before, self._inputs])[:, family.held], tube.bound.parameters
         )
         effect = (jacobian[:, 1:n:2] @ np.eye(n + m)[family.held])[:, :, n:]
         turned, missing = effect.transpose(0, 2, 1), (after - following[:, :n])[:, 1::2, None]
@@ -239,7 +243,9 @@ class Following:
     def cancel(self, reason: str) -> None:
         """Give up, and come to rest."""
         if last := self._controller.last:
-            self.goal = self._system.terminal.best_rest(last.start.state)[: len(self.goal)]
+            self.goal = self._controller.tube.system.terminal.best_rest(last.start.state)[
+                : len(self.goal)
+            ]
         self._finish(reason)
 
     def _finish(self, reason: str) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import null_space, qr
 
 from ..core.arrays import Array
+from ..core.design.candidate import accelerations
 from ..core.model.family import Family
 from ..core.riccati import solve_riccati
 from ..core.safety.backup import Backup, lqr_gain
@@ -48,14 +49,6 @@ def longest_substep(family: Family, anchor: Array) -> float:
         )
     fastest = np.abs(np.linalg.eigvals(slopes[:, :, : dynamics.continuous])).max()
     return float(np.clip(_STIFFNESS / (fastest + 1e-9), dynamics.period / 1000, dynamics.substep))
-
-
-def accelerations(family: Family, anchor: Array) -> Array:
-    """The slope in z of each joint's acceleration at the setpoint, if the input acted at once."""
-    dynamics, n = family.dynamics, family.dynamics.outputs
-    pair = family.held[np.r_[: dynamics.continuous, -dynamics.inputs : 0]]
-    slope = dynamics.derivative(np.append(anchor[pair], family.middle))[1][1:n:2, : len(pair)]
-    return np.asarray(slope @ np.eye(dynamics.size)[np.where(pair < n, pair, pair - len(anchor))])
 
 
 def _decoupling_gain(a: Array, b: Array, weights: Array, penalised: Array) -> Array:

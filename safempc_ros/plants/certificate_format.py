@@ -1,23 +1,32 @@
 """A certificate as plain data, and what stands in for one in the settings of earlier releases."""
 
+import json
+import zlib
 from dataclasses import fields, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.model.curves import Grid
 from ..core.model.family import Family
 from ..core.model.remainder import Domain, Remainder
-from ..core.safety.backup import Backup
+from ..core.safety.backup import Backup, Resting
 from ..core.safety.certificate import Certificate, Evidence
+from ..core.safety.options import Outline
 from ..core.safety.safe_set import SafeSet
 from ..core.safety.sensors import Noise, Observer
 from ..core.safety.sets import Polytope
+from ..core.safety.system import System
 from ..core.safety.verification.loop import BackupLoop
+from ..core.safety.verification.plants import Plants
 from ..errors import InputError
 
 CERTIFICATE_FORMAT = 1
 _POLICY = ("setpoint", "rest_input", "gain")
+_BAND = ("bound", "floor", "mean", "coupling", "width", "novelty")
+_MOST_BYTES, _MOST_ROWS = 32_000_000, 4000
 _DOMAIN = ("lower", "upper", "rests")
 _BOUNDS = tuple(field.name for field in fields(Remainder) if field.name != "domain")
 
@@ -69,7 +78,6 @@ def decode_certificate(
     inputs: Polytope,
     noise: Noise,
     jitter: float,
-    features_read: int,
 ) -> Certificate:
     """The reverse of `encode_certificate`, given the declared plant."""
     if data["format"] != CERTIFICATE_FORMAT:
@@ -84,12 +92,120 @@ def decode_certificate(
     lower, upper, rests = _arrays(data["remainder"], *_DOMAIN)
     return Certificate(
         BackupLoop(
-            backup, _polytope(data["constraints"], n), noise, observer, jitter, features_read
+            backup,
+            _polytope(data["constraints"], n),
+            noise,
+            observer,
+            jitter,
+            Plants.declared(family),
         ),
         SafeSet(rows, backup, np.array(data["extent"], dtype=float)),
         _polytope(data["region"], n),
         Remainder(Domain(lower, upper, rests, backup.free), *_arrays(data["remainder"], *_BOUNDS)),
         data["evidence"] and Evidence(**data["evidence"]),
+    )
+
+
+@lru_cache(maxsize=4)
+def pack_certificate(certificate: Certificate) -> bytes:
+    """One that follows a model, with its plants, as compressed JSON."""
+    plants, backup = certificate.loop.plants, certificate.loop.backup
+    band, grid = plants.band, plants.band.grid
+    data = encode_certificate(certificate) | {
+        "number": certificate.number,
+        "ranges": [plants.hull.lower, plants.hull.upper],
+        "friction": plants.hull.friction,
+        "centre": plants.centre,
+        "generators": plants.generators,
+        "band": {name: getattr(band, name) for name in _BAND},
+        "grid": grid and [grid.centre, grid.scale, grid.first, grid.step],
+        "resting": backup.resting.band.mean,
+    }
+    return zlib.compress(json.dumps(plain(data)).encode())
+
+
+@lru_cache(maxsize=4)
+def unpack_certificate(system: System, packed: bytes) -> Certificate:
+    """The reverse. The same bytes give the same object, so a model's update keeps its own."""
+    try:
+        unpacking = zlib.decompressobj()
+        text = unpacking.decompress(packed, _MOST_BYTES)
+        if not unpacking.eof:
+            raise ValueError("it is cut short, or too large")
+        return _following(system, json.loads(text))
+    except (zlib.error, ValueError, TypeError, LookupError, RecursionError) as error:
+        raise InputError(f"the model's certificate is damaged: {error!r}") from None
+
+
+def _like(model: Array, given: Any, finite: bool = True) -> Array:
+    """The compiled code reads these by their sizes."""
+    values = np.array(given, dtype=float)
+    if values.shape != model.shape or (finite and not np.isfinite(values).all()):
+        raise ValueError(f"an array has the shape {values.shape}, or is not finite")
+    return values
+
+
+def _plants(family: Family, data: dict[str, Any]) -> Plants:
+    declared = Plants.declared(family)
+    lower, upper = (_like(family.lower, each) for each in data["ranges"])
+    hull = replace(
+        family, lower=lower, upper=upper, friction=_like(family.friction, data["friction"])
+    )
+    grid = data["grid"] and Grid(*_like(np.zeros((4, *declared.band.swing.shape)), data["grid"]))
+    curves: dict[str, Any] = {
+        name: _like(getattr(declared.band, name), data["band"][name]) for name in _BAND
+    }
+    centre, generators = (_like(getattr(declared, n), data[n]) for n in ("centre", "generators"))
+    return Plants(hull, centre, generators, replace(declared.band, grid=grid or None, **curves))
+
+
+def _following(system: System, data: dict[str, Any]) -> Certificate:
+    """It has the declared policy, observer gain and constraints, whatever the data says."""
+    if data["format"] != CERTIFICATE_FORMAT:
+        raise InputError(f"certificate format {data['format']} needs a newer safempc_ros")
+    declared, plants = system.declared, _plants(system.family, data)
+    loop, remainder, own = declared.loop, declared.remainder, data["remainder"]
+    band = replace(plants.band, mean=_like(plants.band.mean, data["resting"]))
+    backup = replace(
+        loop.backup,
+        setpoint=_like(loop.backup.setpoint, data["setpoint"]),
+        rest_input=_like(loop.backup.rest_input, data["rest_input"]),
+        learned=Resting(plants.centre, band),
+        designed_at=loop.backup.anchor,
+    )
+    observer = Observer(loop.observer.gain, _like(loop.observer.error, data["observer"]["error"]))
+    rows = _polytope(data["safe_set"], len(backup.setpoint) + len(backup.home))
+    region = _polytope(data["region"], system.prior.outputs)
+    for each in (rows, region):
+        _like(each.normals, each.normals), _like(each.limits, each.limits)
+        if not len(each.limits) == len(each.labels) <= _MOST_ROWS:
+            raise ValueError("its rows are too many, or have no labels")
+    if not rows.contains(np.append(backup.setpoint, backup.home)) or not int(data["number"]):
+        raise ValueError("its safe set lacks its own setpoint, or it has no number")
+    rests = np.array(own["rests"], dtype=float).reshape(-1, system.prior.size)
+    _like(backup.home[None, system.family.held], rests[:1])
+    lower, upper = (_like(remainder.domain.lower, own[name]) for name in ("lower", "upper"))
+    bounds = (_like(getattr(remainder, name), own[name], finite=False) for name in _BOUNDS)
+    return Certificate(
+        replace(loop, backup=backup, observer=observer, plants=plants),
+        SafeSet(rows, backup, _like(declared.safe_set.extent, data["extent"])),
+        region,
+        Remainder(Domain(lower, upper, rests, backup.free), *bounds),
+        Evidence(**data["evidence"]),
+        int(data["number"]),
+    )
+
+
+def encode_outline(outline: Outline) -> dict[str, Any]:
+    """As plain data."""
+    return dict(plain(vars(outline) | {"caps": _rows(outline.caps)}))
+
+
+def decode_outline(data: dict[str, Any], basis: str) -> Outline:
+    """The reverse."""
+    names, ending = (tuple(data[key]) for key in ("names", "wrapping_with_an_end"))
+    return Outline(
+        _polytope(data["caps"], len(names)), names, ending, bool(data["decoupled"]), basis
     )
 
 

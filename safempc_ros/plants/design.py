@@ -7,22 +7,24 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.design.candidate import candidate
 from ..core.design.rows import Rows
-from ..core.design.search import ROUNDS, Search
+from ..core.design.search import Effort, Search
 from ..core.model.gp import Kernel
 from ..core.model.kernel_prior import undeclared_kernel, with_declared
 from ..core.model.prior import Prior
-from ..core.planning.reserves import BRAKING
 from ..core.safety.certificate import Certificate, accept
+from ..core.safety.options import Outline
 from ..core.safety.safe_set import SafeSet
 from ..core.safety.sensors import Observer
 from ..core.safety.sets import Polytope
 from ..core.safety.verification.endless import endless_positions, goes_round
 from ..core.safety.verification.loop import BackupLoop
+from ..core.safety.verification.plants import Plants
 from ..core.safety.verification.verdict import Verdict
 from ..errors import InputError, SafeMpcError
-from .backup_design import accelerations, anchor_of, backup_of, longest_substep
-from .certificate_format import encode_certificate, plain
+from .backup_design import anchor_of, backup_of, longest_substep
+from .certificate_format import encode_certificate, encode_outline, plain
 from .equations import Equations
 from .flaws import biases_of, family_of, noise_of
 from .joints import JointMap
@@ -30,17 +32,8 @@ from .settings import timing
 from .variables import Document, Variables, index_of, polytope, require_inside
 
 _POINTS = 240
-# How far rest points go in a position that nothing limits, and in one that wraps with an end.
-_UNLIMITED, _WRAPPED = 4 * np.pi, 0.85 * np.pi
-# A limit this far away stands for none, as a URDF's often does.
-_NO_LIMIT = 1e5
 # Beyond this many joints, each one's residual is learned from its own state and input only.
 _COUPLED_JOINTS = 3
-# Decoupled joints are asked for at most this share of their speed limit per time constant.
-_GENTLE = 0.8
-# Their rest point may be as far as that takes from this share of the limit, and always this share
-# of the way that the limit allows in one time constant.
-_STOPPED_FROM, _LEAST_REACH = 0.75, 0.65
 
 
 class NoSafeSetError(SafeMpcError):
@@ -61,7 +54,7 @@ class UnsafeSetError(SafeMpcError):
         self.parameters = {
             name: value
             for i, (name, value) in enumerate(zip(family.names, plants[0].tolist(), strict=True))
-            if i < family.forces.start or value
+            if i < family.physical.stop or value
         }
         seconds = f"{steps[k] * family.dynamics.period:.3g} s"
         if broke[k]:
@@ -115,17 +108,20 @@ class Design:
             "backup.setpoint: with joints[].bias, it",
         )
         noise = noise_of(document, JointMap(document, backup.setpoint))
-        read = len(self._features) if self._subsets is None else self._subsets.shape[1]
         unknown = Observer(np.zeros(0), np.zeros(0))
-        self.loop = BackupLoop(backup, limits, noise, unknown, timing(document).jitter, read)
-        self._decoupled = bool(document["backup"]["acceleration_weights"])
+        jitter, plants = timing(document).jitter, Plants.declared(family)
+        self.loop = BackupLoop(backup, limits, noise, unknown, jitter, plants)
         self._given = document["safe_set"]["given"]
-        self._wrapped = [2 * k for k, joint in enumerate(document["joints"]) if joint["wrap"]]
-        self._endless = endless_positions(self.loop, self._wrapped, self._caps())
-        self._rows = None if self._given else self._candidate()
+        wrapped = [2 * k for k, joint in enumerate(document["joints"]) if joint["wrap"]]
+        self._endless = endless_positions(self.loop, wrapped, caps := self._caps())
+        ending = tuple(k for k in wrapped if k not in self._endless)
+        decoupled = bool(document["backup"]["acceleration_weights"])
+        self._outline = Outline(caps, self._names.augmented, ending, decoupled)
+        self._rows = None if self._given else candidate(self.loop, self._outline)
         self._first = _first_set(self._rows) if self._rows else self._given_set()
         self.loop = replace(
-            self.loop, observer=Observer.design(family, noise, self._points(self._first))
+            self.loop,
+            observer=Observer.design(family, noise, self._first.points(self._rng, _POINTS)),
         )
 
     def _choose_features(self) -> Array:
@@ -179,70 +175,21 @@ class Design:
             caps = caps.intersect(Polytope(np.array([gap, -gap]), np.full(2, most), (label, label)))
         return caps
 
-    def _candidate(self) -> Rows:
-        loop, backup, names = self.loop, self.loop.backup, self._names
-        size, caps = len(backup.setpoint), self._caps()
-        limits = loop.constraints.embed(size + len(names.inputs))
-        limits = limits.intersect(backup.limits.embed(size + len(names.inputs), size))
-        limits = limits.intersect(caps.embed(size + len(names.inputs)))
-        centre, (low, high) = backup.home[backup.free], loop.constraints.bounds()
-        # A plant that cannot go all the way round stays clear of where its first reading jumps.
-        wraps = np.isin(backup.free, self._wrapped) & ~np.isin(backup.free, self._endless)
-        ends = np.array([low[backup.free], high[backup.free]])
-        far = centre + np.outer([-1, 1], np.where(wraps, _WRAPPED, _UNLIMITED))
-        unlimited = np.abs(ends - centre) > _NO_LIMIT
-        travel = np.where(wraps, np.clip(ends, *far), np.where(unlimited, far, ends))
-        rows = Rows(loop, limits, travel, names.augmented)
-        if self._decoupled:
-            self._limit_stops(rows, np.column_stack([high, -low])[1::2])
-        rows.extend(range(len(limits.limits)))
-        return rows
-
-    def _limit_stops(self, rows: Rows, speeds: Array) -> None:
-        """A joint that stops gently hardly disturbs the others. Its rest point is then further.
-
-        But the gain suits the inertia at that point, so it is no further than such a stop needs.
-        `speeds` has each joint's limits, forwards and backwards.
-        """
-        backup, changes = self.loop.backup, accelerations(self._family, self._anchor)
-        gains = np.abs(changes @ np.vstack([np.eye(len(backup.setpoint)), backup.gain]))
-        owners = []
-        for k in np.flatnonzero(np.isfinite(speeds).any(axis=1)):
-            name, (stiffness, damping) = self._names.states[2 * k], gains[k, 2 * k : 2 * k + 2]
-            braking = _GENTLE * speeds[k].min() * np.sqrt(stiffness)
-            needed = (_STOPPED_FROM * speeds[k] * damping - braking) / stiffness
-            reaches = np.maximum(needed, _LEAST_REACH * speeds[k] / np.sqrt(stiffness))
-            ahead = -np.eye(changes.shape[1])[2 * k]
-            for side, reach in zip((1, -1), reaches, strict=True):
-                owners.append(rows.add_limit(side * changes[k] / braking, f"{BRAKING} {name}"))
-                if 2 * k in backup.free and np.isfinite(reach):
-                    label = f"the stopping distance of {name}"
-                    owners.append(rows.add_limit(side * ahead / reach, label))
-        rows.extend(owners)
-
     def _given_set(self) -> SafeSet:
-        caps, backup = self._caps(), self.loop.backup
+        caps, backup = self._outline.caps, self.loop.backup
         extent = np.array(caps.bounds())
         for name, width in zip(self._names.augmented, np.ptp(extent, axis=0), strict=True):
             if not np.isfinite(width):
                 raise InputError(f"safe_set: unbounded in {name}")
         return SafeSet(caps.embed(len(backup.setpoint) + len(backup.home)), backup, extent)
 
-    def _points(self, safe_set: SafeSet) -> Array:
-        """The setpoint, and then points z all over a safe set with any input."""
-        backup, (states, rests) = self.loop.backup, safe_set.sample(self._rng, _POINTS)
-        centres = backup.state_at(rests)
-        states = centres + (states - centres) * self._rng.random((len(states), 1)) ** 0.5
-        inputs = backup.saturate(
-            self._rng.uniform(*backup.input_bounds, (len(states), len(backup.gain)))
-        )
-        return np.vstack([backup.home[self._family.held], np.hstack([states, inputs])])
-
-    def search(self, progress: Callable[[str], object], rounds: int = ROUNDS) -> Search:
+    def search(self, progress: Callable[[str], object], effort: Effort | None = None) -> Search:
         """The search for a safe set, once the backup policy is known to hold its setpoint."""
         assert self._rows is not None
         names = self._names.augmented
-        search = Search(self.loop, self._rows, names, self._decoupled, progress, rounds)
+        search = Search(
+            self.loop, self._rows, names, self._outline.decoupled, progress, effort or Effort()
+        )
         search.allow_for_wandering()
         return search
 
@@ -292,7 +239,9 @@ class Design:
         lower, upper = np.hstack([safe_set.extent, backup.input_bounds])
         reach = ((upper - lower) / 2)[self._features]
         kernel = self._kernel(
-            Prior(family, rate, self._anchor, linearised), self._points(safe_set), reach
+            Prior(family, rate, self._anchor, linearised),
+            safe_set.points(self._rng, _POINTS),
+            reach,
         )
         parts = {
             "equations": vars(replace(self._equations, mistaken_gravity=None))
@@ -303,6 +252,7 @@ class Design:
             "rate": vars(rate),
             "jacobian": self._jacobian,
             "certificate": encode_certificate(certificate),
+            "outline": None if self._given else encode_outline(self._outline),
             "endless": [k for k in self._endless if goes_round(safe_set, k)],
             "features": self._features,
             "subsets": self._subsets,

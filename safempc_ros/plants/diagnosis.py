@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.design.search import Effort
 from ..errors import SafeMpcError
 from .design import Design
 from .equations import Equations
@@ -51,6 +52,8 @@ def _changes(document: Document, equations: Equations, share: float) -> Iterator
             "bias",
             "dry_friction",
             "lag",
+            "unknown_force",
+            "unknown_acceleration",
         ):
             paths[f"{key} of joint '{joint['name']}'"] = "joints", k, key
     for title, (*parents, last) in (paths | {"noise": ("noise",)}).items():
@@ -80,7 +83,7 @@ def _passing(changes: Iterable[_Change], progress: Callable[[str], object]) -> I
         try:
             design = Design(change.document, change.equations)
             # Most changes fail here already, which is quick.
-            search = design.search(progress, _ROUNDS)
+            search = design.search(progress, Effort(_ROUNDS))
             searches += 1
             design.certify(search)
             yield change

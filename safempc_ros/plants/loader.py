@@ -114,21 +114,21 @@ def _code_version() -> str:
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
-def _derived(document: Document, equations: Equations) -> dict[str, Any]:
-    keys = ("period", "joints", "dynamics", "constraints", "backup", "safe_set", "noise")
+def _basis(document: Document, equations: Equations) -> str:
+    """A digest of all that a certificate depends on."""
+    keys = ("period", "joints", "dynamics", "constraints", "backup", "noise")
     inputs = [document[key] for key in keys]
+    inputs += [document["safe_set"][key] for key in ("given", "bounds", "halfspaces")]
     inputs += [document["timing"][key] for key in ("delay", "jitter", "velocity_window")]
     inputs += [document["learning"][key] for key in ("ignore", "physics")]
-    text = json.dumps(
-        [
-            inputs,
-            vars(equations.rate),
-            equations.lower.tolist(),
-            equations.upper.tolist(),
-            _code_version(),
-        ]
-    )
-    path = cache_dir() / "plants" / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.json"
+    inputs += [vars(equations.rate), equations.lower.tolist(), equations.upper.tolist()]
+    return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:32]
+
+
+def _derived(document: Document, equations: Equations) -> dict[str, Any]:
+    basis = _basis(document, equations)
+    name = hashlib.sha256((basis + _code_version()).encode()).hexdigest()[:32]
+    path = cache_dir() / "plants" / f"{name}.json"
     if cached := read_checked(path):
         return dict(json.loads(cached))
     title = f"safempc: finding the safe set of {document['name']}"
@@ -141,7 +141,7 @@ def _derived(document: Document, equations: Equations) -> dict[str, Any]:
             bar.update()
 
         try:
-            text = json.dumps(Design(document, equations).derive(progress))
+            text = json.dumps(Design(document, equations).derive(progress) | {"basis": basis})
         except NoSafeSetError as error:
             raise InputError(
                 f"safe_set: {error}. {diagnose(document, equations, progress)}"

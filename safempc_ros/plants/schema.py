@@ -73,6 +73,13 @@ JOINT = Section(
         "lag": Key(
             ListOf(Number(1e-4), 2, 2), None, "`[lowest, highest]` of the actuator's time constant."
         ),
+        "unknown_force": Key(
+            _SIZE,
+            None,
+            "The most that the equations may lack, such as a cable's pull, in the unit of the "
+            "joint's input.",
+        ),
+        "unknown_acceleration": Key(_SIZE, None, "The same for a joint without an input."),
     }
 )
 
@@ -209,6 +216,12 @@ PLANT = Section(
                         Flag(),
                         False,
                         "The limits below are the safe set. Otherwise they cap the computed one.",
+                    ),
+                    "follows_model": Key(
+                        Flag(),
+                        True,
+                        "After a fit, find a safe set for the learned model. False keeps the one "
+                        "for the declared ranges.",
                     ),
                     **_region("a state"),
                 }

@@ -18,7 +18,7 @@ from ..core.safety.sensors import Noise
 from ..core.safety.system import System
 from ..core.safety.turns import Turns
 from ..errors import InputError
-from .certificate_format import decode_certificate, upgraded
+from .certificate_format import decode_certificate, decode_outline, upgraded
 from .equations import MAX_OPERATIONS, Equations
 from .flaws import family_of, noise_of
 from .joints import JointMap
@@ -205,9 +205,15 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
     if not inputs.contains(stop_command):
         raise InputError("stop_command: outside the input constraints")
     learning = _learning(document["learning"], derived, names, family.held)
-    read, jitter = learning.kernel.columns.shape[1], timing(document).jitter
-    certificate = decode_certificate(derived["certificate"], family, inputs, noise, jitter, read)
+    jitter = timing(document).jitter
+    certificate = decode_certificate(derived["certificate"], family, inputs, noise, jitter)
     backup, wrapped = certificate.loop.backup, tuple((2 * np.flatnonzero(joints.wraps)).tolist())
+    follows = document["safe_set"]["follows_model"] and document["learning"]["physics"]
+    outline = None
+    if follows and derived.get("outline"):
+        # A model's plants reach as far as its confidence does.
+        confidence = [document["planner"][key] for key in ("beta", "norm_bound", "delta")]
+        outline = decode_outline(derived["outline"], f"{derived['basis']} {confidence}")
     return System(
         name=document["name"],
         state_names=names.states,
@@ -220,6 +226,7 @@ def _system(document: Document, derived: dict[str, Any], joints: JointMap) -> Sy
         input_constraints=inputs,
         certificate=certificate,
         turns=Turns(wrapped, tuple(k for k in wrapped if k in derived.get("endless", ()))),
+        outline=outline,
         stop_command=stop_command,
         noise=noise,
         timing=timing(document),

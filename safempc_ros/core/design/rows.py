@@ -136,6 +136,23 @@ class Rows:
                 self.add(owner, slope, step)
                 rows, room = np.vstack([rows, row]), np.append(room, own)
 
+    def close(self) -> None:
+        """Add the futures of all rows, so that the backup policy keeps to them too.
+
+        The guarantee does not need that. But a plan that ends on such a row needs a successor.
+        """
+        size, (rows, room) = len(self._scale), self._joint()
+        cuts = zip(self._owners, self._slopes, self._at, self._extra, self._rooms(), strict=True)
+        for owner, slope, step, extra, limit in list(cuts):
+            for future in self.futures[1:, :size]:
+                row = np.append(
+                    slope @ future / self.shares[owner] * self._scale,
+                    self._on_rest[owner] @ self._span,
+                )
+                if row @ furthest(rows, row, room) > limit + _FACET_GAIN:
+                    self.add(owner, slope @ future, step, extra)
+                    rows, room = np.vstack([rows, row]), np.append(room, limit)
+
     def add_within_first_period(self) -> None:
         """Add the rows by which the typical plant keeps its limits until the next tick too."""
         loop, backup, size = self._loop, self._backup, len(self._scale)

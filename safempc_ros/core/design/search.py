@@ -5,6 +5,7 @@ It only proposes: `safety.certificate.accept` tries each proposal on draws of it
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ...errors import SafeMpcError
 from ..arrays import TINY, Array
 from ..safety.certificate import MARGIN
 from ..safety.safe_set import SafeSet
-from ..safety.verification.draws import Runs, draw_plants, slowest_plants
+from ..safety.verification.draws import Runs, at_rest, draw_plants, slowest_plants
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.simulation import Outcomes
 from ..safety.verification.verdict import (
@@ -29,9 +30,8 @@ from .shrinking import Shrinking
 from .travel import drop_bad_rests
 from .wandering import set_offsets
 
-ROUNDS = 60
-# A round draws this many times fewer runs than an acceptance. So many must pass in a row.
-_SMALL_ROUND, _CLEAN_ROUNDS = 6, 2
+# A round draws this many times fewer runs than an acceptance.
+_SMALL_ROUND = 6
 # The search is stuck while most runs fail, and hardly fewer than this many rounds before.
 _PATIENCE, _MOST, _HARDLY = 3, 0.5, 0.9
 # It then shrinks the whole set, and gives up after so many times.
@@ -41,7 +41,7 @@ _CLOSE = 0.1
 # Beside a run that failed there are worse ones, so it is cut off by this share of its room more.
 _DEEPER = 0.02
 # After twice the precise rounds, each leaves only this share of every row's room.
-_BLUNT, _PRECISE_ROUNDS = 0.97, 4
+_BLUNT = 0.97
 _CUTS_PER_ROUND = 20
 # What fewer failed runs than this have in common may be chance.
 _TELLING = 8
@@ -60,6 +60,22 @@ _HEADROOM = 0.05
 _IDLE = 0.5
 
 
+class Effort(NamedTuple):
+    """How a search spends its time.
+
+    Attributes:
+        most: Rounds before it gives up.
+        precise: Rounds before blunter measures.
+        clean: Rounds that must pass in a row.
+        closed: Whether a set gets the rows of `Rows.close`, which take time in every step too.
+    """
+
+    most: int = 60
+    precise: int = 4
+    clean: int = 2
+    closed: bool = False
+
+
 class Search:
     """The first limits of `rows` are the loop's constraints, and the next its input limits.
 
@@ -74,9 +90,9 @@ class Search:
         names: Sequence[str],
         decoupled: bool,
         progress: Callable[[str], object],
-        rounds: int = ROUNDS,
+        effort: Effort,
     ) -> None:
-        self._decoupled, self._progress, self._rounds = decoupled, progress, rounds
+        self._decoupled, self._progress, self._effort = decoupled, progress, effort
         #: The share of runs that failed in each round so far.
         self._shares: list[float] = []
         self._stuck = 0
@@ -87,7 +103,7 @@ class Search:
         self._shrinking = Shrinking(loop, self._inputs, names)
 
     def _require_stable_setpoint(self) -> None:
-        loop, family = self._loop, self._loop.backup.family
+        loop, family = self._loop, self._loop.plants.box
         homes = np.tile(loop.backup.home, (SLOWEST_RUNS, 1))
         plants, poles = slowest_plants(loop, homes, draw_plants(loop, len(homes), self._rng))
         if loop.too_slow(poles).any():
@@ -106,18 +122,21 @@ class Search:
         if self._decoupled:
             speeds = self._speeds
             rows.ramps[speeds], rows.offsets[speeds] = 1.0, rows.offsets[speeds].clip(_JOSTLED)
-        rows.extend(self._states)
+        rows.extend(np.append(self._states, self._inputs))
         rows.add_within_first_period()
 
     def propose(self, refused: Verdict | None) -> SafeSet:
         """Repair what was refused, and on until some small rounds of runs pass in a row."""
         verdict, clean = refused, 0
-        while clean < _CLEAN_ROUNDS:
+        while clean < self._effort.clean:
             if verdict is not None and verdict.failed.any():
                 self._repair(verdict)
             verdict = self._try(self._rows.safe_set(), verdict)
             clean = 0 if verdict.failed.any() else clean + 1
         self._rows.prune()
+        if self._effort.closed:
+            self._rows.close()
+            self._rows.prune()
         return self._rows.safe_set()
 
     def _try(self, safe_set: SafeSet, last: Verdict | None) -> Verdict:
@@ -138,8 +157,8 @@ class Search:
         number = len(shares)
         self._progress(f"round {number + 1}: {failed.sum()} of {len(failed)} runs fail")
         shares.append(failed.mean())
-        if number + 1 >= self._rounds:
-            raise SafeMpcError(f"no set passed in {self._rounds} rounds")
+        if number + 1 >= self._effort.most:
+            raise SafeMpcError(f"no set passed in {self._effort.most} rounds")
         if number >= _PATIENCE and shares[-1] > max(_MOST, _HARDLY * shares[-1 - _PATIENCE]):
             self._stuck += 1
             if self._stuck > _MOST_STUCK:
@@ -163,10 +182,10 @@ class Search:
             self._shrinking.against_rare_falls(rows, runs, lost, self._rng)
         elif lost.any():
             self._shrinking.against_falls(rows, runs, lost, self._rng)
-        elif number >= _PRECISE_ROUNDS and failed.sum() >= _TELLING:
+        elif number >= self._effort.precise and failed.sum() >= _TELLING:
             self._shrinking.where_telling(rows, runs, failed)
         self._cut(safe_set, runs, outcomes, ~lost)
-        if number >= 2 * _PRECISE_ROUNDS:
+        if number >= 2 * self._effort.precise:
             rows.shares *= _BLUNT
 
     def _retreat(self, runs: Runs, outcomes: Outcomes, failed: Array, lost: Array) -> None:
@@ -224,8 +243,9 @@ class Search:
                     rows.offsets[owner] += over[k] + pads[k]
                     break
                 step = int(steps[k])
-                plant = runs.plants_in(step // 2)[k]
-                plant[backup.family.forces] = 0.0
+                (plant,) = at_rest(
+                    self._loop, runs[k : k + 1].plants_in(step // 2), runs.rests[[k]]
+                )
                 slope = backup.family.dynamics.linearise(
                     runs.rests[k, backup.family.held], plant
                 ).jacobian

@@ -9,7 +9,15 @@ import numpy as np
 
 from ..arrays import TINY, Array
 from ..safety.certificate import MARGIN
-from ..safety.verification.draws import JUMP_STEPS, Runs, draw_runs, moved, taking_after
+from ..safety.verification.draws import (
+    JUMP_STEPS,
+    PUSH_STEPS,
+    PUSHED_ROW,
+    Runs,
+    draw_runs,
+    moved,
+    taking_after,
+)
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.verdict import try_runs
 from .rows import Rows
@@ -72,7 +80,8 @@ class Shrinking:
             starts = safe_set.boundary_near(draws, rests, offsets, np.array(_SCATTER))
             again = draw_runs(loop, starts, rests, draws, like.parameters, like.noise)
             habits = again.habits.copy()
-            habits[:, JUMP_STEPS] = like.habits[:, JUMP_STEPS]
+            kept = [JUMP_STEPS, PUSHED_ROW, PUSH_STEPS]
+            habits[:, kept] = like.habits[:, kept]
             again = taking_after(loop, again, like, habits)
             again = replace(again, steps=np.maximum(again.steps, like.steps))
             return float(try_runs(loop, safe_set, again, MARGIN).lost.mean())

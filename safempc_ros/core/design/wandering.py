@@ -6,9 +6,16 @@ from ...errors import SafeMpcError
 from ..arrays import Array
 from ..safety.certificate import MARGIN
 from ..safety.safe_set import SafeSet
-from ..safety.verification.draws import Runs, draw_runs, moved
+from ..safety.verification.draws import (
+    PUSH_STEPS,
+    PUSHED_ROW,
+    Runs,
+    draw_runs,
+    moved,
+    pushed_towards,
+)
 from ..safety.verification.loop import BackupLoop
-from ..safety.verification.simulation import simulate
+from ..safety.verification.simulation import Outcomes, simulate
 from ..safety.verification.verdict import clearances, judge, run_count
 from .rows import Rows
 from .travel import end_travel_before
@@ -40,8 +47,27 @@ def set_offsets(loop: BackupLoop, rows: Rows, rng: np.random.Generator) -> None:
         if not (greedy := held & ~modest).any():
             break
         _end_travel(loop, rows, runs[greedy], most, rng)
-    rows.offsets[: len(own)] = offsets[modest].max(axis=0)
-    _set_ramps(loop, rows, runs[modest])
+    rooms = (rows.room(runs.rests) + rows.offsets)[modest, : len(own)]
+    rows.offsets[: len(own)], kept = _least_offsets_for(offsets[modest], rooms, own)
+    _set_ramps(loop, rows, runs[modest][kept])
+
+
+def _least_offsets_for(needed: Array, rooms: Array, own: Array) -> tuple[Array, Array]:
+    """Offsets that suffice for the rest points that they leave in the set, and which those are.
+
+    Each run `needed` so much of each limit, and its rest point had so much room. A rest point near
+    a limit may need more than it has, and then the offset need only keep it out.
+    """
+    order = np.argsort(-rooms, axis=0)
+    inner = np.maximum.accumulate(np.take_along_axis(needed, order, axis=0), axis=0)
+    next_room = np.pad(np.take_along_axis(rooms, order, axis=0)[1:], ((0, 1), (0, 0)))
+    enough = np.maximum(np.maximum(inner, next_room).min(axis=0), own)
+    kept = (rooms > enough).all(axis=1) | (needed <= enough).all(axis=1)
+    # One that another limit keeps out no longer counts for this one.
+    keeps_out = (rooms <= enough) & (needed > enough)
+    return np.where(
+        keeps_out.any(axis=0), enough, np.maximum(needed[kept].max(axis=0, initial=0.0), own)
+    ), kept
 
 
 def _end_travel(
@@ -75,18 +101,32 @@ def _least_offsets(loop: BackupLoop) -> Array:
     return clearances(loop, MARGIN) + _LEAST_OFFSET / 2
 
 
+def _input_limits(loop: BackupLoop) -> Array:
+    return len(loop.constraints.limits) + np.arange(len(loop.backup.limits.limits))
+
+
+def _strayed(loop: BackupLoop, rows: Rows, runs: Runs, outcomes: Outcomes) -> Array:
+    """How much nearer each run came to the constraints and the input limits than it began."""
+    n, on_inputs = (
+        len(loop.noise.source),
+        rows.normals[_input_limits(loop), -len(loop.backup.gain) :],
+    )
+    pushed = (outcomes.mean_inputs - runs.rests[:, n:]) @ on_inputs.T
+    return np.hstack([outcomes.peaks - loop.watched.excess(runs.starts[:, :n]), pushed])
+
+
+def _needed(loop: BackupLoop, rows: Rows, runs: Runs, outcomes: Outcomes) -> Array:
+    least = np.append(_least_offsets(loop), np.full(len(loop.backup.limits.limits), _LEAST_OFFSET))
+    return np.asarray(np.maximum(_HEADROOM * _strayed(loop, rows, runs, outcomes), 0) + least)
+
+
 def _offsets(loop: BackupLoop, rows: Rows, runs: Runs) -> Array:
     """What each run needs on the constraints and the input limits. Infinite if it is not held."""
-    backup, n = loop.backup, len(loop.noise.source)
-    inputs = len(loop.constraints.limits) + np.arange(len(backup.limits.limits))
     _, outcomes, lost = judge(loop, rows.safe_set(), runs)
-    strayed = outcomes.peaks - loop.watched.excess(runs.starts[:, :n])
-    on_inputs = rows.normals[inputs, -len(backup.gain) :]
-    pushed = (outcomes.mean_inputs - runs.rests[:, n:]) @ on_inputs.T
-    strained = (pushed > rows.room(runs.rests)[:, inputs] - 1 + _STRAINED).any(axis=1)
-    least = np.append(_least_offsets(loop), np.full(len(inputs), _LEAST_OFFSET))
-    offsets = np.maximum(_HEADROOM * np.hstack([strayed, pushed]), 0) + least
-    return np.where((lost | strained)[:, None], np.inf, offsets)
+    inputs = _input_limits(loop)
+    room = (rows.room(runs.rests) + rows.offsets)[:, inputs]
+    strained = (_strayed(loop, rows, runs, outcomes)[:, inputs] > room - 1 + _STRAINED).any(axis=1)
+    return np.where((lost | strained)[:, None], np.inf, _needed(loop, rows, runs, outcomes))
 
 
 def _nudges(safe_set: SafeSet, count: int, rng: np.random.Generator) -> Array:
@@ -99,11 +139,20 @@ def _nudges(safe_set: SafeSet, count: int, rng: np.random.Generator) -> Array:
 
 def _set_ramps(loop: BackupLoop, rows: Rows, runs: Runs) -> None:
     """Wandering builds up over time, so a plant may be nearer to a limit than its rest point."""
-    begun = loop.watched.excess(runs.starts[:, : len(loop.noise.source)])
     times = np.unique(np.geomspace(1, loop.settling_steps / 2, _RAMP_TIMES).astype(int))
-    sooner = np.array([(simulate(loop, runs.lasting(k)).peaks - begun).max(axis=0) for k in times])
-    for owner, least in enumerate(_least_offsets(loop)):
-        ramp = (_HEADROOM * sooner[:, owner] + least) / rows.offsets[owner]
+    pushes, sooner = runs.habits[:, [PUSHED_ROW, PUSH_STEPS]].T, []
+    for steps in times:
+        # An input's mean is taken over the last quarter.
+        short = [
+            simulate(
+                loop, pushed_towards(loop, runs, pushes[0], pushes[1].clip(max=each)).lasting(each)
+            )
+            for each in (steps, max(steps, 4))
+        ]
+        outcomes = short[0]._replace(mean_inputs=short[1].mean_inputs)
+        sooner.append(_needed(loop, rows, runs, outcomes).max(axis=0))
+    for owner, needed in enumerate(np.maximum.accumulate(sooner).T):
+        steps = np.arange(rows.ramps.shape[1]) * 1.2 + 1
         rows.ramps[owner] = np.interp(
-            np.arange(rows.ramps.shape[1]) * 1.2 + 1, times, np.minimum(ramp, 1), right=1
+            steps, times, np.minimum(needed / rows.offsets[owner], 1), right=1
         )

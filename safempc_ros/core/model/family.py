@@ -16,16 +16,18 @@ _MOST_CORNERS = 32
 class Family:
     """`dynamics` for all parameters between `lower` and `upper`.
 
-    The parameters are the plant file's, then each declared bias and lag, and last a force on each
-    input that is constant over a step. The forces stand for dry friction: their range is plus and
-    minus the largest. Positions are as the encoders count them, so a bias moves the equations.
+    The parameters are the plant file's, then each declared bias and lag, then each joint's unknown
+    force, and last the dry friction on each input. The range of those last two is plus and minus
+    the largest. On a joint without an input, the unknown force is an acceleration. Positions are as
+    the encoders count them, so a bias moves the equations.
 
     Attributes:
         values: The plant file's own guess of each parameter.
-        varies: Which parameters may change at any tick. The forces do.
+        varies: Which parameters may change at any tick. Unknown forces and friction do.
         friction: The lowest and the highest dry friction on each input, (inputs, 2).
         driven: The index of the joint that each input drives.
         held: For each coordinate of z, the one of (x, u) that it equals once nothing changes.
+        reads: What makes each joint's position, speed and effort during a step from z.
     """
 
     dynamics: Dynamics
@@ -37,6 +39,7 @@ class Family:
     friction: Array
     driven: Array
     held: Array
+    reads: Array
 
     @cached_property
     def middle(self) -> Array:
@@ -50,8 +53,22 @@ class Family:
 
     @property
     def forces(self) -> slice:
-        """Where the forces are among the parameters."""
+        """Where the dry friction is among the parameters."""
         return slice(len(self.names) - self.dynamics.inputs, len(self.names))
+
+    @property
+    def unknown(self) -> slice:
+        """Where the unknown forces are."""
+        return slice(self.forces.start - self.dynamics.outputs // 2, self.forces.start)
+
+    @property
+    def physical(self) -> slice:
+        """Where all others are."""
+        return slice(0, self.unknown.start)
+
+    def force_arguments(self, points: Array) -> Array:
+        """What each joint's unknown force may depend on, for one point z or a row."""
+        return np.tensordot(points, self.reads, (-1, -1))
 
     def corners(self, rng: np.random.Generator) -> Array:
         """Every combination of extreme parameters, or a random share of them if there are many."""

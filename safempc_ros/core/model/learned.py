@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from .force import Force
 from .gp import Posterior
 
 
@@ -26,9 +27,9 @@ class Physics:
 class Model:
     """What is believed about one step, with its calibration.
 
-    With `physics`, a step is the family's at the learned parameters, plus one output of the
-    posterior per joint: a change of velocity that builds up evenly over the period. Without, it is
-    the paper's: the prior's step, plus one output per physical state.
+    With `physics`, a step is the family's at the learned parameters and force, plus one output of
+    the posterior per joint: a change of velocity that builds up evenly over the period. Without, it
+    is the paper's: the prior's step, plus one output per physical state.
 
     Attributes:
         posterior: The Gaussian process over what the equations leave.
@@ -38,6 +39,7 @@ class Model:
         version: 0 for the prior alone; each update adds one.
         validation: The version of the last model in its line that passed validation.
         coverage: The share of held-out transitions inside its interval, NaN if there were none.
+        force: What was learned of the unknown forces. Without it, their declared bounds hold.
     """
 
     posterior: Posterior
@@ -48,6 +50,7 @@ class Model:
     validation: int = 0
     coverage: float = float("nan")
     physics: Physics | None = None
+    force: Force | None = None
 
     def effect(self, period: float) -> Array:
         """What a unit of each of the posterior's outputs adds to the next physical state."""

@@ -1,18 +1,6 @@
 /* The Gaussian process posterior at one point. It mirrors Posterior.local in gp.py. */
 enum { BLOCK = 16, GROUP = 5 };
 
-/* One vector register. GCC passes anything wider through memory, which is ten times slower. */
-#ifndef LANES
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
-#endif
-typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-
 typedef struct {
   int64_t outputs, count; /* count is padded with zeros to a multiple of BLOCK */
   const double *columns, *origin; /* where in z each output's READ features are, and their zero */

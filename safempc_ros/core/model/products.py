@@ -84,10 +84,14 @@ class Products:
         weights: Weights,
         centre: Array,
         generators: Array,
+        narrows: bool = False,
     ) -> "Products":
-        """For the parameters centre + generators v, with every |v_i| <= 1."""
+        """For the parameters centre + generators v, with every |v_i| <= 1.
+
+        With `narrows`, also for any shorter generators of the unknown forces.
+        """
         with np.errstate(all="ignore"):
-            samples = _Samples(family, period, domain, centre, generators)
+            samples = _Samples(family, period, domain, centre, generators, narrows)
             axes = samples.best_axes(weights)
             to_axes = np.linalg.inv(axes)
             return cls(
@@ -104,17 +108,26 @@ class _Samples:
     """Points at rest, gentle ones and wild ones, each with a plant from the set of parameters."""
 
     def __init__(
-        self, family: Family, period: Period, domain: Domain, centre: Array, generators: Array
+        self,
+        family: Family,
+        period: Period,
+        domain: Domain,
+        centre: Array,
+        generators: Array,
+        narrows: bool,
     ) -> None:
         self._period, self._domain, self._centre = period, domain, centre
-        self._generators = generators
         rng = self._rng = np.random.default_rng(0)
         self._points = domain.sample_graded(rng)
         self._typical = domain.motion(self._points) <= 2 * _TYPICAL_MOTION
         dynamics, c = period.dynamics, period.dynamics.continuous
         nominal = dynamics.linearise(self._points, centre)
-        self._effects = nominal.sensitivity[:, :c] @ generators
-        directions = self._directions(self._effects)
+        lengths = np.ones((len(self._points), len(centre)))
+        if narrows:
+            lengths[:, family.unknown] = rng.uniform(-0.5, 1.5, (len(lengths), 1)).clip(0, 1)
+        self._generators = generators * lengths[:, None]
+        self._effects = nominal.sensitivity[:, :c] @ self._generators
+        directions = lengths * self._directions(self._effects)
         self._moves, self._plants = _within_ranges(family, centre, generators, directions)
         true = dynamics.linearise(self._points, self._plants)
         first_order = np.einsum("kip,kp->ki", nominal.sensitivity, self._plants - centre)
@@ -258,12 +271,12 @@ def _within_ranges(
 ) -> tuple[Array, Array]:
     """Each v and its plant, cut short of the declared ranges, beyond which a mass may be 0.
 
-    Each generator is shortened as a whole, so that parameters that err together still do.
+    Generator p begins at parameter p. Each is shortened as a whole, so that parameters that err
+    together still do.
     """
     lower, upper = np.minimum(family.lower, centre), np.maximum(family.upper, centre)
-    lower[family.forces], upper[family.forces] = -np.inf, np.inf
-    own = (np.abs(generators) / (family.radius[:, None] + TINY)).argmax(axis=0)
-    lengths = generators[own, np.arange(len(own))]
-    moves = np.clip(directions * lengths, (lower - centre)[own], (upper - centre)[own])
+    lower[family.physical.stop :], upper[family.physical.stop :] = -np.inf, np.inf
+    lengths = generators.diagonal()
+    moves = np.clip(directions * lengths, lower - centre, upper - centre)
     shares = moves / np.where(lengths == 0, 1.0, lengths)
     return shares, np.clip(centre + shares @ generators.T, lower, upper)

@@ -46,9 +46,10 @@ class Domain:
         weights[self.free.astype(int)] = 0.0
         return np.asarray(weights)
 
-    def motion(self, points: Array) -> Array:
-        """How far each point is from the setpoint's calm: 0 there, and 1 on the box."""
-        return np.asarray(np.abs((points - self.rests[0]) * self.motion_weights).max(axis=-1))
+    def motion(self, points: Array, extent: Array | float = 0.0) -> Array:
+        """How far each point, or a box around it, is from the setpoint's calm: 0 to 1."""
+        away = np.abs(points - self.rests[0]) + extent
+        return np.asarray((away * self.motion_weights).max(axis=-1))
 
     def sample(self, rng: np.random.Generator) -> Array:
         """Points all over the box. They are stretched and clipped, so that many lie on faces."""
@@ -80,12 +81,14 @@ class Remainder:
 
     Attributes:
         curvature: On |d2F/dz2|, (continuous, size, size).
+        graded_curvature: A `Domain.cover` of the same, which is less where the plant is calm.
         slope_error: A `Domain.cover` of how far `Dynamics.linearise` is from dF/dz.
         bulge_slope: One of the slope of `Period.bulges` in z and in the previous input.
     """
 
     domain: Domain
     curvature: Array
+    graded_curvature: Array
     slope_error: Array
     bulge_slope: Array
 
@@ -98,12 +101,14 @@ class Remainder:
         plants = family.sample(rng, len(wild))
         plants[::2] = family.sample_corners(rng, len(plants[::2]))
 
-        curvature, slope_error = [], []
-        wild_slope = dynamics.linearise(wild, plants).jacobian
-        graded_slope = dynamics.linearise(graded, plants).jacobian
+        curvature, covers, slope_error = [], [], []
+        both, twice = np.vstack([graded, wild]), np.vstack([plants, plants])
+        slope = dynamics.linearise(both, twice).jacobian
+        graded_slope = slope[: len(graded)]
         for k, step in enumerate(np.diag(_DIFFERENCE * width)):
-            change = dynamics.linearise(wild + step, plants).jacobian - wild_slope
-            curvature.append(np.abs(change[:, :c]).max(axis=0) / step[k])
+            bent = np.abs(dynamics.linearise(both + step, twice).jacobian - slope)[:, :c] / step[k]
+            curvature.append(bent.max(axis=0))
+            covers.append(domain.cover(bent, both))
             ahead, behind = (dynamics.step(graded + side * step / 2, plants) for side in (1, -1))
             slope_error.append(np.abs((ahead - behind) / step[k] - graded_slope[:, :, k])[:, :c])
 
@@ -115,6 +120,7 @@ class Remainder:
         return cls(
             domain,
             MARGIN * np.stack(curvature, axis=1),
+            np.stack(covers, axis=2),
             domain.cover(np.stack(slope_error, axis=2), graded),
             domain.cover(np.stack(bulge_slope, axis=2), graded),
         )

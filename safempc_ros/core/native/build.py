@@ -12,12 +12,14 @@ import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
 
 from ...checksums import read_checked, write_checked
 from ...files import cache_dir
 from .lanes import lane_source
+from .runs_source import source_in_lanes
 
 # No fast-math: NaN and infinity must reach the certifier. The -fno flags drop only errno, floating-
 # point traps and interposition, which would keep loops from being vectorised and calls from being
@@ -33,11 +35,13 @@ FLAGS = (
     "-fno-semantic-interposition",
     "-fno-delete-null-pointer-checks",
 )
+_RESTS = ("native/sizes.c", "model/force.c", "safety/fast/backup.c")
 _KERNEL = (
+    *_RESTS,
+    "native/lanes.c",
     "model/posterior.c",
     "safety/fast/tube.c",
     "safety/fast/estimator.c",
-    "safety/fast/backup.c",
     "safety/fast/certifier.c",
     "planning/fast/active_set.c",
     "planning/fast/linearisation.c",
@@ -110,11 +114,14 @@ def _build(name: str, source: Callable[[], str]) -> ctypes.CDLL | None:
         return None
 
 
+@cache
+def _text(name: str) -> str:
+    return (Path(__file__).parent.parent / name).read_text()
+
+
 def _sources(sizes: Mapping[str, int], *names: str) -> str:
-    core = Path(__file__).parent.parent
     constants = [f"#define {name} {int(value)}" for name, value in sizes.items()]
-    files = [(core / name).read_text() for name in ("native/algebra.c", *names)]
-    return "\n".join(constants + files)
+    return "\n".join([*constants, *map(_text, ("native/algebra.c", *names))])
 
 
 def has_compiler() -> bool:
@@ -126,6 +133,31 @@ def kernel(sizes: Mapping[str, int]) -> ctypes.CDLL | None:
     """The tube, the estimator, the backup policy and the solver, for constant sizes."""
     source = _sources(sizes, *_KERNEL)
     return load(source, lambda: source)
+
+
+def rests_library(sizes: Mapping[str, int]) -> ctypes.CDLL | None:
+    """The rest points alone, which need fewer sizes."""
+    source = _sources(sizes, *_RESTS)
+    return load(source, lambda: source)
+
+
+def runs_library(rate: Any, sizes: Mapping[str, int]) -> ctypes.CDLL | None:
+    """`runs.c` around the `Expression` of a plant's equations."""
+    before, after = _sources(sizes, *_RESTS, "native/lanes.c"), _text("safety/fast/runs.c")
+
+    def source() -> str:
+        generated = source_in_lanes(rate.arguments, rate.steps, rate.results)
+        return "\n".join(
+            [before, _quickly(generated) if len(rate.steps) > _LARGE // 4 else generated, after]
+        )
+
+    return load(repr(rate) + before + after, source)
+
+
+def _quickly(generated: str) -> str:
+    """With less optimisation."""
+    pragmas = "push_options", 'optimize("O1")', "pop_options"
+    return "#pragma GCC {}\n#pragma GCC {}\n{code}\n#pragma GCC {}".format(*pragmas, code=generated)
 
 
 def _with_unused_parameters(generated: str) -> str:
@@ -154,11 +186,7 @@ def equations_library(
         large = max(function.n_instructions() for function in functions()) > _LARGE
         generated = lane_source(functions()[0]) if large else None
         generated = _with_unused_parameters(generated) if generated else casadi_source(functions())
-        if large:
-            generated = (
-                f'#pragma GCC push_options\n#pragma GCC optimize("O1")\n{generated}\n'
-                "#pragma GCC pop_options"
-            )
+        generated = _quickly(generated) if large else generated
         work = max(1, *(function.sz_w() for function in functions()))
         return f"{generated}\n#define WORK {work}\n{fixed}"
 

@@ -1,5 +1,7 @@
 """Where to go for a goal: the nearest rest point that can be held, and what stands in the way."""
 
+from typing import NamedTuple
+
 import daqp
 import numpy as np
 
@@ -55,14 +57,39 @@ def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
     return positions[:count], limit_behind(rows.labels[binding])
 
 
-def aim(tube: Tube, goal: Array) -> tuple[Array, Array, str]:
-    """A row of `Request.targets`, the terminal row, and why the goal is out of reach."""
+class Aim(NamedTuple):
+    """`Request.targets`, why the goal is out of reach, and by what share of the declared travel."""
+
+    targets: Array
+    obstacle: str
+    miss: float
+
+
+def _declared_travel(tube: Tube) -> Array:
+    return np.asarray(
+        np.ptp(tube.system.declared.safe_set.extent[:, tube.system.backup.free], axis=0)
+    )
+
+
+def beyond(tube: Tube, positions: Array, room: float) -> float:
+    """How far the safe set ends short of leaving room around rows of free positions.
+
+    Both are shares of the declared travel.
+    """
+    lower, upper = tube.system.terminal.extent[:, tube.system.backup.free]
+    outside = np.maximum(lower - positions, positions - upper) / _declared_travel(tube)
+    return float((outside + room).max(initial=0.0))
+
+
+def aim(tube: Tube, goal: Array, stages: int) -> Aim:
+    """For a performance trajectory of so many stages."""
     system, backup, n = tube.system, tube.system.backup, len(goal)
     if not len(backup.free):
         row, refusal = system.prior.lift(goal, backup.rest_input), system.refusal(goal)
-        return row, row, refusal and f"the goal cannot be held: {refusal}"
+        obstacle = refusal and f"the goal cannot be held: {refusal}"
+        return Aim(np.tile(row, (stages + 1, 1)), obstacle, 0.0)
     position, limit = nearest_rest(tube, goal)
-    rest = backup.rest_at(position, tube.bound.parameters)[0]
+    rest = backup.rest_at(position, tube.resting)[0]
     rest = rest if np.isfinite(rest).all() else backup.rest_at(position)[0]
     reachable, names = goal.copy(), np.array(system.state_names)
     reachable[backup.free] = position
@@ -77,4 +104,6 @@ def aim(tube: Tube, goal: Array) -> tuple[Array, Array, str]:
             for name, value in zip(names[backup.free], position, strict=True)
         )
         reason = f"'{limit}' stands in the way of the goal: making for {place}"
-    return system.prior.lift(reachable, rest[n:]), rest[backup.family.held], reason
+    rows = [*[system.prior.lift(reachable, rest[n:])] * stages, rest[backup.family.held]]
+    miss = np.linalg.norm((position - goal[backup.free]) / _declared_travel(tube))
+    return Aim(np.array(rows), reason, float(miss))

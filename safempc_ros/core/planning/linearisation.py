@@ -78,7 +78,7 @@ class Linearisation:
     def _roll_out(self, tube: Tube, start: Start, variables: Array, out: Trajectory) -> list[Stage]:
         backup, layout, is_tube = self.system.backup, self.layout, out is self.safety
         size, m, n = len(start.state), layout.inputs, self.system.prior.outputs
-        slope, stages = self._start_slope(), []
+        slope, stages = self._start_slope(), list[Stage]()
         state = start.state + slope @ variables
         for t in range(len(out.path)):
             column = layout.safety_column(t) if is_tube else layout.performance_column(t)
@@ -91,7 +91,12 @@ class Linearisation:
             )
             input_slope = moves[n:] + gain @ (slope - backup.state_at(moves.T).T)
             input_slope[:, column : column + m] += np.eye(m)
-            point_slope, stage = np.vstack([slope, input_slope]), tube.stage(state, applied)
+            # A long stage would make nonsense of a force that changes fast with position.
+            earlier = stages[-1].force if steps > 1 else None
+            point_slope, stage = (
+                np.vstack([slope, input_slope]),
+                tube.stage(state, applied, earlier),
+            )
             # Over several steps the model is taken as affine.
             total = sum(np.linalg.matrix_power(stage.jacobian[:, :size], k) for k in range(steps))
             jacobian = np.eye(size, size + m) + total @ (stage.jacobian - np.eye(size, size + m))
@@ -164,12 +169,22 @@ class Linearisation:
     def _by_parameters(self, tube: Tube, step: Step) -> Array:
         """The slope in z of the size of what the parameters add to a step's error."""
         products, metric, c = tube.products, self.system.metric, tube.dynamics.continuous
-        segments = step.stage.sensitivity[:c] @ tube.bound.generators
+        stage, family = step.stage, self.system.family
+        segments = stage.sensitivity[:c] @ tube.generators(stage, step.doubt)
         lengths, small = self._lengths(segments), SMALL_TERM * size_of(step.error, metric)
         pulls = metric[:c, :c] @ segments / np.hypot(lengths, small)
         # Their products grow with them. The axes have a length of 1.
-        beyond = products.ratio @ np.abs(products.to_axes @ segments).sum(axis=1) / lengths.sum()
-        return np.asarray((1 + beyond) * np.einsum("ip,pia->a", pulls, products.tilts))
+        beyond = (
+            products.ratio @ tube.first_order(stage.sensitivity[:c], step.doubt) / lengths.sum()
+        )
+        slope = np.einsum("ip,pia->a", pulls, products.tilts)
+        # The unknown force's coupling and width change with its arguments.
+        by_force = stage.sensitivity[:c, family.unknown].T @ pulls
+        curves = (stage.force.coupling_slopes @ by_force[:, :, None])[..., 0]
+        curves += by_force[:, family.unknown].diagonal()[:, None] * tube.bound.band.width_slopes(
+            stage.force
+        )
+        return np.asarray((1 + beyond) * (slope + np.tensordot(curves, family.reads)))
 
     def _state_slope(self, t: int) -> Array:
         """The slope of the state at a step's start."""

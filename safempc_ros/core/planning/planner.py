@@ -1,6 +1,7 @@
 """Turns a goal and a solver into proposals, and joins them to the part that decides."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,12 +14,26 @@ from ..safety.system import System
 from ..safety.tube import Start, Tube
 from .approach import against_friction, approach
 from .explain import explain
-from .goals import aim
+from .goals import Aim, aim, beyond
 from .problem import Request, Solver, Warm, cold_start, durations, stage_gain
+from .solvers import Solvers
 
 # A solver's input this near a wish, as a share of the range, is probably short only by its margin.
 _CLOSE = 0.02
 _MOST_TURNS = 2**30
+_AIMS = 8
+# These objectives have no goal.
+_ROAMING = ("filter", "exploration")
+# In shares of the declared travel: a set that misses by no more than another is as good, and one
+# for a plant without a goal should reach so far around it.
+_AS_NEAR, _ROOM_TO_ROAM = 1e-3, 0.1
+
+
+def _nearest(options: list[Tube], miss: Callable[[Tube], float]) -> Tube:
+    if len(options) == 1:
+        return options[0]
+    misses = list(map(miss, options))
+    return options[next(k for k, each in enumerate(misses) if each <= min(misses) + _AS_NEAR)]
 
 
 class Planner:
@@ -27,6 +42,7 @@ class Planner:
     Attributes:
         warm: What the next solve starts from; None for the backup policy.
         preview: If set, it gives `Request.targets` at each tick, and the goal is not used.
+        path: Rows of positions that span where a preview will lead, if that is known.
     """
 
     def __init__(self, system: System, solver: Solver | None) -> None:
@@ -34,9 +50,35 @@ class Planner:
         self.preview: Callable[[Tube], Array] | None = None
         self._shape = cold_start(system)
         self._steps = durations(system) or (1,) * len(self._shape.ahead)
-        self._aimed: tuple[object, ...] = ()
-        self._targets, self._obstacle = np.zeros(0), ""
+        self._aimed = lru_cache(_AIMS)(self._aim)
+        self._preferred: Tube | None = None
+        self.path: Array | None = None
         self.warm: Warm | None = None
+
+    def prepare(self, tube: Tube) -> None:
+        """Let the solver get ready for a tube."""
+        if isinstance(self.solver, Solvers):
+            self.solver.prepare(tube)
+
+    def best_for(self, options: list[Tube], path: Array, room: float = 0.0) -> Tube:
+        """The boldest tube whose safe set reaches as near to rows of positions as any does."""
+        free = self._system.backup.free // 2
+        return _nearest(options, lambda tube: beyond(tube, path[:, free], room))
+
+    def best(self, options: list[Tube], state: Array) -> Tube:
+        """The same for where the plant should go."""
+        if self.preview and self.path is not None:
+            return self.best_for(options, self.path)
+        if self._system.task.objective in _ROAMING:
+            return self.best_for(
+                options, state[None, : self._system.prior.outputs : 2], _ROOM_TO_ROAM
+            )
+        return _nearest(options, lambda tube: self.aim(tube).miss)
+
+    def prefer(self, options: list[Tube], state: Array) -> list[Tube]:
+        """The `best` first. Plans make for what that can hold, whichever tube they have."""
+        best = self._preferred = self.best(options, state)
+        return [best, *(each for each in options if each is not best)]
 
     def reset(self) -> None:
         """Forget the last plan."""
@@ -55,32 +97,24 @@ class Planner:
         ):
             self.warm = None
 
-    def aim(self, tube: Tube) -> str:
-        """Find where to make for, if the goal or the model is new. Returns what is in the way."""
-        if self._aimed != (key := (tube, self.goal.tobytes())):
-            row, last, self._obstacle = aim(
-                tube, self._system.turns.nearest(self.goal, self._system.backup.home)
-            )
-            self._aimed, self._targets = (
-                key,
-                np.vstack([np.tile(row, (len(self._shape.ahead), 1)), last]),
-            )
-        return self._obstacle
+    def aim(self, tube: Tube) -> Aim:
+        """Where to make for. That takes time only if the goal or the tube is new."""
+        return self._aimed(tube, self.goal.tobytes())
+
+    def _aim(self, tube: Tube, goal: bytes) -> Aim:
+        nearest = self._system.turns.nearest(np.frombuffer(goal), self._system.backup.home)
+        return aim(tube, nearest, len(self._shape.ahead))
 
     def request(
         self, tube: Tube, start: Start, rest: Array, desired: Array | None = None
     ) -> Request:
         """This tick's problem."""
-        backup, warm = self._system.backup, self.warm or cold_start(self._system, rest)
-        if self.preview is None:
-            self.aim(tube)
-        targets = self.preview(tube) if self.preview else self._targets
+        system, backup = tube.system, tube.system.backup
+        warm = self.warm or cold_start(system, rest)
+        targets = self.preview(tube) if self.preview else self.aim(self._preferred or tube).targets
         if self._system.turns.endless:
             targets, warm = self._in_this_turn(start, rest, targets, warm)
-        system, gentle = (
-            self._system,
-            desired is None and self._system.task.acceleration is not None,
-        )
+        gentle = desired is None and system.task.acceleration is not None
         if gentle and not self.preview:
             targets = approach(system, start.state, targets, self._steps)
         if gentle or (self.preview and backup.drives_every_joint):
@@ -125,7 +159,7 @@ class Planner:
             self.warm = None
             raise
         if inputs is None:
-            self.warm = cold_start(self._system, rest, longest=False)
+            self.warm = cold_start(tube.system, rest, longest=False)
             return []
         self.warm = warm if np.isfinite(cost) else None
         self._check_warm()
@@ -165,15 +199,18 @@ class Controller(controller.Controller):
     @property
     def obstacle(self) -> str:
         """What keeps the plant from the goal. Empty if nothing does."""
-        idle = self.system.task.objective in ("filter", "exploration") or self.planner.preview
-        return "" if idle else self.planner.aim(self.tube)
+        planner = self.planner
+        if self.system.task.objective in _ROAMING or planner.preview:
+            return ""
+        return planner.aim(planner.best(self.tubes.options(), self.goal)).obstacle
 
     def describe(self, decision: Decision) -> str:
         """The decision's reason, with what blocks a plan if none was feasible."""
         if decision.reason != INFEASIBLE:
             return decision.reason
+        tube = self.tubes.numbered(decision.asked or 0) or self.tube
         try:
             with np.errstate(all="ignore"):
-                return f"{decision.reason}: {explain(self.tube, decision.start, decision.rest)}"
+                return f"{decision.reason}: {explain(tube, decision.start, decision.rest)}"
         except np.linalg.LinAlgError:
             return f"{decision.reason}: the tube is not finite"

@@ -12,17 +12,20 @@ import numpy as np
 from ..arrays import Array
 from ..safety.certifier import steps_of
 from ..safety.estimator import advance, known_from
+from ..safety.options import BRAKING
 from ..safety.tube import Start, Tube
 from .approach import USABLE_SPEED
 from .problem import MARGIN, state_wishes
 
 _SETTLING_STEPS = 30
-#: How the labels of the limits on the backup policy's accelerations begin.
-BRAKING = "the braking of"
+# Two models with two certificates, each with and without caution.
+_TUBES = 8
 # The share of a one-step tube that is kept for the estimate to move by, and the most that is kept.
 _SPARE, _MOST = 0.35, 0.4
 # Of the room that a tube leaves in the safe set, at most this share is kept.
 _MOST_OF_ROOM = 0.15
+# At least this share of a row is kept, since a plant in motion strays further than one at rest.
+_LEAST = 0.02
 # However wide the tube, a reference keeps this share of the safe set's speeds, so that it ends.
 _SLOWEST = 0.1
 
@@ -41,7 +44,7 @@ def limit_behind(label: str) -> str:
     return label.split(" after ")[0].removesuffix(" at rest")
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=_TUBES)
 def usable_speeds(tube: Tube) -> Array:
     """The lowest and highest speed of each joint that leave room for a tube and its reserve."""
     system, backup = tube.system, tube.system.backup
@@ -61,7 +64,7 @@ def usable_speeds(tube: Tube) -> Array:
     return np.asarray(extent * np.clip(np.nan_to_num(shares), _SLOWEST, USABLE_SPEED))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=_TUBES)
 def _settled(tube: Tube) -> Start:
     """What is known of a plant that has been at its setpoint for a while."""
     system, backup = tube.system, tube.system.backup
@@ -89,7 +92,7 @@ def needed_to_hold(tube: Tube, rest: Array) -> Array:
     return np.asarray(np.fmax(reserves(tube).at_rest, _at_rest(spread, later)))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=_TUBES)
 def reserves(tube: Tube) -> Reserves:
     """From the one-step tube of a plant that has been at its setpoint for a while."""
     system = tube.system
@@ -104,6 +107,8 @@ def reserves(tube: Tube) -> Reserves:
     later = np.maximum(fresh - spread, 0.0) + _SPARE * fresh
     # A plant that would have no room left to move in could never learn a narrower tube.
     later = np.minimum(later, _MOST_OF_ROOM * np.maximum(1 - spread, 0.0))
+    at_rest = _at_rest(spread, later)
+    later = np.maximum(later, _LEAST * system.terminal.on_state * system.learning.physics)
     # The next tick meets these by choosing its rest point anew.
     later[[limit.startswith(BRAKING) for limit in limits]] = 0.0
     wishes = state_wishes(system)
@@ -111,6 +116,6 @@ def reserves(tube: Tube) -> Reserves:
     return Reserves(
         np.minimum(_SPARE * states.spread(shape), _MOST),
         later,
-        _at_rest(spread, later),
+        at_rest,
         np.minimum((1 + 2 * _SPARE) * wished + 2 * MARGIN, _MOST),
     )

@@ -12,7 +12,7 @@ where d ranges over the ellipsoid of features around its centre.
     locally_constant  I                      I                  L_g           0
 
 The parameters add their own error: they lie in a zonotope, which the sensitivities map to states,
-and `Products` bounds what that leaves out.
+and `Products` bounds what that leaves out. So does each joint's unknown force, within its `Band`.
 """
 
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.dynamics import Dynamics
+from ..model.force import Band
 from ..model.information import information_capacity, lemma_beta
 from ..model.learned import Model
 from ..model.period import Period
@@ -43,6 +44,7 @@ class ErrorBound:
         constant: The disturbance per physical state.
         parameters: Where the equations are evaluated.
         generators: The true ones are `parameters + generators v`, with every |v_i| <= 1.
+            Those of the unknown forces are for any point, and `band` has less at each.
     """
 
     beta: Array
@@ -54,6 +56,7 @@ class ErrorBound:
     uses_mean_jacobian: bool
     parameters: Array
     generators: Array
+    band: Band
 
 
 @lru_cache(maxsize=4)
@@ -76,27 +79,28 @@ def _learned_generators(covariance: Array, room: Array, beta: float) -> Array:
     """Beta deviations along each column of a Cholesky factor, but no more than the `room` left.
 
     The least determined parameter comes first, so that without data this is the declared box.
+    Column p is the one that begins at parameter p.
     """
     left, generators = covariance.copy(), np.zeros_like(covariance)
-    for k in range(len(room)):
+    for _ in room:
         p = int(np.argmax(left.diagonal() / room**2))
         if left[p, p] <= 0:
             break
         width = min(beta * np.sqrt(left[p, p]), room[p] + np.abs(generators[p]).sum())
-        generators[:, k] = left[:, p] / left[p, p] * width
+        generators[:, p] = left[:, p] / left[p, p] * width
         left -= np.outer(left[:, p], left[:, p]) / left[p, p]
         left[p], left[:, p] = 0.0, 0.0
     return generators
 
 
-def parameter_set(system: System, model: Model, beta: float) -> tuple[Array, Array]:
-    """The centre and the generators. What `varies` keeps its whole range, whatever was learned."""
+def parameter_set(system: System, model: Model, beta: float) -> tuple[Array, Array, Band]:
+    """The centre, the generators and the band. What `varies` keeps its whole range."""
     family, physics = system.family, model.physics
     if physics is None:
         # The process has taken in some constant value of each, and any other may follow.
         radius = 2 * family.radius * family.varies
         radius[family.forces] = family.radius[family.forces]
-        return family.values, np.diag(radius)
+        return family.values, np.diag(radius), Band.within(family, radius[family.unknown])
     learned = np.flatnonzero(~family.varies & (family.radius > 0))
     centre, radius = family.middle.copy(), family.radius * family.varies
     centre[learned] = physics.mean[learned]
@@ -106,26 +110,33 @@ def parameter_set(system: System, model: Model, beta: float) -> tuple[Array, Arr
     room = np.maximum(family.upper - centre, centre - family.lower)[learned]
     generators, both = np.diag(radius), np.ix_(learned, learned)
     generators[both] = _learned_generators(physics.covariance[both], room, beta)
-    return centre, generators
+    if model.force is None:
+        return centre, generators, Band.within(family, radius[family.unknown])
+    band = Band.around(family, model.force, generators, beta)
+    generators[family.unknown, family.unknown] = np.diag(band.reach)
+    return centre, generators, band
 
 
 def products_of(system: System, model: Model, dynamics: Dynamics) -> Products:
     """For the model's parameters at the stated confidence. Caution widens only the first order."""
     beta = float((confidence_scale(system, model) * model.scale).max())
-    return _products(
-        system, dynamics, *(part.tobytes() for part in parameter_set(system, model, beta))
-    )
+    centre, generators, _ = parameter_set(system, model, beta)
+    narrows = model.force is not None
+    return _products(system, dynamics, centre.tobytes(), generators.tobytes(), narrows)
 
 
 @lru_cache(maxsize=16)
-def _products(system: System, dynamics: Dynamics, centre: bytes, generators: bytes) -> Products:
+def _products(
+    system: System, dynamics: Dynamics, centre: bytes, generators: bytes, narrows: bool
+) -> Products:
     """Sampling takes milliseconds, and most new models keep the parameters of the last."""
     middle, period = np.frombuffer(centre), Period(dynamics, system.timing.jitter)
     spread = np.frombuffer(generators).reshape(len(middle), -1)
     c, lift = dynamics.continuous, np.vstack([np.eye(dynamics.states), system.tube_gain])
     weights = Weights(system.metric[:c, :c], half_widths(image(lift, system.observer.error)))
     domain = system.remainder.domain
-    return Products.sample(system.family, system.prior, period, domain, weights, middle, spread)
+    family, prior = system.family, system.prior
+    return Products.sample(family, prior, period, domain, weights, middle, spread, narrows)
 
 
 def error_bound(system: System, model: Model, caution: float = 1.0) -> ErrorBound:

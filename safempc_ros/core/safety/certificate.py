@@ -63,6 +63,8 @@ class Certificate:
     Attributes:
         region: Where tubes must stay: the loop's constraints, closed off where `remainder` ends.
         evidence: None for a release that kept none.
+        number: 0 for the plant file's, else the version of the model that it was made for. That
+            is negated if it holds for more than the model's plants: all that the file should have.
     """
 
     loop: BackupLoop
@@ -70,6 +72,7 @@ class Certificate:
     region: Polytope
     remainder: Remainder
     evidence: Evidence | None
+    number: int = 0
 
     def check(self, seed: int = 0) -> Verdict:
         """Further runs, from the set's own boundary and with no margin, on draws of their own."""
@@ -101,7 +104,7 @@ def accept(
         if not verdict.failed.any():
             break
         refused = verdict
-    runs, family = verdict.runs, loop.backup.family
+    runs, family = verdict.runs, loop.plants.hull
     longest = float(runs.steps.max() * family.dynamics.period)
     evidence = Evidence(run_count(loop), attempt, margin, float(runs.poles.max()), longest)
     domain, closed = _domain(loop, safe_set, names)

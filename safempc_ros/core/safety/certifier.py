@@ -46,13 +46,13 @@ def propagate(tube: Tube, start: Start, proposal: Proposal) -> Plan:
 
 
 def _plan(tube: Tube, start: Start, proposal: Proposal, steps: list[Step]) -> Plan:
-    size = len(start.state)
+    size, backup = len(start.state), tube.system.backup
     return Plan(
         proposal.inputs,
         np.array([start.state, *(step.stage.following for step in steps)]),
         np.array([start.noise, *(step.shape for step in steps)]),
         np.array([step.points[size:, size:] for step in steps]),
-        tube.system.backup.rest_at(proposal.position)[0],
+        backup.rest_at(proposal.position, backup.resting)[0],
     )
 
 
@@ -66,7 +66,7 @@ def through_period(tube: Tube, rows: Polytope, step: Step, number: int) -> Array
     n = tube.dynamics.outputs
     before = rows.excess(stage.point[:n]) + rows.spread(step.points[:n, :n])
     after = rows.excess(stage.following[:n]) + rows.spread(step.shape[:n, :n])
-    bulges = period.bulges(stage.point[None], step.inputs[:1], tube.bound.parameters)[0]
+    bulges = period.bulges(stage.point[None], step.inputs[:1], stage.parameters)[0]
 
     # What comes about at a bounded rate strays from its chord by at most half of its whole.
     doubt = (half_widths(step.error) + np.abs(tube.effect @ stage.local.mean))[:n] / 2
@@ -85,7 +85,7 @@ def through_period(tube: Tube, rows: Polytope, step: Step, number: int) -> Array
 def kick_slope(tube: Tube, last: Step) -> Array:
     """How the kick changes with the input that acts on."""
     end = last.stage.following[None, : tube.dynamics.continuous]
-    return np.asarray(tube.period.kicks(end, last.inputs[1:2], tube.bound.parameters)[0])
+    return np.asarray(tube.period.kicks(end, last.inputs[1:2], last.stage.parameters)[0])
 
 
 def kick(tube: Tube, last: Step, rest: Array) -> tuple[Array, Array]:
@@ -100,7 +100,9 @@ def kick(tube: Tube, last: Step, rest: Array) -> tuple[Array, Array]:
         change, reach = last.inputs[1] - last.inputs[2], last.reaches[1] + last.reaches[2]
     effect = kick_slope(tube, last)
     missed = tube.at_motion(tube.products.kick, stage)
-    return effect @ change, np.abs(effect) @ reach + missed @ (np.abs(change) + reach)
+    most = np.abs(change) + reach
+    rise = tube.bound.band.rise(stage.force, tube.on_joints(most))[system.family.driven]
+    return effect @ change, np.abs(effect) @ (reach + rise) + missed @ most
 
 
 def at_the_end(tube: Tube, rows: Polytope, last: Step, rest: Array) -> Array:

@@ -3,13 +3,14 @@
 The node, the guard, the simulation and replay all run this.
 """
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from ...errors import InputError, SafeMpcError
+from ...errors import SafeMpcError
 from ..arrays import Array
 from ..model.learned import Model, Transition
 from .certifier import Plan, Proposal, certify
@@ -18,6 +19,7 @@ from .monitor import Monitor
 from .plausibility import Plausibility
 from .system import System
 from .tube import Start, Tube
+from .tubes import Tubes
 
 PLANNED, FALLBACK, BACKUP, STOP = "planned", "fallback", "backup", "stop"
 DISTRUSTED = "repeated tube breaches: waiting for a validated model"
@@ -35,6 +37,12 @@ class Proposer(Protocol):
         self, tube: Tube, start: Start, rest: Array, desired: Array | None
     ) -> Iterable[Proposal]:
         """Proposals, the best first. `rest` is where the last plan ends."""
+
+    def prefer(self, options: list[Tube], state: Array) -> list[Tube]:
+        """The same tubes, with the one first that later plans should have."""
+
+    def prepare(self, tube: Tube) -> None:
+        """Between ticks, get ready to be asked with this tube."""
 
     def reset(self) -> None:
         """Forget the past."""
@@ -55,6 +63,8 @@ class Decision:
         transition: The period that just ended, if both of its states were fresh and plausible.
         tube_norm: Where the reading lay in the tube that predicted it, NaN without one.
         suspect: Whether no declared plant could have done what the last moments showed.
+        certificate: The number of the one in force from now on.
+        asked: That of the one for which the solver was asked, if it was.
     """
 
     input: Array
@@ -67,6 +77,8 @@ class Decision:
     transition: Transition | None = None
     tube_norm: float = float("nan")
     suspect: bool = False
+    certificate: int = 0
+    asked: int | None = None
 
     @property
     def start(self) -> Start:
@@ -98,28 +110,41 @@ class Controller:
     ) -> None:
         self.system, self._planner, self._readable = system, planner, readable
         self.monitor, self.plausibility = Monitor(), Plausibility(system)
-        self.tube = Tube(system, system.initial_model())
+        self.tubes = Tubes(system)
         self.set_model(model or self.model)
         self.reset()
 
     @property
     def model(self) -> Model:
-        """The model in use."""
-        return self.tube.model
+        """The newest model."""
+        return self.tubes.model
 
-    def set_model(self, model: Model) -> None:
-        """Plan with another model from the next step. The current plan stays certified."""
-        if model.plant != self.system.fingerprint:
-            raise InputError(f"the model was made for another plant than '{self.system.name}'")
-        if model.physics and model.physics.names != (names := self.system.family.names):
-            raise InputError(
-                f"the model was made for the parameters ({', '.join(model.physics.names)}), "
-                f"and '{self.system.name}' has ({', '.join(names)})"
-            )
-        if model.validation != self.model.validation:
+    @property
+    def tube(self) -> Tube:
+        """That of the model and the certificate in force."""
+        return self.tubes.current
+
+    def set_model(self, model: Model, ready: Iterable[Tube] = ()) -> None:
+        """Plan with another model, of which some tubes may be `ready`. The plan stays certified."""
+        validated = model.validation != self.model.validation
+        self.tubes.set_model(model, self.monitor.distrusted and validated, ready)
+        if validated:
             self.monitor.trust()
-        self.tube = Tube(self.system, model, self.monitor.caution)
-        _ = self.tube.compiled  # Now, and not within a tick.
+        self.tubes.set_caution(self.monitor.caution)
+        self.plausibility.allow_for(model)
+        for tube in self.tubes.options():
+            _ = tube.compiled  # Now, and not within a tick.
+            if self._planner is not None:
+                self._planner.prepare(tube)
+
+    def usable(self) -> list[Tube]:
+        """The tubes whose certificates count."""
+        return [self.tubes.widest()] if self.monitor.distrusted else self.tubes.options()
+
+    def refusal(self, state: Array) -> str:
+        """Why control may not begin in this physical state. Empty if it may."""
+        reasons = [each.system.refusal(state) for each in self.usable()]
+        return reasons[-1] if all(reasons) else ""
 
     def reset(self, last: Decision | None = None, fresh: bool = False) -> None:
         """Forget the past, or carry on from a decision that was made elsewhere.
@@ -193,17 +218,30 @@ class Controller:
             hold = "no fresh state" if measured is None else hold or watch.doubt
             hold = hold or (DISTRUSTED if self.monitor.distrusted else "")
             centred, near = self._centred(known, rest)
-            plan, reason = (None, hold) if hold else self._replan(centred.start, near, desired)
+            plan, reason, asked = None, hold, None
+            if not hold:
+                plan, reason, asked = self._replan(centred.start, near, desired)
             if plan is None:
                 mode, plan, index = self._way_back()
             else:
                 mode, index, known = PLANNED, 0, centred
-            rest = plan.rest if plan else rest
+            rest = plan.rest if plan else self._recalled(known, rest)
             applied = self._input(known, rest, plan, index)
             if not np.isfinite(applied).all():
                 return self.stop("the state estimate is not finite")
             decision = Decision(
-                applied, mode, reason, known, rest, plan, index, transition, norm, watch.suspect
+                applied,
+                mode,
+                reason,
+                known,
+                rest,
+                plan,
+                index,
+                transition,
+                norm,
+                watch.suspect,
+                self.tube.number,
+                asked,
             )
         self.last, self._fresh, self._timely, self._lateness = (
             decision,
@@ -212,6 +250,30 @@ class Controller:
             0.0,
         )
         return decision
+
+    def _recalled(self, known: Estimate, rest: Array) -> Array:
+        """After an alarm the declared certificate returns, once its set holds the estimate."""
+        if not self.monitor.distrusted:
+            return rest
+        widest = self.tubes.widest()
+        if widest.system.certificate is self.tube.system.certificate:
+            return rest
+        safe_set = widest.system.terminal
+        rows = safe_set.towards(found := safe_set.best_rest(known.state))
+        if not (rows.excess(known.state) + rows.spread(known.noise) <= 0).all():
+            return rest
+        self.tubes.current = widest
+        return found
+
+    def _begin(self, measured: Array, age: float) -> tuple[Estimate, Array]:
+        """The first estimate and rest point, under the first certificate whose set holds them."""
+        *others, last = self.usable()
+        holding = (each for each in others if not each.system.refusal(measured))
+        self.tubes.current = next(holding, last)
+        system = self.tube.system
+        known = first_estimate(system, measured, age, system.holding(measured))
+        self.plausibility.begin(measured)
+        return known, system.terminal.best_rest(known.state)
 
     def _stay_stopped(self, last: Decision, measured: Array | None, age: float) -> Decision:
         if measured is not None:
@@ -223,12 +285,9 @@ class Controller:
         self, measured: Array | None, age: float
     ) -> tuple[Estimate, Array, float, Transition | None]:
         """The estimate, the rest point in force, the tube norm and the transition."""
-        system, last = self.system, self.last
-        if last is None:
+        if (last := self.last) is None:
             assert measured is not None
-            known = first_estimate(system, measured, age, system.holding(measured))
-            self.plausibility.begin(measured)
-            return known, system.terminal.best_rest(known.state), float("nan"), None
+            return *self._begin(measured, age), float("nan"), None
         trusted, self._guessed = self._timely and not self._guessed, max(self._guessed - 1, 0)
         known, review = advance(
             self.tube, last.estimate, last.input, measured, age, trusted, self._readable
@@ -245,8 +304,7 @@ class Controller:
         norm, alarm, before = float("nan"), False, last.estimate
         if last.plan is not None:
             norm, alarm = review.norm, self.monitor.record(not review.norm <= 1)
-            if self.monitor.caution != self.tube.caution:
-                self.tube = Tube(self.system, self.model, self.monitor.caution)
+            self.tubes.set_caution(self.monitor.caution)
         if self.plausibility.suspect:
             return norm, None
         point = np.concatenate([before.reading, before.observed[len(before.reading) :], last.input])
@@ -266,19 +324,32 @@ class Controller:
         change = (centred - state)[:n]
         return known.moved(change), rest + np.pad(change, (0, len(rest) - n))
 
-    def _replan(self, start: Start, rest: Array, desired: Array | None) -> tuple[Plan | None, str]:
+    def _replan(
+        self, start: Start, rest: Array, desired: Array | None
+    ) -> tuple[Plan | None, str, int | None]:
+        """A plan or the reason for none, and the certificate that was asked for.
+
+        Whichever tube the planner prefers among those that certify the plan comes into force.
+        """
         if self._planner is None:
-            return None, "no solver"
+            return None, "no solver", None
+        options, asked = self.tubes.options(), self.tube
         try:
-            proposals = list(self._planner.propose(self.tube, start, rest, desired))
+            tubes = [each for each in self._planner.prefer(options, start.state) if each in options]
+            tubes += [asked] * (asked not in tubes)
+            numbers, last = [each.number for each in tubes], self.last
+            if last and last.mode != PLANNED and last.asked in numbers:
+                asked = tubes[(numbers.index(last.asked) + 1) % len(tubes)]
+            proposals = list(self._planner.propose(asked, start, rest, desired))
         except SolverUnavailableError as error:
-            return None, str(error)
+            return None, str(error), asked.number
         except Exception as error:  # Whatever a solver does, this tick needs its command.
-            return None, f"the solver failed: {error!r}"[:200]
-        for proposal in proposals:
-            if plan := certify(self.tube, start, proposal, self._readable):
-                return plan, ""
-        return None, "the certifier refused the proposal" if proposals else INFEASIBLE
+            return None, f"the solver failed: {error!r}"[:200], asked.number
+        for proposal, tube in itertools.product(proposals, tubes):
+            if plan := certify(tube, start, proposal, self._readable):
+                self.tubes.current = tube
+                return plan, "", asked.number
+        return None, "the certifier refused the proposal" if proposals else INFEASIBLE, asked.number
 
     def _way_back(self) -> tuple[str, Plan | None, int]:
         """The next step of the last plan, while it has one."""

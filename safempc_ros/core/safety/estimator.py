@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import TINY, Array
+from ..model.force import Doubt
 from .sets import half_widths, image, minkowski_sum, size_of, sum_norm, zonotope_shape
 from .system import System
-from .tube import Stage, Start, Tube
+from .tube import Start, Step, Tube
 
 # These three choose between bounds that all hold, so they affect only how tight the estimate is.
 # The gain and the weights of the error's parts depend on each other, so each round refines both.
@@ -170,7 +171,7 @@ def advance(
         carry[range(0, n, 2), range(1, n, 2)] = age * ~noise.direct[1::2]
         back, forth = np.eye(s) - carry, np.eye(s) + carry
         own = select @ metric @ select.T
-        values, doubt = _at_the_tick(tube, last, stage, measured, age)
+        values, doubt = _at_the_tick(tube, last, step, measured, age)
         doubt = zonotope_shape(doubt, own)
         gaussian, bounded = image(back, gaussian), image(back, bounded)
         random = np.diag(noise.gaussian)
@@ -205,19 +206,19 @@ def advance(
 
 
 def _at_the_tick(
-    tube: Tube, last: Estimate, stage: Stage, measured: Array, age: float
+    tube: Tube, last: Estimate, step: Step, measured: Array, age: float
 ) -> tuple[Array, Array]:
     """The reported entries, moved on by their age, and segments whose sum holds the error."""
     system, dynamics, bound, noise = tube.system, tube.dynamics, tube.bound, tube.system.noise
     c, m, n = dynamics.continuous, dynamics.inputs, dynamics.outputs
-    values = measured[noise.reported]
+    values, stage = measured[noise.reported], step.stage
     if age == 0:
         return values, np.zeros((len(values), 1))
     state = stage.following[:c].copy()
     state[noise.seen] = values
     sent = np.append(last.previous_input, stage.point[c:]).reshape(-1, m)
     before, acting = sent[dynamics.acting_last :][:2]
-    rate, slope = dynamics.derivative(np.concatenate([state, acting, bound.parameters]))
+    rate, slope = dynamics.derivative(np.concatenate([state, acting, stage.parameters]))
     # What is read is from before the move, and what is predicted is from after it.
     # The second order of the move is applied, and is in doubt by all of its size.
     bend = age * slope[:, :c] @ np.where(np.isin(range(c), noise.seen), rate, -rate) / 2
@@ -229,13 +230,13 @@ def _at_the_tick(
     box += np.abs(slope[:, :c]) @ half_widths(system.noise_shape)[:c]
     # The input before may still have acted when the reading was taken.
     share = np.clip((age - system.steady_time) / abs(age), 0.0, 1.0)
-    products = tube.beyond_first_order(
-        stage, slope[:, c + m :], tube.products.rate_ratio, tube.products.rate_parameters
-    )
+    forces = _forces_at_the_end(tube, step)
+    products = tube.products.rate_ratio * tube.first_order(slope[:, c + m :], forces)
+    products += tube.at_motion(tube.products.rate_parameters, stage)
     products += tube.at_motion(tube.products.lateness, stage) @ np.abs(before - acting) * share
     segments = np.hstack(
         [
-            slope[:, c + m :] @ bound.generators,
+            slope[:, c + m :] @ tube.generators(stage, forces),
             slope[:, c : c + m] * (before - acting) * share,
             tube.products.axes * products,
         ]
@@ -246,6 +247,15 @@ def _at_the_tick(
     segments[:n:2] += np.where(direct, age, -age)[:, None] / 2 * segments[1:n:2]
     doubt = np.hstack([np.diag(box[noise.seen]), segments[noise.seen]])
     return values + age * (rate + bend)[noise.seen], age * doubt
+
+
+def _forces_at_the_end(tube: Tube, step: Step) -> Doubt:
+    """A step's doubt is in its mean force. This is in the force at its last instant."""
+    stage, (own, whole), c = step.stage, step.doubt, tube.dynamics.continuous
+    moved = tube.system.family.reads[..., :c] @ (stage.following[:c] - stage.point[:c])
+    wider = PEAK_OVER_MEAN * own + np.abs(stage.force.slopes * moved).sum(axis=1)
+    wider = np.minimum(wider, tube.bound.band.reach + whole - own)
+    return Doubt(wider, wider + whole - own)
 
 
 def _fuse(

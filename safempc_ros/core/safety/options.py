@@ -6,8 +6,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.gp import Kernel
+from .sets import Polytope
 
 _LADDER = (1, 2, 3, 4, 6, 9, 14, 20)
+#: How the labels of the limits on the backup policy's accelerations begin.
+BRAKING = "the braking of"
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,25 @@ class Learning:
     max_points: int
     max_widening: float
     update_every: int
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What the search for a safe set is given, besides the backup loop.
+
+    Attributes:
+        caps: Further limits on s.
+        names: Those of s.
+        wrapping_with_an_end: The positions that wrap, and cannot turn for ever.
+        decoupled: Whether each joint stops by itself.
+        basis: Identifies all settings that a certificate depends on.
+    """
+
+    caps: Polytope
+    names: tuple[str, ...]
+    wrapping_with_an_end: tuple[int, ...]
+    decoupled: bool
+    basis: str = ""
 
 
 @dataclass(frozen=True)

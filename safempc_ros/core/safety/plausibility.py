@@ -7,10 +7,12 @@ that stand still, a plant that ignores its commands, or a force that the input c
 
 import math
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array
+from ..model.learned import Model
 from .estimator import Estimate, Review
 from .evidence import SLIP, WINDOW, Forces, Positions, Steps, is_saturated
 from .sets import half_widths
@@ -54,6 +56,7 @@ class Plausibility:
 
     def __init__(self, system: System) -> None:
         self._system, period, n = system, system.prior.period, system.prior.outputs
+        self._declared = system
         self._history: deque[tuple[Array, ...]] = deque(maxlen=max(round(_MEMORY / period), 3) + 1)
         self._error = half_widths(system.noise_shape)[:n]
         self._width = np.ptp(system.terminal.extent, axis=0)[:n]
@@ -63,6 +66,16 @@ class Plausibility:
         self._noisy = (system.noise.direct & (system.noise.deviation > 0))[1::2]
         self._unproven = np.zeros_like(self._noisy)
         self.forget()
+
+    def allow_for(self, model: Model) -> None:
+        """Take the forces that a model has found as if they were declared."""
+        family = self._declared.family
+        most = family.upper.copy()
+        if model.force is not None:
+            most[family.unknown] = np.maximum(most[family.unknown], model.force.bound)
+        if (most != self._system.family.upper).any():
+            wider = replace(family, lower=family.lower - (most - family.upper), upper=most)
+            self._system = replace(self._declared, family=wider)
 
     def forget(self) -> None:
         """The next step does not follow from the last."""

@@ -121,6 +121,14 @@ class SafeSet:
         aims += np.where(rng.random((count, 1)) < 0.5, chosen, 0.0)
         return self._boundary(rng, rests, aims), rests
 
+    def points(self, rng: np.random.Generator, count: int) -> Array:
+        """The setpoint, and then so many points z all over the set with any input."""
+        backup, (states, rests) = self.backup, self.sample(rng, count)
+        centres = backup.state_at(rests)
+        states = centres + (states - centres) * rng.random((count, 1)) ** 0.5
+        inputs = backup.saturate(rng.uniform(*backup.input_bounds, (count, len(backup.gain))))
+        return np.vstack([backup.home[backup.family.held], np.hstack([states, inputs])])
+
     def boundary_near(
         self, rng: np.random.Generator, rests: Array, offsets: Array, spreads: Array
     ) -> Array:

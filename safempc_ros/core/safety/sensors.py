@@ -91,13 +91,9 @@ class Observer:
 
     @classmethod
     def design(cls, family: Family, noise: Noise, points: Array) -> "Observer":
-        """Kalman's gain for the family's errors at some points z, the first being the setpoint.
-
-        Its error is what the linearised observer meets on plants at the corners of the ranges
-        that jump between those points. Of a directly read state it is the noise's ellipsoid.
-        """
-        dynamics, rng = family.dynamics, np.random.default_rng(0)
-        n, c, s = dynamics.outputs, dynamics.continuous, dynamics.states
+        """Kalman's gain for the family's errors at some points z, the first being the setpoint."""
+        dynamics = family.dynamics
+        c, s = dynamics.continuous, dynamics.states
         typical, select = dynamics.linearise(points, family.middle), np.eye(c)[noise.seen]
         a, effects = typical.jacobian[0, :c, :c], typical.sensitivity[:, :c]
         radius = family.radius.copy()
@@ -111,12 +107,28 @@ class Observer:
             unit = spread.diagonal().max()
             value = solve_riccati(a.T, select.T, spread / unit, sensors / unit) * unit
             gain = np.linalg.solve(select @ value @ select.T + sensors, select @ value).T
+        unbounded = cls(np.pad(gain, ((0, s - c), (0, 0))), np.zeros(0))
+        return unbounded.among(family, family.middle, noise, points)
 
+    def among(self, family: Family, typical: Array, noise: Noise, points: Array) -> "Observer":
+        """With the error that it has on a family, if it predicts with the `typical` parameters.
+
+        That is what the linearised observer meets on plants at the corners of the ranges that jump
+        between some points z. Of a directly read state it is the noise's ellipsoid.
+        """
+        dynamics, rng = family.dynamics, np.random.default_rng(0)
+        n, c, s = dynamics.outputs, dynamics.continuous, dynamics.states
+        step, select, gain = (
+            dynamics.linearise(points, typical),
+            np.eye(c)[noise.seen],
+            self.gain[:c],
+        )
+        a, effects = step.jacobian[0, :c, :c], step.sensitivity[:, :c]
         # Once an input has been held for a step or two, what lags has caught up with it.
         held = np.hstack([points[:, :n], points[:, s:]])[:, family.held]
-        settled = dynamics.linearise(held, family.middle).sensitivity[:, :c]
+        settled = dynamics.linearise(held, typical).sensitivity[:, :c]
         error, errors = np.zeros((_PLANTS, c)), []
-        plants, where = family.sample_corners(rng, _PLANTS) - family.middle, np.zeros(_PLANTS, int)
+        plants, where = family.sample_corners(rng, _PLANTS) - typical, np.zeros(_PLANTS, int)
         for _ in range(_STEPS):
             jumps = rng.random(_PLANTS) < _JUMP_CHANCE
             where = np.where(jumps, rng.integers(len(points), size=_PLANTS), where)
@@ -133,7 +145,7 @@ class Observer:
             own = np.diag(1 / (noise.gaussian + noise.bounded**2 + TINY))
             rounded = zonotope_shape(np.diag(noise.bounded), own)
             shape[:n, :n] = minkowski_sum(np.diag(noise.gaussian), rounded, own)
-        return cls(np.pad(gain, ((0, s - c), (0, 0))), shape)
+        return Observer(self.gain, shape)
 
 
 def _around(errors: Array) -> Array:

@@ -16,7 +16,7 @@ from ..model.prior import Prior
 from ..model.remainder import Remainder
 from .backup import Backup
 from .certificate import Certificate
-from .options import Learning, Planner, Task, Timing
+from .options import Learning, Outline, Planner, Task, Timing
 from .safe_set import SafeSet
 from .sensors import Noise, Observer
 from .sets import Polytope
@@ -49,6 +49,15 @@ class System:
     #: What a wrong `gravity_compensated` would add to the inputs, as a function of x.
     mistaken_gravity: Expression | None = None
     turns: Turns = field(default_factory=Turns)
+    #: What a safe set for a learned model is made from. None if the declared one stays.
+    outline: Outline | None = None
+    #: The declared certificate, if `certificate` is another.
+    first_certificate: Certificate | None = None
+
+    @property
+    def declared(self) -> Certificate:
+        """The certificate for the plant file's own ranges."""
+        return self.first_certificate or self.certificate
 
     @property
     def backup(self) -> Backup:
@@ -82,8 +91,8 @@ class System:
 
     @cached_property
     def origin(self) -> Array:
-        """The point z of the backup policy at the setpoint. Features are measured from it."""
-        return np.concatenate([self.backup.setpoint, self.backup.rest_input])
+        """The point z of the typical plant at the setpoint. Features are measured from it."""
+        return np.asarray(self.backup.anchor[self.family.held])
 
     def features(self, points: Array) -> Array:
         """The Gaussian process's input for one point z, or a row of points each."""
@@ -93,10 +102,10 @@ class System:
         """The state s, from the physical state x and an input that has been held for long."""
         return self.prior.lift(state, previous_input)[: self.prior.states]
 
-    def holding(self, state: Array, parameters: Array | None = None) -> Array:
-        """The input that keeps a plant, by default the typical one, near a physical state."""
+    def holding(self, state: Array) -> Array:
+        """The input that keeps the plant of the rest points near a physical state."""
         state = self.turns.continued(state, self.backup.home)
-        rest = self.backup.rest_at(state[self.backup.free], parameters)[0]
+        rest = self.backup.rest_at(state[self.backup.free])[0]
         found = rest[self.prior.outputs :] if np.isfinite(rest).all() else self.backup.rest_input
         return self.backup.saturate(found)
 

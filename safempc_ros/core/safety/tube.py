@@ -11,13 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import TINY, Array
+from ..model.force import Doubt, LocalForce
 from ..model.gp import Local
 from ..model.learned import Model
 from ..model.period import Period
+from .backup import Resting
 from .bounds import error_bound, products_of
 from .fast.records import CompiledTube, compile_tube
 from .sets import eigenvalue_bounds, half_widths, image, minkowski_sum, zonotope_shape
 from .system import System
+
+# A force that changes within a period moves the state by at most this share of (A - I) times its
+# steady effect, besides that effect.
+UNEVEN = 0.25
+# One that acts early moves a position further. With the above, it counts as this much longer.
+EARLY = 4 / 3
 
 
 class Start(NamedTuple):
@@ -37,7 +45,12 @@ class Start(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """The model at one centre point: the next centre, its derivatives and the posterior."""
+    """The model at one centre point: the next centre, its derivatives and the posterior.
+
+    Attributes:
+        prior_jacobian: Without the posterior's.
+        parameters: The model's, with the mean force at this point.
+    """
 
     following: Array
     jacobian: Array
@@ -45,6 +58,8 @@ class Stage(NamedTuple):
     sensitivity: Array
     local: Local
     point: Array
+    parameters: Array
+    force: LocalForce
 
 
 class Step(NamedTuple):
@@ -54,6 +69,7 @@ class Step(NamedTuple):
         points: The ellipsoid of z at its start.
         inputs: The inputs that may act in it: the previous one, the oldest in z, and the next.
         reaches: How far feedback may move each of those.
+        doubt: That in the unknown forces.
         terms: By cause, segments whose sum holds what the affine image of `points` misses.
         error: The ellipsoid around that sum and the tilts.
         carried: The ellipsoid around that image and the tilts.
@@ -64,6 +80,7 @@ class Step(NamedTuple):
     points: Array
     inputs: Array
     reaches: Array
+    doubt: Doubt
     terms: dict[str, Array]
     error: Array
     carried: Array
@@ -110,10 +127,22 @@ class Tube:
         """The same in C, if there is a compiler."""
         return compile_tube(self)
 
-    def stage(self, state: Array, feedforward: Array) -> Stage:
-        """Evaluate h + mu and its derivatives at z = (state, feedforward)."""
+    @property
+    def number(self) -> int:
+        """That of its certificate."""
+        return self.system.certificate.number
+
+    @property
+    def resting(self) -> Resting:
+        """The model's mean plant."""
+        return Resting(self.bound.parameters, self.bound.band)
+
+    def stage(self, state: Array, feedforward: Array, earlier: LocalForce | None = None) -> Stage:
+        """Evaluate h + mu and its derivatives at z = (state, feedforward). See `Band.at`."""
         point = np.concatenate([state, feedforward])
-        following, jacobian, sensitivity = self.dynamics.linearise(point, self.bound.parameters)
+        band, parameters = self.bound.band, self.bound.parameters
+        force = band.at(point, earlier)
+        following, jacobian, sensitivity = band.linearise(self.dynamics, point, parameters, force)
         local = self.model.posterior.local(self.system.features(point))
         learned = np.zeros((len(local.mean), len(point)))
         np.put_along_axis(learned, self.columns, local.jacobian, axis=1)
@@ -125,18 +154,42 @@ class Tube:
             sensitivity,
             local,
             point,
+            band.added_to(parameters, force),
+            force,
         )
 
     def at_motion(self, pair: Array, stage: Stage) -> Array:
         """The value of a `Domain.cover` for the motion at a stage."""
         return np.asarray(pair[0] + self.system.remainder.domain.motion(stage.point) * pair[1])
 
-    def beyond_first_order(self, stage: Stage, slope: Array, ratio: Array, left: Array) -> Array:
-        """What the parameters' products add to something with this slope in them, along axes."""
-        first_order = self.products.to_axes @ slope @ self.bound.generators
-        return np.asarray(ratio * np.abs(first_order).sum(axis=1) + self.at_motion(left, stage))
+    def on_joints(self, per_input: Array) -> Array:
+        """Each input's value at its joint, and 0 at the others."""
+        return np.asarray(per_input @ np.eye(self.dynamics.outputs // 2)[self.system.family.driven])
 
-    def error_terms(self, stage: Stage, points: Array, lateness: Array) -> dict[str, Array]:
+    def force_doubt(self, stage: Stage, points: Array, lateness: Array) -> Doubt:
+        """Over an ellipsoid of points. `lateness` is that of `error_terms`."""
+        system, jitter = self.system, self.system.timing.jitter
+        extents = np.abs(system.family.reads) @ half_widths(points)
+        share, band = min(EARLY * jitter / system.prior.period, 1.0), self.bound.band
+        late = share * band.rise(stage.force, self.on_joints(lateness / jitter))
+        return band.doubt(stage.force, extents, late)
+
+    def generators(self, stage: Stage, doubt: Doubt) -> Array:
+        """Those of the parameters at a stage. The unknown forces move with the others."""
+        generators, unknown = self.bound.generators.copy(), self.system.family.unknown
+        generators[unknown] = stage.force.coupling
+        generators[unknown, unknown] = np.diag(doubt.own)
+        return generators
+
+    def first_order(self, slope: Array, doubt: Doubt) -> Array:
+        """The w of `Products`, for something with this slope in the parameters."""
+        generators, unknown = self.bound.generators.copy(), self.system.family.unknown
+        generators[unknown, unknown] = np.diag(doubt.whole)
+        return np.asarray(np.abs(self.products.to_axes @ slope @ generators).sum(axis=1))
+
+    def error_terms(
+        self, stage: Stage, points: Array, lateness: Array, doubt: Doubt
+    ) -> dict[str, Array]:
         """`Step.terms`. `lateness` is each input's change times the seconds that it may be late."""
         bound, system, extent = self.bound, self.system, half_widths(points)
         read = points[self.columns[:, :, None], self.columns[:, None, :]]
@@ -150,16 +203,21 @@ class Tube:
         # A force early in the period moves a position twice as far as one that is spread over it.
         unsure = 2 * (slopes * late_point[self.columns]).sum(axis=1) / system.prior.period
 
-        curved = (self.curvature @ extent / 2 + self.at_motion(self.slope_error, stage)) @ extent
+        at_rest, growth = system.remainder.graded_curvature
+        motion = system.remainder.domain.motion(stage.point, extent)
+        curvature = np.minimum(at_rest + motion * growth, self.curvature)
+        curved = (curvature @ extent / 2 + self.at_motion(self.slope_error, stage)) @ extent
         halfway = extent + late_point / (2 * system.timing.jitter)
         curved += self.late_curvature @ halfway @ lateness
-        by_parameters = stage.sensitivity[: self.dynamics.continuous]
-        products = self.beyond_first_order(
-            stage, by_parameters, self.products.ratio, self.products.parameters
-        )
+        c, unknown = self.dynamics.continuous, system.family.unknown
+        products = self.products.ratio * self.first_order(stage.sensitivity[:c], doubt)
+        products += self.at_motion(self.products.parameters, stage)
         products += self.at_motion(self.products.slopes, stage) @ extent
         products += self.at_motion(self.products.lateness, stage) @ lateness
         late = system.to_lateness @ system.prior.input_effect(stage.jacobian)
+        segments = stage.sensitivity @ self.generators(stage, doubt)
+        carried = stage.prior_jacobian[:c, :c] - np.eye(c)
+        uneven = UNEVEN * np.abs(carried @ segments[:c, unknown]).sum(axis=1)
         return {
             "model uncertainty": self.effect * bound.beta * np.sqrt(stage.local.variance + TINY),
             "uncertain slope": self.effect
@@ -168,8 +226,9 @@ class Tube:
             "unexplained disturbance": self._axes[:, : system.prior.outputs] * bound.constant,
             "prior curvature": self._axes * curved,
             "uncertain parameters": np.hstack(
-                [stage.sensitivity @ bound.generators, self._axes @ self.products.axes * products]
+                [np.delete(segments, unknown, axis=1), self._axes @ self.products.axes * products]
             ),
+            "unknown force": np.hstack([segments[:, unknown], self._axes * uneven]),
             "command jitter": self._axes @ late * lateness,
         }
 
@@ -203,8 +262,11 @@ class Tube:
             sent.append(stage.point[size:])
             reaches.append(half_widths(points)[size:])
             own = np.array(sent)[t + acting], np.array(reaches)[t + acting]
-            terms = self.error_terms(stage, points, self.period.lateness @ largest_changes(*own))
-            steps.append(Step(stage, points, *own, terms, *self._shapes(stage, points, terms)))
+            lateness = self.period.lateness @ largest_changes(*own)
+            doubt = self.force_doubt(stage, points, lateness)
+            terms = self.error_terms(stage, points, lateness, doubt)
+            shapes = self._shapes(stage, points, terms)
+            steps.append(Step(stage, points, *own, doubt, terms, *shapes))
         return steps
 
     def slope(self, stage: Stage) -> Array:

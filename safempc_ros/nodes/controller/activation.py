@@ -4,12 +4,11 @@ import gc
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from ...core.arrays import Array
 from ...core.safety.controller import STOP, Decision
-from ...loop.handover import can_rest, legacy_of
+from ...loop.handover import legacy_of, taken_over
 from ...loop.learning_loop import LearningLoop
 from ...loop.schedule import (
     HOLDING,
@@ -170,9 +169,7 @@ class Activation:
         guarded = self._plant.guarded
         self._has_lock = self._plant.acquire()
         if guarded and not self._stopped and (last := self._plant.guards_decision(tick.stamp)):
-            if not can_rest(self._system, last):
-                last = replace(last, rest=self._system.terminal.best_rest(last.start.state))
-            self._restart(last)
+            self._restart(taken_over(self._controller, last))
             self._interrupt()
 
     def _restart(self, last: Decision | None = None) -> None:
@@ -252,7 +249,7 @@ class Activation:
             schedule.advance(system.turns.nearest(decision.start.state, system.task.start))
         if schedule.phase == STOPPING:
             guarded = self._parameters["hand_over"] and lock and lock.peer_alive()
-            if (may_hand_over if guarded else may_stop)(self._system, decision):
+            if (may_hand_over if guarded else may_stop)(self._controller.tube.system, decision):
                 self.end()
         self._resources.maintain()
         self._prepare_goal()

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.safety.sets import half_widths
-from ...loop.handover import can_rest
+from ...loop.handover import can_take_over
 from ...plants.settings import Settings
 from ..common.command_lock import GUARD
 from .resources import Resources
@@ -136,12 +136,14 @@ class Readiness:
 
     def _unsafe(self, state: Array) -> str:
         resources, plant = self._resources, self._plant
-        system, period = resources.system, round(1e9 * resources.system.prior.period)
+        period = round(1e9 * resources.system.prior.period)
         last = plant.guards_decision(self._endpoints.now() + period) if plant.guarded else None
-        if last and can_rest(system, last):
+        if last and can_take_over(resources.controller, last):
             return ""  # The guard's observer knows how the plant moves.
         # In lockstep the simulator holds the plant still, and shows it only once.
-        return ("" if resources.lockstep else self._survey.unseen_motion()) or system.refusal(state)
+        return (
+            "" if resources.lockstep else self._survey.unseen_motion()
+        ) or resources.controller.refusal(state)
 
     def missing_peer(self) -> str:
         """What else an automatic start waits for."""

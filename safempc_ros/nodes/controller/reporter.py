@@ -65,6 +65,8 @@ class Reporter:
             known=decision.estimate.flat(),
             rest=decision.rest,
             obstacle=self._obstacle,
+            certificate=decision.certificate,
+            asked=[] if decision.asked is None else [decision.asked],
             suspect=decision.suspect,
             tube_norm=decision.tube_norm,
             goal=self._controller.goal,

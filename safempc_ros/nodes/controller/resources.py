@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.planning.planner import Controller
 from ...learning.model_format import load_model
 from ..common.command_lock import CONTROLLER
 from ..common.endpoints import Endpoints, interface, message
@@ -15,7 +16,7 @@ from .drive_check import DriveCheck
 from .inbox.channel import Note
 from .inbox.process import Inbox
 from .learner_link import LearnerLink
-from .prepared import Prepared, PreparedController, prepare
+from .prepared import Prepared, prepare
 from .solver_process import START_TIMEOUT, SolverProcess
 from .trajectories import Trajectories
 
@@ -51,6 +52,7 @@ class Resources:
         prepared = prepare(system, model)
         self.solver = SolverProcess(
             settings,
+            prepared.model,
             prepared.file,
             self.patience,
             lambda process: prepare_to_tick(endpoints, process),
@@ -58,7 +60,7 @@ class Resources:
         endpoints.on_close(self.solver.close)
         most_points = max(system.learning.max_points, len(model.posterior.points))
         self._inbox = Inbox(endpoints, settings, most_points)
-        self.controller = PreparedController(system, self.solver)
+        self.controller = Controller(system, self.solver)
         self.plant = PlantLink(
             endpoints, settings, None if self.shadow else CONTROLLER, self.lockstep
         )
@@ -89,14 +91,14 @@ class Resources:
         }
 
     def _use(self, prepared: Prepared) -> None:
-        self.controller.use(prepared)
+        self.controller.set_model(prepared.model, prepared.tubes)
         self._model_in_use.publish(prepared.message)
 
     def _take(self, prepared: Prepared) -> bool:
         # A learner that starts with nothing must not take a good model away.
         if self.controller.model.version and not prepared.model.version:
             prepared.file.close()
-        elif self.solver.switch_to(prepared.file):
+        elif self.solver.switch_to(prepared.model, prepared.file):
             self._use(prepared)
         else:
             return False

@@ -12,6 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.model.learned import Model
 from ...core.planning.problem import Request, Solution
 from ...core.safety.controller import SolverUnavailableError
 from ...core.safety.tube import Tube
@@ -26,17 +27,24 @@ class SolverProcess:
     """A `Solver` that answers by `deadline`, on the monotonic clock, or raises.
 
     A worker that stays silent for `patience` seconds is replaced. `on_start` gets each process id.
-    Models are files, which this object closes.
+    Each model comes with its file, which this object closes.
     """
 
     def __init__(
-        self, settings: Settings, model: BinaryIO, patience: float, on_start: Callable[[int], None]
+        self,
+        settings: Settings,
+        model: Model,
+        file: BinaryIO,
+        patience: float,
+        on_start: Callable[[int], None],
     ) -> None:
         self._settings = os.fdopen(os.memfd_create("settings"), "w")
         self._settings.write(settings.to_json())
         self._settings.flush()
         self._patience, self._on_start = patience, on_start
-        self._model, self._number = model, 0
+        self._file, self._number = file, 0
+        #: The numbers of the models that the worker has. The one before may still be in force.
+        self._numbers = {model: 0}
         self._ended: list[subprocess.Popen[bytes]] = []
         self.deadline, self.missed, self.evaluations, self.restarts = 0.0, False, 0, 0
         #: When the solver starts no further evaluation.
@@ -48,7 +56,8 @@ class SolverProcess:
         self._models, far_models = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._channel.setblocking(False)
         self._models.setblocking(False)
-        self._offer(self._model, self._number)
+        self._offer(self._file, self._number)
+        self._numbers = dict(list(self._numbers.items())[-1:])
         files = far.fileno(), far_models.fileno(), self._settings.fileno()
         with far, far_models:
             # In its own session, so that Ctrl-C leaves it to the controller to end it.
@@ -85,18 +94,19 @@ class SolverProcess:
         if not self.ready and self._receive(self._started + START_TIMEOUT) is None:
             raise SolverUnavailableError("the solver's process did not start")
 
-    def switch_to(self, model: BinaryIO) -> bool:
+    def switch_to(self, model: Model, file: BinaryIO) -> bool:
         """Have the worker load a model. Ask again until true: then it solves with that one."""
         number = self._number + 1
         try:
             if self._offered != number:
-                self._offer(model, number)
+                self._offer(file, number)
             if self._models.recv(LARGEST_MESSAGE) != b"%d" % number:
                 return False
         except OSError:  # No answer yet, or the worker is gone and its successor will be asked.
             return False
-        self._model.close()
-        self._model, self._number = model, number
+        self._file.close()
+        self._file, self._number = file, number
+        self._numbers = dict(list(self._numbers.items())[-1:]) | {model: number}
         return True
 
     def solve(self, tube: Tube, request: Request) -> Solution:
@@ -108,10 +118,10 @@ class SolverProcess:
             raise SolverUnavailableError("the solver is being restarted")
         if self._asked is not None or time.monotonic() >= self.deadline:
             raise SolverUnavailableError("the solver missed its deadline")
-        (start, targets, warm), head = (
-            request,
-            (self._number, tube.caution, self.wrap_up),
-        )
+        if tube.model not in self._numbers:
+            raise SolverUnavailableError("the solver no longer has the model in force")
+        start, targets, warm = request
+        head = self._numbers[tube.model], tube.number, tube.caution, self.wrap_up
         numbers = np.concatenate([head, *start, targets, *warm], axis=None)
         self._asked = time.monotonic()
         try:
@@ -160,4 +170,4 @@ class SolverProcess:
         for process in self._ended:
             process.wait()
         self._settings.close()
-        self._model.close()
+        self._file.close()

@@ -67,7 +67,8 @@ def _restore(controller: Controller, problem: Problem) -> None:
     controller.reset(problem.last, fresh=problem.last is not None)
     if controller.tube is not problem.tube:
         # A new model's one-time work, which `model_swap_ms` reports.
-        controller.tube = problem.tube
+        controller.set_model(problem.tube.model, [problem.tube])
+        controller.tubes.current = problem.tube
         controller.step(problem.measured)
         controller.reset(problem.last, fresh=problem.last is not None)
     controller.planner.warm = problem.warm

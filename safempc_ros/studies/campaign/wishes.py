@@ -79,7 +79,7 @@ class Adversary:
     def _answer(self, signs: Array) -> Decision:
         real, twin = self._rig.controller, self._twin
         twin.reset(real.last, fresh=True)
-        twin.tube, twin.monitor = real.tube, copy.deepcopy(real.monitor)
+        twin.tubes, twin.monitor = copy.copy(real.tubes), copy.deepcopy(real.monitor)
         twin.planner.warm = copy.deepcopy(real.planner.warm)
         return twin.step(self._rig.reading, desired=self._wish(signs))
 

@@ -79,7 +79,7 @@ static void roll(const Problem *p, const Tube *tube, const Trajectory *out, int 
     }
     path[STATES + u] = z[STATES + u], COPY(path_slope + (STATES + u) * v, row, used);
   }
-  stage(tube, z, spread, at);
+  stage(tube, z, spread, steps > 1, at);
   if (steps > 1) hold(at, z, steps);
   if (spread) FOR(j, tube->posterior->outputs) {
     double *row = out->variance_slope + ((size_t)t * OUTPUTS + j) * v;
@@ -134,18 +134,26 @@ INLINE void column_at_motion(const double *pair, const Stage *at, int u, double 
 static void by_parameters(const Tube *tube, const Stage *at, const Front *front, double *slope) {
   const double *metric = tube->system->metric;
   const double small = SMALL_TERM * size_of(front->error, metric, STATES);
-  double segment[CONTINUOUS], pull[CONTINUOUS], first_order[CONTINUOUS] = {0}, total = 0.0;
+  double segment[CONTINUOUS], pull[CONTINUOUS], first_order[CONTINUOUS] = {0}, total = TINY;
+  double curves[CURVES] = {0};
+  const Band *band = tube->band;
   CLEAR(slope, SIZE);
   FOR(p, PARAMETERS) {
-    parameter_segment(tube, at, p, segment);
-    add_first_order(tube, segment, first_order);
+    if (!parameter_segment(tube, at, &front->doubt, at->slope + SIZE, WIDTH, p, segment, first_order)) continue;
     FOR(i, CONTINUOUS) pull[i] = dot(metric + i * STATES, segment, CONTINUOUS);
     const double squared = fabs(dot(pull, segment, CONTINUOUS)) + TINY;
     const double factor = 1.0 / sqrt(squared + small * small);
     total += sqrt(squared);
     FOR(i, CONTINUOUS)
       add_scaled(slope, factor * pull[i], tube->products->tilts + (p * CONTINUOUS + i) * SIZE, SIZE);
+    FOR(k, band->count) {
+      const int c = band->used[k], own = UNKNOWN + c / KINDS;
+      if (p >= UNKNOWN && p != own) continue;
+      const double change = p == own ? width_slope(band, &at->force, c) : at->force.coupling_slopes[c * PARAMETERS + p];
+      FOR(i, CONTINUOUS) curves[c] += factor * pull[i] * at->slope[i * WIDTH + SIZE + own] * change;
+    }
   }
+  FOR(k, band->count) add_scaled(slope, curves[(int)band->used[k]], band->reads + (int)band->used[k] * SIZE, SIZE);
   const double beyond = dot(tube->products->ratio, first_order, CONTINUOUS) / total;
   FOR(a, SIZE) slope[a] *= 1 + beyond;
 }

@@ -47,11 +47,12 @@ INLINE void add_terms(const Rows *on, const Front *front, double *restrict reach
 }
 
 /* Period.bulges at one point z. */
-static void bulges_of(const Tube *tube, const double *z, const Front *front, double *bulges) {
+static void bulges_of(const Tube *tube, const double *z, const double *parameters, const Front *front,
+                      double *bulges) {
   const Period *period = tube->system->period;
   double at[ARGUMENTS], way[3 * period->most_substeps * CONTINUOUS];
   int point = 0;
-  COPY(at + PAIR, tube->parameters, PARAMETERS);
+  COPY(at + PAIR, parameters, PARAMETERS);
   FOR(timing, period->cases) {
     int filled = 0;
     COPY(at, z, CONTINUOUS);
@@ -98,7 +99,7 @@ static void through_period(const Tube *tube, const Rows *on, const double *z, co
   measure_rows(on, at->following, OUTPUTS, front->shape, OUTPUTS, STATES, after, spread);
   FOR(r, count) excess[r] = after[r], worst[r] = -1, unsure[r] = 0.0;
   if (number + NEXT <= QUEUED) return; /* None of the plan's inputs acts yet. */
-  bulges_of(tube, z, front, bulges);
+  bulges_of(tube, z, at->parameters, front, bulges);
   bulge_doubt(tube, at, front, doubt);
   add_box(on, doubt, OUTPUTS, unsure);
   FOR(point, period->points) {
@@ -112,15 +113,15 @@ static void through_period(const Tube *tube, const Rows *on, const double *z, co
   }
 }
 
-/* Period.overdue, with `step` added to input `u`. */
-static void overdue(const Tube *tube, const double *state, const double *input, int u, double step,
+/* Period.overdue from a stage's end, with `step` added to input `u`. */
+static void overdue(const Tube *tube, const Stage *last, const double *input, int u, double step,
                     double *end) {
   const Period *period = tube->system->period;
   const int latest = 3 * (period->cases - 1);
   double at[ARGUMENTS], way[3 * period->most_substeps * CONTINUOUS];
-  COPY(at, state, CONTINUOUS);
+  COPY(at, last->following, CONTINUOUS);
   COPY(at + CONTINUOUS, input, INPUTS);
-  COPY(at + PAIR, tube->parameters, PARAMETERS);
+  COPY(at + PAIR, last->parameters, PARAMETERS);
   at[CONTINUOUS + u] += step;
   ((Flow)tube->flow)(at, period->timings[latest], (int)period->counts[latest], way);
   COPY(end, at, CONTINUOUS);
@@ -132,18 +133,19 @@ static void kick(const Tube *tube, const Stage *at, const Front *front, const do
   const double *assumed = QUEUED ? front->sent + NEXT * INPUTS : rest + OUTPUTS;
   const double *input = front->sent + INPUTS;
   double most[INPUTS], end[CONTINUOUS];
-  overdue(tube, at->following, input, 0, 0.0, end);
+  overdue(tube, at, input, 0, 0.0, end);
   CLEAR(moved, CONTINUOUS);
   CLEAR(doubt, CONTINUOUS);
   FOR(u, INPUTS) {
     const double change = input[u] - assumed[u], step = 1e-4 * (1.0 + fabs(input[u]));
     const double reach = front->off[INPUTS + u] + (QUEUED ? front->off[NEXT * INPUTS + u] : 0.0);
     double *own = effect + u * CONTINUOUS;
-    overdue(tube, at->following, input, u, step, own);
+    overdue(tube, at, input, u, step, own);
     FOR(i, CONTINUOUS) own[i] = (own[i] - end[i]) / step;
     add_scaled(moved, change, own, CONTINUOUS);
-    FOR(i, CONTINUOUS) doubt[i] += fabs(own[i]) * reach;
     most[u] = fabs(change) + reach;
+    const double rise = force_rise(tube->band, &at->force, tube->system->backup->driven[u], most[u]);
+    FOR(i, CONTINUOUS) doubt[i] += fabs(own[i]) * (reach + rise);
   }
   FOR(i, CONTINUOUS) doubt[i] += at_motion(tube->products->kick, at, i, CONTINUOUS, most, INPUTS);
 }
@@ -189,7 +191,7 @@ int certify(const Tube *tube, const Start *start, const double *given, int steps
   FOR(t, steps) {
     double *input_shape = out + STATES + SQUARE;
     COPY(z + STATES, given + FREE + t * INPUTS, INPUTS);
-    stage(tube, z, 1, &at);
+    stage(tube, z, 1, 0, &at);
     advance_tube(tube, &at, &front, z + STATES, t == 0);
     FOR(u, INPUTS) COPY(input_shape + u * INPUTS, front.point + (STATES + u) * SIZE + STATES, INPUTS);
     measure_rows(system->on_input, z + STATES, INPUTS, input_shape, INPUTS, INPUTS, excess, spread);

@@ -60,14 +60,33 @@ static double sum_norm(const double *offset, const double *first, const double *
   return sqrt(largest);
 }
 
+/* estimator._forces_at_the_end. */
+static Doubt forces_at_the_end(const Band *band, const double *z, const Stage *at, const Doubt *mean) {
+  Doubt last;
+  double moved[CONTINUOUS];
+  FOR(i, CONTINUOUS) moved[i] = at->following[i] - z[i];
+  FOR(j, JOINTS) last.own[j] = PEAK_OVER_MEAN * mean->own[j];
+  FOR(k, band->count) {
+    const int c = band->used[k];
+    last.own[c / KINDS] += fabs(at->force.slopes[c] * dot(band->reads + c * SIZE, moved, CONTINUOUS));
+  }
+  FOR(j, JOINTS) {
+    const double explained = mean->whole[j] - mean->own[j];
+    last.own[j] = smaller(last.own[j], band->reach[j] + explained);
+    last.whole[j] = last.own[j] + explained;
+  }
+  return last;
+}
+
 /* estimator._at_the_tick, with the shape around its segments in `doubt`. */
 static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *seen, const Tick *tick, const double *z,
-                        const Stage *at, const double *carry, const double *own, double *values, double *doubt) {
+                        const Stage *at, const Doubt *mean, const double *carry, const double *own, double *values,
+                        double *doubt) {
   const double *pieces = tube->system->backup->pieces, *acting = z + sensors->acting, age = tick->age;
   const double *before = sensors->acting > CONTINUOUS ? acting - INPUTS : tick->last.start.previous_input;
   const Products *products = tube->products;
   double given[ARGUMENTS], rate[CONTINUOUS], slope[CONTINUOUS * ARGUMENTS];
-  COPY(given, at->following, CONTINUOUS), COPY(given + PAIR, tube->parameters, PARAMETERS);
+  COPY(given, at->following, CONTINUOUS), COPY(given + PAIR, at->parameters, PARAMETERS);
   COPY(given + CONTINUOUS, acting, INPUTS);
   FOR(i, SENSED) given[seen[i]] = values[i];
   ((Rate)tube->rate)(given, rate, slope);
@@ -91,11 +110,11 @@ static void at_the_tick(const Tube *tube, const Sensors *sensors, const int *see
   for (int j = 0; j < OUTPUTS; j += 2) part[j] = (carry[j] == 0.0 ? part[j] : 0.0) + fabs(age) / 2 * part[j + 1];
   FOR(i, SENSED) picked[i] = age * part[seen[i]], values[i] += age * (rate[seen[i]] + bend[seen[i]]);
   double total = add_sensed_box(doubt, own, picked);
+  const Doubt forces = forces_at_the_end(tube->band, z, at, mean);
   FOR(p, PARAMETERS + INPUTS + CONTINUOUS) {
     const int u = p - PARAMETERS, k = u - INPUTS;
     if (u < 0) {
-      FOR(j, CONTINUOUS) part[j] = dot(slope + j * ARGUMENTS + PAIR, tube->generators + p * PARAMETERS, PARAMETERS);
-      add_first_order(tube, part, first_order);
+      if (!parameter_segment(tube, at, &forces, slope + PAIR, ARGUMENTS, p, part, first_order)) continue;
     } else if (k < 0) {
       FOR(j, CONTINUOUS) part[j] = slope[j * ARGUMENTS + CONTINUOUS + u] * (before[u] - acting[u]) * share;
     } else {
@@ -177,7 +196,7 @@ static void add_lateness(const System *system, const Front *front, double *shape
 
 /* The part of estimator.advance that takes the reading. Returns its norm in the tube. */
 static double take_reading(const Tube *tube, const Sensors *sensors, const Tick *tick, const double *z,
-                           const Stage *at, Estimate *now) {
+                           const Stage *at, const Doubt *forces, Estimate *now) {
   const double *metric = tube->system->metric, *random = sensors->gaussian;
   double values[SENSED], own[SENSED_SQUARE], doubt[SENSED_SQUARE] = {0}, rounded[SENSED_SQUARE] = {0}, both[SENSED_SQUARE] = {0};
   double offset[SENSED], missed[SENSED], whole[SQUARE], expected[SENSED_SQUARE], gain[STATES * SENSED];
@@ -188,7 +207,7 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   double carry[STATES];
   FOR(i, STATES) carry[i] = i < OUTPUTS && i % 2 == 0 ? tick->age : 0.0;
   FOR(i, SENSED) if (seen[i] < OUTPUTS && seen[i] % 2) carry[seen[i] - 1] = 0.0;
-  if (tick->age != 0.0) at_the_tick(tube, sensors, seen, tick, z, at, carry, own, values, doubt);
+  if (tick->age != 0.0) at_the_tick(tube, sensors, seen, tick, z, at, forces, carry, own, values, doubt);
   shear(now->gaussian, carry, -1.0), shear(now->bounded, carry, -1.0);
   const double total = add_sensed_box(rounded, own, sensors->bounded);
   FOR(i, SENSED) rounded[i * (SENSED + 1)] *= total, both[i * (SENSED + 1)] = random[i];
@@ -235,7 +254,7 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   Stage at;
   COPY(z, last->start.state, STATES), COPY(z + STATES, tick->applied, INPUTS);
   COPY(observed, last->observed, STATES), COPY(observed + STATES, tick->applied, INPUTS);
-  stage(tube, z, 1, &at);
+  stage(tube, z, 1, 0, &at);
   begin_tube(system, &last->start, &front), apply_input(system, &front, tick->applied, 1);
   error_shape(tube, &at, &front);
   const double *through = tube->uses_mean_jacobian ? at.jacobian : at.slope;
@@ -249,7 +268,7 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   COPY(now->start.state, at.following, STATES), COPY(now->start.previous_input, z + CONTINUOUS, INPUTS);
   COPY(now->start.observed_noise, sensors->error, SQUARE);
   COPY(now->observed, typical, STATES), COPY(now->reading, typical, OUTPUTS);
-  out->review.norm = tick->fresh ? take_reading(tube, sensors, tick, z, &at, now) : NAN;
+  out->review.norm = tick->fresh ? take_reading(tube, sensors, tick, z, &at, &front.doubt, now) : NAN;
   COPY(now->start.noise, now->gaussian, SQUARE), minkowski_add(now->start.noise, now->bounded, system->metric, STATES);
   FOR(i, OUTPUTS) {
     out->review.correction[i] = now->observed[i] - typical[i];

@@ -1,4 +1,4 @@
-"""The Python side of the C files in this folder. It only lays numbers out."""
+"""The Python side of the tube, the estimator and the certifier in C. It only lays numbers out."""
 
 import ctypes
 import math
@@ -16,45 +16,19 @@ from ...native.record import Record, address, aligned, pointer
 from ..backup import Backup
 from ..sensors import Noise
 from ..sets import Polytope
+from .backup_records import backup_record, band_record, sizes_of
 
 if TYPE_CHECKING:
     from ..system import System
     from ..tube import Tube
-    from ..verification.draws import Runs
-    from ..verification.loop import BackupLoop
-    from ..verification.simulation import Outcomes
 
 _BLOCK, _GROUP = 16, 5  # As in posterior.c.
 
 
 def library_for(backup: Backup, noise: Noise, read: int) -> ctypes.CDLL | None:
     """The kernel for a plant's sizes. Each output of its posterior reads `read` features."""
-    dynamics = backup.family.dynamics
-    sizes = {
-        name.upper(): getattr(dynamics, name)
-        for name in ("outputs", "continuous", "states", "inputs", "parameters")
-    }
-    sizes |= {"FREE": len(backup.free), "SENSED": len(noise.seen), "READ": read}
-    return kernel(sizes) if dynamics.library else None
-
-
-def backup_record(backup: Backup) -> Record:
-    """The typical plant and its backup policy."""
-    family, library = backup.family, backup.family.dynamics.library
-    return Record(
-        "safety/fast/tube.c",
-        "Backup",
-        **{name: address(getattr(library, name)) for name in ("rate", "flow", "step")},
-        **{name: getattr(backup, name) for name in ("free", "home", "dependent", "gain")},
-        pieces=family.dynamics.pieces,
-        middle=family.middle,
-        held=family.held,
-        input_rows=len(backup.limits.limits),
-        input_normals=backup.limits.normals.T,
-        input_limits=backup.limits.limits,
-        input_lower=backup.input_bounds[0],
-        input_upper=backup.input_bounds[1],
-    )
+    sizes = sizes_of(backup) | {"SENSED": len(noise.seen), "READ": read}
+    return kernel(sizes) if backup.family.dynamics.library else None
 
 
 def rows_record(rows: Polytope) -> Record:
@@ -93,11 +67,12 @@ def _system_records(system: "System") -> tuple[Record, Record]:
         on_terminal=rows_record(system.terminal.rows),
         tube_gain=system.tube_gain,
         has_feedback=bool(system.tube_gain.any()),
-        origin=system.origin,
+        calm=system.remainder.domain.rests[0],
         motion=system.remainder.domain.motion_weights,
         metric=system.metric,
         point_metric=system.point_metric,
         to_lateness=system.to_lateness,
+        graded_curvature=system.remainder.graded_curvature,
         bulge_slope=system.remainder.bulge_slope,
     )
     sensors = Record(
@@ -154,10 +129,11 @@ class CompiledTube:
         system, bound, equations = tube.system, tube.bound, tube.dynamics.library
         assert equations is not None
         (limits, self._sensors), self.library = _system_records(system), library
+        own: dict[str, Any] = {"generators": bound.generators.T, "band": band_record(bound.band)}
         self.record = Record(
             "safety/fast/tube.c",
             "Tube",
-            **vars(bound) | {"generators": bound.generators.T},
+            **vars(bound) | own,
             system=limits,
             posterior=_posterior_record(system, tube.model.posterior),
             **{name: address(getattr(equations, name)) for name in ("rate", "flow", "step")},
@@ -229,36 +205,3 @@ def compile_tube(tube: "Tube") -> CompiledTube | None:
     """Lay a tube out for the kernel, if there is one."""
     library = library_for(tube.system.backup, tube.system.noise, tube.columns.shape[1])
     return CompiledTube(library, tube) if library and tube.dynamics.library else None
-
-
-def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes") -> bool:
-    """Fill `out` as `simulation.simulate` does. False if there is no compiler."""
-    family, noise = loop.backup.family, loop.noise
-    dynamics = family.dynamics
-    # Nothing here reads the posterior, but the plant's own kernel saves compiling another.
-    if not (library := library_for(loop.backup, noise, loop.features_read)):
-        return False
-    trials = Record(
-        "safety/fast/backup.c",
-        "Trials",
-        **{name: value for name, value in vars(runs).items() if name != "poles"},
-        **out._asdict(),
-        **{
-            name: getattr(noise, name)[noise.reported]
-            for name in ("deviation", "bias", "resolution")
-        },
-        count=len(runs.starts),
-        rows=len(loop.watched.limits),
-        pool=len(runs.noise),
-        rubs=bool(family.friction.any()),
-        unaided=bool(noise.direct.all()) and dynamics.continuous == dynamics.outputs,
-        backup=backup_record(loop.backup),
-        timing=np.array([dynamics.period, dynamics.delay, loop.jitter, dynamics.substep]),
-        normals=loop.watched.normals,
-        limits=loop.watched.limits,
-        seen=noise.seen,
-        observer_gain=loop.observer.gain,
-        driven=family.driven,
-    )
-    library.simulate(trials.pointer)
-    return True

@@ -1,26 +1,10 @@
-/* tube.py in C. The sizes in capitals are defined for each plant. */
-#define SIZE (STATES + INPUTS)
-#define WIDTH (SIZE + PARAMETERS)
-#define PAIR (CONTINUOUS + INPUTS)
-#define ARGUMENTS (PAIR + PARAMETERS)
-#define QUEUED ((STATES - CONTINUOUS) / INPUTS)
-#define REST (OUTPUTS + INPUTS)
+/* tube.py in C. */
 #define SQUARE (STATES * STATES)
 #define MOST_SEGMENTS (OUTPUTS + PARAMETERS + CONTINUOUS + INPUTS)
 /* Which of the inputs that were sent is the next one in a period. Without a queue, the oldest is. */
 #define NEXT (QUEUED ? 2 : 1)
-
-/* The functions of dynamics.c. */
-typedef void (*Rate)(const double *at, double *value, double *slope);
-typedef void (*Flow)(double *at, double duration, int substeps, double *path);
-typedef void (*Step)(const double *pieces, const double *z, const double *p, double *next, double *slope);
-
-/* The typical plant and its backup policy. */
-typedef struct {
-  int64_t rate, flow, step, input_rows;
-  const double *pieces, *middle, *held, *free, *home, *dependent, *gain;
-  const double *input_normals, *input_limits, *input_lower, *input_upper;
-} Backup;
+#define UNEVEN 0.25
+#define EARLY (4 / 3.0)
 
 typedef struct {
   int64_t count;
@@ -38,8 +22,8 @@ typedef struct {
   const Backup *backup;
   const Period *period;
   const Rows *on_input, *on_state, *on_terminal;
-  const double *tube_gain, *origin, *motion, *metric, *point_metric, *to_lateness;
-  const double *bulge_slope;
+  const double *tube_gain, *calm, *motion, *metric, *point_metric, *to_lateness;
+  const double *graded_curvature, *bulge_slope;
 } System;
 
 /* products.Products. */
@@ -54,6 +38,7 @@ typedef struct {
   const System *system;
   const Posterior *posterior;
   const double *beta, *constant, *linear, *quadratic, *axes, *parameters, *generators;
+  const Band *band;
   const Products *products;
   const double *effect, *curvature, *slope_error, *late_curvature;
 } Tube;
@@ -64,7 +49,9 @@ typedef struct {
 
 typedef struct {
   double motion, following[STATES], jacobian[STATES * SIZE], slope[STATES * WIDTH]; /* slope: the equations' */
+  double parameters[PARAMETERS], away[SIZE]; /* away: from the calm of Domain.motion */
   Local local[OUTPUTS];
+  LocalForce force;
 } Stage;
 
 /* A tube on its way: the ellipsoids of s and of z, and the inputs that may still act late. */
@@ -74,6 +61,7 @@ typedef struct {
      The last INPUTS segments are those of the command jitter. */
   double carried_shape[SQUARE], box[CONTINUOUS], segments[MOST_SEGMENTS * CONTINUOUS];
   int count;
+  Doubt doubt;
   double sent[(QUEUED + 2) * INPUTS], off[(QUEUED + 2) * INPUTS];
   double carried; /* the size of the old error, for the solver */
 } Front;
@@ -124,12 +112,23 @@ static void eigenvalue_bounds(Lanes *power, double *out) {
   FOR(lane, LANES) out[lane] = trace[lane] * last[lane];
 }
 
-static void stage(const Tube *tube, const double *z, int spread, Stage *out) {
+/* With `staying`, `out` holds the stage before, which is the `earlier` of Tube.stage. */
+static void stage(const Tube *tube, const double *z, int spread, int staying, Stage *out) {
   const Posterior *gp = tube->posterior;
-  ((Step)tube->step)(tube->system->backup->pieces, z, tube->parameters, out->following, out->slope);
+  const Band *band = tube->band;
+  force_at(band, z, spread && band->count, staying, &out->force);
+  COPY(out->parameters, tube->parameters, PARAMETERS);
+  add_scaled(out->parameters + UNKNOWN, 1.0, out->force.mean, JOINTS);
+  ((Step)tube->step)(tube->system->backup->pieces, z, out->parameters, out->following, out->slope);
+  FOR(k, band->count) FOR(i, CONTINUOUS) {
+    const int c = band->used[k];
+    const double by_force = out->slope[i * WIDTH + SIZE + UNKNOWN + c / KINDS];
+    add_scaled(out->slope + i * WIDTH, by_force * out->force.slopes[c], band->reads + c * SIZE, SIZE);
+  }
   posterior(gp, z, spread, out->local);
   out->motion = 0.0;
-  FOR(a, SIZE) out->motion = larger(fabs((z[a] - tube->system->origin[a]) * tube->system->motion[a]), out->motion);
+  FOR(a, SIZE) out->away[a] = fabs(z[a] - tube->system->calm[a]);
+  FOR(a, SIZE) out->motion = larger(out->away[a] * tube->system->motion[a], out->motion);
   FOR(i, STATES) COPY(out->jacobian + i * SIZE, out->slope + i * WIDTH, SIZE);
   FOR(j, gp->outputs) FOR(i, OUTPUTS) {
     const double effect = tube->effect[j * STATES + i];
@@ -169,18 +168,32 @@ INLINE double at_motion(const double *pair, const Stage *at, int i, int rows, co
          at->motion * dot(pair + (rows + i) * count, vector, count);
 }
 
-/* The segment of one generator of the parameters. */
-INLINE void parameter_segment(const Tube *tube, const Stage *at, int p, double *segment) {
-  FOR(i, CONTINUOUS)
-    segment[i] = dot(at->slope + i * WIDTH + SIZE, tube->generators + p * PARAMETERS, PARAMETERS);
-}
-
 /* Adds one generator's share to the half-widths of the first order along the products' axes. */
 INLINE void add_first_order(const Tube *tube, const double *segment, double *widths) {
   FOR(k, CONTINUOUS) widths[k] += fabs(dot(tube->products->to_axes + k * CONTINUOUS, segment, CONTINUOUS));
 }
 
-/* Tube.beyond_first_order along one axis, from that half-width. */
+/* A column of Tube.generators times a slope in the parameters, whose rows are `stride` apart. It adds
+ * to Tube.first_order. Zero if there is no such generator. */
+INLINE int parameter_segment(const Tube *tube, const Stage *at, const Doubt *doubt, const double *slope,
+                             int stride, int p, double *segment, double *first_order) {
+  const double *generator = tube->generators + p * PARAMETERS;
+  if (generator[p] == 0.0) return 0;
+  if (p < UNKNOWN) {
+    FOR(i, CONTINUOUS) segment[i] = dot(slope + i * stride, generator, UNKNOWN);
+    add_first_order(tube, segment, first_order);
+    if (tube->band->count) FOR(j, JOINTS) FOR(i, CONTINUOUS)
+      segment[i] += slope[i * stride + UNKNOWN + j] * at->force.coupling[j * PARAMETERS + p];
+    return 1;
+  }
+  const int j = p - UNKNOWN;
+  FOR(i, CONTINUOUS) segment[i] = slope[i * stride + p] * (j < JOINTS ? doubt->whole[j] : generator[p]);
+  add_first_order(tube, segment, first_order);
+  if (j < JOINTS) FOR(i, CONTINUOUS) segment[i] = slope[i * stride + p] * doubt->own[j];
+  return 1;
+}
+
+/* What the parameters' products add along one axis, from that half-width. */
 INLINE double beyond_first_order(const Stage *at, const double *ratio, const double *left, int k,
                                  double first_order) {
   return ratio[k] * first_order + left[k] + at->motion * left[CONTINUOUS + k];
@@ -211,13 +224,37 @@ static void add_late_widths(const Tube *tube, const Stage *at, const double *lat
   }
 }
 
+/* What the equations' curvature adds to state `i`, from the products of a box's half-widths. */
+INLINE double curved(const Tube *tube, int i, double motion, const double *squares) {
+  const double *at_rest = tube->system->graded_curvature + i * SIZE * SIZE;
+  const double *growth = at_rest + CONTINUOUS * SIZE * SIZE, *most = tube->curvature + i * SIZE * SIZE;
+  double sum = 0.0;
+#pragma omp simd reduction(+ : sum)
+  FOR(k, SIZE * SIZE) sum += smaller(at_rest[k] + motion * growth[k], most[k]) * squares[k];
+  return sum / 2;
+}
+
+/* Tube.force_doubt. */
+static void doubt_forces(const Tube *tube, const Stage *at, const double *extent, const double *late,
+                         Doubt *doubt) {
+  const Backup *backup = tube->system->backup;
+  const double *lateness = tube->system->period->lateness, jitter = lateness[0] + lateness[1];
+  const double share = smaller(EARLY * jitter / (backup->pieces[0] + backup->pieces[2]), 1.0);
+  double added[JOINTS] = {0};
+  FOR(u, INPUTS) {
+    const int j = backup->driven[u];
+    added[j] = share * force_rise(tube->band, &at->force, j, late[u] / jitter);
+  }
+  force_doubt(tube->band, &at->force, extent, added, doubt);
+}
+
 /* Sets Tube.error_terms and Step.error, and leaves the tilts alone in `front->carried_shape`. */
 static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   const System *system = tube->system;
   const Products *products = tube->products;
   const double *lateness = system->period->lateness;
   double width[OUTPUTS], extent[SIZE], halfway[SIZE], segment[CONTINUOUS], late[INPUTS];
-  double first_order[CONTINUOUS] = {0}, *shape = front->error, total = 0.0;
+  double first_order[CONTINUOUS] = {0}, uneven[CONTINUOUS] = {0}, *shape = front->error, total = 0.0;
   CLEAR(shape, SQUARE);
   CLEAR(front->carried_shape, SQUARE);
   front->count = 0;
@@ -233,10 +270,12 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
     FOR(i, CONTINUOUS) segment[i] = tube->effect[j * STATES + i] * width[j];
     total += add_segment(front, system->metric, segment);
   }
+  doubt_forces(tube, at, extent, late, &front->doubt);
   FOR(p, PARAMETERS) {
-    parameter_segment(tube, at, p, segment);
-    add_first_order(tube, segment, first_order);
+    if (!parameter_segment(tube, at, &front->doubt, at->slope + SIZE, WIDTH, p, segment, first_order)) continue;
     total += add_segment(front, system->metric, segment);
+    if (p >= UNKNOWN && p < UNKNOWN + JOINTS) FOR(i, CONTINUOUS)
+      uneven[i] += UNEVEN * fabs(dot(at->slope + i * WIDTH, segment, CONTINUOUS) - segment[i]);
   }
   FOR(k, CONTINUOUS) {
     double length = beyond_first_order(at, products->ratio, products->parameters, k, first_order[k]);
@@ -250,10 +289,13 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
     FOR(i, CONTINUOUS) segment[i] *= late[u];
     total += add_segment(front, system->metric, segment);
   }
+  double motion = 0.0, squares[SIZE * SIZE];
+  FOR(a, SIZE) motion = larger((at->away[a] + extent[a]) * system->motion[a], motion);
+  FOR(a, SIZE) FOR(b, SIZE) squares[a * SIZE + b] = extent[a] * extent[b];
   FOR(i, CONTINUOUS) {
-    double box = i < OUTPUTS ? tube->constant[i] : 0.0;
+    double box = uneven[i] + (i < OUTPUTS ? tube->constant[i] : 0.0);
     box += at_motion(tube->slope_error, at, i, CONTINUOUS, extent, SIZE);
-    FOR(a, SIZE) box += extent[a] * dot(tube->curvature + (i * SIZE + a) * SIZE, extent, SIZE) / 2;
+    box += curved(tube, i, motion, squares);
     FOR(u, INPUTS) box += late[u] * dot(tube->late_curvature + (i * INPUTS + u) * SIZE, halfway, SIZE);
     const double length = sqrt(box * box * system->metric[i * STATES + i] + TINY);
     shape[i * STATES + i] += box * box / length;

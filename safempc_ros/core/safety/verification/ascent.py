@@ -84,7 +84,7 @@ def _uphill(
     rng: np.random.Generator,
 ) -> Iterator[Runs]:
     """At the corners that their slopes point to, on the way to such rest points and vertices."""
-    backup, family = loop.backup, loop.backup.family
+    backup, family = loop.backup, loop.plants.box
     probed = rng.permutation(np.flatnonzero(family.radius[: family.forces.start]))
     probed = probed[:_MOST_PARAMETERS]
     in_start, in_plant = peak_slopes(loop, safe_set, runs, limits, _LINGER * steps + 1, probed)
@@ -104,7 +104,7 @@ def peak_slopes(
     loop: BackupLoop, safe_set: SafeSet, runs: Runs, limits: Array, steps: Array, probed: Array
 ) -> tuple[Array, Array]:
     """Of each run's peak at one limit within some steps: in its start, and in some parameters."""
-    family, size = loop.backup.family, runs.starts.shape[1]
+    family, size = loop.plants.box, runs.starts.shape[1]
     # Towards the middle, since the equations need not be defined beyond a range.
     inwards = np.where(runs.parameters > family.middle, -2, 2) * family.radius * _PLANT_DIFFERENCE
     in_start = np.tile(_START_DIFFERENCE * np.ptp(safe_set.extent, axis=0), (len(runs), 1))

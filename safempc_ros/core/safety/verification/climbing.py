@@ -10,7 +10,16 @@ import numpy as np
 from ...arrays import Array
 from ..safe_set import SafeSet
 from .ascent import peak_slopes
-from .draws import Runs, draw_plants, draw_runs, taking_after, without_friction
+from .draws import (
+    PUSH_STEPS,
+    PUSHED_ROW,
+    Runs,
+    at_rest,
+    draw_plants,
+    draw_runs,
+    pushed_towards,
+    taking_after,
+)
 from .loop import BackupLoop
 from .simulation import Outcomes
 
@@ -89,7 +98,9 @@ class Climbers(NamedTuple):
         aims = rests[anew], plants[anew], self.limits[anew], steps[anew]
         starts[anew] = _worst_starts(loop, safe_set, *aims)
         runs = draw_runs(loop, starts, rests, rng, plants, parents.noise)
-        return taking_after(loop, runs, parents, mixed(parents.habits, runs.habits))
+        runs = taking_after(loop, runs, parents, mixed(parents.habits, runs.habits))
+        rows = np.where(anew, self.limits, runs.habits[:, PUSHED_ROW])
+        return pushed_towards(loop, runs, rows, np.where(anew, steps, runs.habits[:, PUSH_STEPS]))
 
 
 def nearest_misses(
@@ -126,7 +137,7 @@ def aimed_runs(
     limits = rng.integers(len(loop.watched.limits), size=count)
     steps = np.floor((loop.settling_steps / 2) ** rng.random(count))
     starts = _worst_starts(loop, safe_set, rests, plants, limits, steps)
-    return draw_runs(loop, starts, rests, rng, plants, noise)
+    return pushed_towards(loop, draw_runs(loop, starts, rests, rng, plants, noise), limits, steps)
 
 
 def _worst_starts(
@@ -134,7 +145,7 @@ def _worst_starts(
 ) -> Array:
     """The vertices that each linearised plant takes furthest towards a limit in so many steps."""
     backup, size = loop.backup, len(loop.backup.setpoint)
-    points, smooth = rests[:, backup.family.held], without_friction(loop, plants)
+    points, smooth = rests[:, backup.family.held], at_rest(loop, plants, rests)
     slopes = backup.family.dynamics.linearise(points, smooth).jacobian
     powers = slopes[:, :, :size] + slopes[:, :, size:] @ backup.gain_at(rests)
     directions, steps = loop.watched.embed(size).normals[limits, None], steps.astype(int)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ..safe_set import SafeSet
-from .draws import JUMP_STEPS, LATENESS, Runs, without_friction
+from .draws import JUMP_STEPS, LATENESS, PUSH_STEPS, Runs, at_rest
 from .loop import BackupLoop
 from .simulation import Outcomes, simulate
 
@@ -50,9 +50,16 @@ def left_alone(loop: BackupLoop, safe_set: SafeSet, runs: Runs, outcomes: Outcom
 
 def _from(loop: BackupLoop, runs: Runs, finals: Array) -> Runs:
     """The runs, going on from the ends of others."""
-    starts = loop.backup.state_at(runs.rests)
-    starts[:, : finals.shape[1]] = finals
-    return replace(runs, starts=starts, observed=starts)
+    starts, habits = loop.backup.state_at(runs.rests), runs.habits.copy()
+    starts[:, : finals.shape[1]], habits[:, PUSH_STEPS] = finals, 0
+    return replace(runs, starts=starts, observed=starts, habits=habits)
+
+
+def _as_it_ends(loop: BackupLoop, runs: Runs, outcomes: Outcomes) -> Array:
+    """Each plant's parameters, if its unknown force stayed as it is at rest where the run ends."""
+    ends = np.hstack([outcomes.finals, outcomes.mean_inputs])
+    ends[:, 1 : outcomes.finals.shape[1] : 2] = 0.0
+    return at_rest(loop, runs.parameters, ends)
 
 
 def liveliness(safe_set: SafeSet, outcomes: Outcomes) -> Array:
@@ -60,13 +67,13 @@ def liveliness(safe_set: SafeSet, outcomes: Outcomes) -> Array:
     return np.asarray((outcomes.swings / _half_widths(safe_set)[1::2]).max(axis=1))
 
 
-def final_poles(loop: BackupLoop, safe_set: SafeSet, runs: Runs, finals: Array) -> Array:
+def final_poles(loop: BackupLoop, safe_set: SafeSet, runs: Runs, outcomes: Outcomes) -> Array:
     """`Runs.poles` at the balance where each run ends. They are infinite if it ends at none.
 
     Most end at the one nearest to their rest point. With cogging, some linger or stay elsewhere.
     """
-    poles = runs.poles.copy()
-    balances = loop.balances(runs.rests, without_friction(loop, runs.parameters))
+    poles, finals = runs.poles.copy(), outcomes.finals
+    balances = loop.balances(runs.rests, _as_it_ends(loop, runs, outcomes))
     elsewhere = loop.too_slow(poles) | ~balances.nearest_to(finals)
     if elsewhere.any():
         own = poles[elsewhere]
@@ -82,7 +89,8 @@ def _poles_further_on(loop: BackupLoop, safe_set: SafeSet, runs: Runs, finals: A
     Those that have not reached a stable balance go on again, for twice as long.
     """
     half, poles = _half_widths(safe_set), np.full(len(runs), np.inf)
-    plants = without_friction(loop, runs.parameters)
+    plants = runs.parameters.copy()
+    plants[:, loop.backup.family.forces] = 0.0
     runs = replace(runs, parameters=plants, swapped=plants)
     going, steps = np.arange(len(runs)), loop.settling_steps
     budget = loop.settling_steps * max(len(runs), _PATIENCE)
@@ -90,11 +98,12 @@ def _poles_further_on(loop: BackupLoop, safe_set: SafeSet, runs: Runs, finals: A
         onward = _from(loop, runs[going], finals).lasting(steps)
         outcomes = simulate(loop, onward)
         kept = outcomes.peaks.max(axis=1, initial=0.0) <= 0
-        points = loop.balances(onward.rests, onward.parameters).found_from(outcomes.finals)
+        frozen = _as_it_ends(loop, onward, outcomes)
+        points = loop.balances(onward.rests, frozen).found_from(outcomes.finals)
         there = np.abs(points[:, : len(half)] - outcomes.finals)[:, ::2] <= _THERE * half[::2]
         points[~(kept & there.all(axis=1))] = np.nan
         late = onward.habits[:, LATENESS] != 0
-        poles[going] = loop.poles_at(onward.rests, points, onward.parameters, late)
+        poles[going] = loop.poles_at(onward.rests, points, frozen, late)
         left = kept & loop.too_slow(poles[going])
         going, finals, steps = going[left], outcomes.finals[left], 2 * steps
     return poles

@@ -39,7 +39,7 @@ def _all_round(backup: Backup, position: int) -> Array:
 
 def _repeats(loop: BackupLoop, position: int) -> bool:
     """Whether a whole turn changes no rate, at random points."""
-    family, rng = loop.backup.family, np.random.default_rng(0)
+    family, rng = loop.plants.hull, np.random.default_rng(0)
     dynamics = family.dynamics
     pair = loop.backup.home[family.held[np.r_[: dynamics.continuous, -dynamics.inputs : 0]]]
     at = np.hstack([pair + rng.uniform(-1, 1, (_PROBES, len(pair))), family.sample(rng, _PROBES)])

@@ -1,4 +1,4 @@
-"""The backup policy in closed loop with the declared plants. None of it depends on a safe set."""
+"""The backup policy in closed loop with a set of plants. None of it depends on a safe set."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
+from ...model.force import Band
 from ...model.period import Period
 from ..backup import Backup
 from ..sensors import Noise, Observer
 from ..sets import Polytope
 from .balance import Balances
+from .plants import Plants
 
 # The bounds on a run's first length.
 _LEAST_STEPS, _MOST_STEPS = 20, 20_000
@@ -28,17 +30,14 @@ def settling_steps(poles: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class BackupLoop:
-    """The plants are `backup.family`, and `constraints` are their limits on x.
-
-    `features_read` only selects the compiled kernel.
-    """
+    """`constraints` are the limits on x."""
 
     backup: Backup
     constraints: Polytope
     noise: Noise
     observer: Observer
     jitter: float
-    features_read: int
+    plants: Plants
 
     @cached_property
     def period(self) -> Period:
@@ -52,9 +51,9 @@ class BackupLoop:
 
     @cached_property
     def closed_loop(self) -> Array:
-        """The typical plant's linearisation at the setpoint, with exact states and no jitter."""
+        """The middle plant's linearisation at the setpoint, with exact states and no jitter."""
         backup, family = self.backup, self.backup.family
-        jacobian = family.dynamics.linearise(backup.home[family.held], family.middle).jacobian
+        jacobian = family.dynamics.linearise(backup.home[family.held], self.plants.centre).jacobian
         return np.asarray(jacobian @ np.vstack([np.eye(len(jacobian)), backup.gain]))
 
     @cached_property
@@ -66,6 +65,25 @@ class BackupLoop:
     def longest_run(self) -> int:
         """In steps. A plant whose time constant is longer still cannot be shown to settle."""
         return max(_MOST_STEPS, round(_LONGEST / self.period.dynamics.period))
+
+    @cached_property
+    def worst_pushes(self) -> Array:
+        """The sign of each joint's force that does most harm so many steps later, by linearising.
+
+        It has a row for each of `watched`, and then for each input's rise and for its fall.
+        """
+        backup, family, plant = self.backup, self.backup.family, self.plants.centre[None]
+        n, c, m = family.dynamics.outputs, family.dynamics.continuous, len(backup.gain)
+        point = backup.home[None, family.held]
+        (loop,) = self._linearised(backup.home[None], point, plant, 0.0)
+        pushed = family.dynamics.linearise(point, plant).sensitivity[0, :c, family.unknown]
+        state = np.zeros((len(loop), n // 2))
+        state[: 2 * c] = np.vstack([pushed, self.observer.gain[:c] @ pushed[self.noise.seen]])
+        signs = []
+        for _ in range(self.settling_steps):
+            signs.append(np.vstack([self.watched.normals @ state[:n], state[-m:], -state[-m:]]))
+            state = loop @ state
+        return np.where(np.stack(signs, axis=1) < 0, -1.0, 1.0)
 
     def too_slow(self, poles: Array) -> Array:
         """Which of these poles are unstable, or shrink less than e-fold in the longest run."""
@@ -86,22 +104,28 @@ class BackupLoop:
     def slowest_poles(self, rests: Array, plants: Array, late: Array) -> Array:
         """The size of each plant's largest pole at its balance, with the observer in the loop.
 
-        It is infinite without a balance. `late` says whose commands act after the whole jitter.
+        `plants` are rows of parameters. It is infinite without a balance.
+        `late` says whose commands act after the whole jitter.
         """
         return self.poles_at(rests, self.balances(rests, plants).points, plants, late)
 
-    def poles_at(self, rests: Array, points: Array, plants: Array, late: Array) -> Array:
-        """The same at given `Balances.points`."""
+    def poles_at(
+        self, rests: Array, points: Array, plants: Array, late: Array, band: Band | None = None
+    ) -> Array:
+        """The same at given `Balances.points`, with the slopes of a band's mean if there is one."""
         poles, held = np.full(len(rests), np.inf), np.isfinite(points).all(axis=1)
         for chosen, seconds in ((held & ~late, 0.0), (held & late, self.jitter)):
             if chosen.any():
-                loops = self._linearised(rests[chosen], points[chosen], plants[chosen], seconds)
+                own = rests[chosen], points[chosen], plants[chosen]
+                loops = self._linearised(*own, seconds, band)
                 finite = np.isfinite(loops).all(axis=(1, 2))
                 sizes = np.abs(np.linalg.eigvals(loops[finite])).max(axis=1)
                 poles[np.flatnonzero(chosen)[finite]] = sizes
         return poles
 
-    def _linearised(self, rests: Array, points: Array, plants: Array, lateness: float) -> Array:
+    def _linearised(
+        self, rests: Array, points: Array, plants: Array, lateness: float, band: Band | None = None
+    ) -> Array:
         """One step of the true state, the observed one, and the inputs sent, oldest first."""
         family, dynamics = self.backup.family, self.backup.family.dynamics
         c, m = dynamics.continuous, dynamics.inputs
@@ -112,11 +136,15 @@ class BackupLoop:
         command = self.backup.gain_at(rests) @ observed
         sent = np.hstack([sent, command])
 
+        by_state = np.zeros((len(rests), dynamics.outputs // 2, dynamics.size))
+        if band is not None:
+            by_state += (band.at(points).slopes[..., None] * family.reads).sum(axis=2)
         periods, part = divmod(dynamics.delay + lateness + 1e-9 * dynamics.period, dynamics.period)
         for age, seconds in ((int(periods) + 1, part), (int(periods), dynamics.period - part)):
             acting = np.split(sent, dynamics.queued + 2, axis=1)[max(dynamics.queued + 1 - age, 0)]
-            slope = dynamics.over(seconds).linearise(points, plants).jacobian[:, :c, : c + m]
-            true = slope @ np.hstack([true, acting])
+            step = dynamics.over(seconds).linearise(points, plants)
+            slope = step.jacobian + step.sensitivity[..., family.unknown] @ by_state
+            true = slope[:, :c, : c + m] @ np.hstack([true, acting])
 
         typical = dynamics.linearise(points, family.middle).jacobian[:, :c]
         expected = typical @ np.hstack([observed, command])

@@ -1,4 +1,4 @@
-"""Runs the backup policy on nonlinear plants. `fast/backup.c` is tested against this file."""
+"""Runs the backup policy on nonlinear plants. `fast/runs.c` is tested against this file."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...model.dynamics import control_points, substeps
-from ..fast.records import simulate_compiled
-from .draws import BIAS_SIGN, FIRST_DRAW, LATENESS, SLIDING, Runs
+from ..fast.backup_records import simulate_compiled
+from .draws import BIAS_SIGN, FIRST_DRAW, LATENESS, PUSH_STEPS, PUSHED_ROW, SLIDING, Runs
 from .loop import BackupLoop
 
 # The share of the force that would stop a joint which friction takes up in one go.
@@ -33,6 +33,10 @@ class Outcomes(NamedTuple):
     swings: Array
     demands: Array
 
+    def select(self, chosen: Array) -> "Outcomes":
+        """Those of some runs."""
+        return Outcomes(*(each[chosen] for each in self))
+
 
 def simulate(loop: BackupLoop, runs: Runs, readable: bool = False) -> Outcomes:
     """Each run for its own number of steps."""
@@ -41,7 +45,7 @@ def simulate(loop: BackupLoop, runs: Runs, readable: bool = False) -> Outcomes:
     out = Outcomes(
         peaks=peaks,
         peak_steps=np.zeros(peaks.shape),
-        finals=np.zeros((count, n)),
+        finals=runs.starts[:, :n].copy(),
         mean_inputs=np.zeros(runs.grips.shape),
         swings=np.zeros((count, n // 2)),
         demands=np.zeros(count),
@@ -63,7 +67,7 @@ def _simulate(loop: BackupLoop, runs: Runs, out: Outcomes) -> None:
     for step in range(runs.steps.max()):
         running = (step < runs.steps) & (out.peaks.max(axis=1) <= 1)
         noise = runs.noise[(habits[FIRST_DRAW].astype(int) + step) % len(runs.noise)]
-        plants = runs.plants_in(step)
+        plants, shares = _plants_in(loop, runs, step)
         offset = observed - backup.state_at(runs.rests)
         wanted = runs.rests[:, n:] + (runs.gains @ offset[:, :, None])[:, :, 0]
         demands = (np.abs(2 * wanted - sum(backup.input_bounds)) / backup.input_range).max(axis=1)
@@ -79,7 +83,10 @@ def _simulate(loop: BackupLoop, runs: Runs, out: Outcomes) -> None:
         whole = (late / dynamics.period + 1e-9).astype(int)
         part = np.maximum(late - whole * dynamics.period, 0.0)
         for age, duration in ((whole + 1, part), (whole, dynamics.period - part)):
-            given = np.hstack([np.array(sent)[age, each], plants[:, :-m]])
+            acting = np.array(sent)[age, each]
+            points = np.hstack([state, np.tile(acting, dynamics.queued + 1)])
+            plants[:, family.unknown] = loop.plants.band.force_of(points, shares)
+            given = np.hstack([acting, plants[:, :-m]])
             way, forces = _flow(loop, runs, state, given, forces, duration)
             excess = np.nan_to_num(loop.watched.excess(way[:, :, :n]), nan=np.inf).max(axis=1)
             state, higher = way[:, -1], (excess > out.peaks) & running[:, None]
@@ -89,6 +96,16 @@ def _simulate(loop: BackupLoop, runs: Runs, out: Outcomes) -> None:
         observed = dynamics.step(np.hstack([observed, applied]), family.middle)
         reading = _read(loop, state, earlier, habits[BIAS_SIGN], noise[:, :-1])
         observed = observed + (reading - observed[:, loop.noise.seen]) @ loop.observer.gain.T
+
+
+def _plants_in(loop: BackupLoop, runs: Runs, step: int) -> tuple[Array, Array]:
+    """`Plants.parameters` and `Plants.shares` during a step, with the pushes."""
+    coordinates, left = runs.plants_in(step), runs.habits[:, PUSH_STEPS].astype(int) - step - 1
+    shares, pushed = loop.plants.shares(coordinates), left >= 0
+    if pushed.any():
+        rows = runs.habits[pushed, PUSHED_ROW].astype(int)
+        shares[pushed, loop.backup.family.unknown] = loop.worst_pushes[rows, left[pushed]]
+    return loop.plants.parameters(coordinates), shares
 
 
 def _read(loop: BackupLoop, state: Array, earlier: Array, sign: Array, draws: Array) -> Array:
@@ -109,7 +126,7 @@ def _flow(
     def rate(at: Array) -> Array:
         return dynamics.rate(np.hstack([at, given, forces]).T).T
 
-    if family.friction.any():
+    if loop.plants.hull.friction.any():
         most, span = runs.parameters[:, family.forces], np.maximum(duration, dynamics.period / 4)
         speeds, changes = (each[:, 2 * family.driven + 1] for each in (state, rate(state)))
         stuck = np.abs(speeds) < span[:, None] * np.abs(most * runs.grips)

@@ -50,8 +50,7 @@ class Verdict(NamedTuple):
 
     def select(self, chosen: Array) -> "Verdict":
         """Some of the runs."""
-        outcomes = Outcomes(*(each[chosen] for each in self.outcomes))
-        return Verdict(self.runs[chosen], outcomes, self.lost[chosen])
+        return Verdict(self.runs[chosen], self.outcomes.select(chosen), self.lost[chosen])
 
     def joined(self, other: "Verdict") -> "Verdict":
         """These runs, and then another verdict's."""
@@ -77,7 +76,7 @@ def judge(loop: BackupLoop, safe_set: SafeSet, runs: Runs, margin: float = 0.0) 
     outcomes = left_alone(loop, safe_set, runs, simulate(loop, runs))
     standing = is_standing(safe_set, outcomes)
     poles = runs.poles.copy()
-    poles[standing] = final_poles(loop, safe_set, runs[standing], outcomes.finals[standing])
+    poles[standing] = final_poles(loop, safe_set, runs[standing], outcomes.select(standing))
     outcomes = outcomes._replace(peaks=outcomes.peaks + clearances(loop, margin))
     return Verdict(replace(runs, poles=poles), outcomes, ~standing | loop.too_slow(poles))
 

@@ -1,0 +1,131 @@
+"""The curves of the unknown forces as a linear function of weights, and where their knots lie."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.model.curves import INPUT, KINDS, KNOTS, POSITION, SPEED, Grid
+from ..core.model.force import Force
+from ..core.safety.system import System
+from ..core.safety.turns import TURN
+
+#: Within this share of a joint's travel beyond the data, its force may grow to its whole bound.
+POSITION_FADING = 0.1
+# The same for speeds and inputs, after the grid's warp. Far from 0 that is a factor of 1.8.
+_WARPED_FADING = 0.6
+# Knots are even for positions. For speeds and inputs they crowd within this share of the data.
+_CROWDING = np.array([10.0, 0.08, 0.08])
+# The data counts as spanning at least this share of the safe set.
+_LEAST_SPAN = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class ForceBasis:
+    """Control points are `offset + factors weights`.
+
+    Attributes:
+        factors: (joints, KINDS, KNOTS, weights).
+        novelty: As in `Force`.
+    """
+
+    grid: Grid
+    offset: Array
+    factors: Array
+    novelty: Array
+
+    @classmethod
+    def none(cls, joints: int) -> "ForceBasis":
+        """For no force at all."""
+        ones, flat = np.ones((joints, KINDS)), np.zeros((joints, KINDS, KNOTS))
+        return cls(Grid(0 * ones, ones, 0 * ones, ones), flat, np.zeros((*flat.shape, 0)), flat)
+
+    @classmethod
+    def over(
+        cls, system: System, points: Array, telling: Array, known: Force | None
+    ) -> "ForceBasis":
+        """Without weights, for some points z and for wherever a `known` force was learned.
+
+        `telling` says for each point and joint whether it shows the force.
+        """
+        arguments = system.family.force_arguments(points)
+        lowest, highest = arguments.min(axis=0), arguments.max(axis=0)
+        if known is not None:
+            visited = known.novelty == 0
+            lowest = np.minimum(lowest, known.grid.knots.min(axis=2, where=visited, initial=np.inf))
+            highest = np.maximum(highest, known.grid.knots.max(2, where=visited, initial=-np.inf))
+        grid, fading = _grid(system, lowest, highest)
+        novelty, flat = _novelty(grid, fading, arguments, telling), np.zeros(grid.knots.shape)
+        if known is not None:
+            before = known.grid.lines(known.novelty[..., None], np.moveaxis(grid.knots, 2, 0))
+            novelty = np.minimum(novelty, np.moveaxis(before[..., 0], 0, 2))
+        used = system.family.reads.any(axis=2, keepdims=True)
+        return cls(grid, flat, np.zeros((*flat.shape, 0)), novelty * used)
+
+    @property
+    def size(self) -> int:
+        """The number of weights."""
+        return int(self.factors.shape[-1])
+
+    def extended(self, factors: Array) -> "ForceBasis":
+        """With more weights after these."""
+        return replace(self, factors=np.concatenate([self.factors, factors], axis=-1))
+
+    def controls(self, weights: Array) -> Array:
+        """The control points."""
+        return np.asarray(self.offset + self.factors @ weights)
+
+    def features(self, arguments: Array) -> Array:
+        """The slope of each joint's force in the weights: (points, joints, weights)."""
+        dense = self.grid.basis(arguments).dense().reshape(len(arguments), len(self.offset), -1)
+        factors = self.factors.reshape(*dense.shape[1:], -1)
+        return np.asarray((dense.swapaxes(0, 1) @ factors).swapaxes(0, 1))
+
+    def taken_from(self, grid: Grid, controls: Array) -> Array:
+        """Control points on this grid for curves on another. More axes may follow the knots."""
+        if grid is self.grid:
+            return controls
+        knots = np.moveaxis(self.grid.knots, 2, 0)
+        own, other = (np.moveaxis(each.basis(knots).dense(), 0, 2) for each in (self.grid, grid))
+        # The outermost knots repeat their neighbours' values, so two control points are free.
+        bends = 1e-3 * np.diff(np.eye(KNOTS), 2, axis=0)
+        change = np.linalg.solve(
+            own.swapaxes(2, 3) @ own + bends.T @ bends, own.swapaxes(2, 3) @ other
+        )
+        return np.asarray(np.einsum("jcab,jcb...->jca...", change, controls))
+
+
+def _grid(system: System, lowest: Array, highest: Array) -> tuple[Grid, Array]:
+    """With it comes each curve's fading, in knots."""
+    whole = np.hstack([system.declared.safe_set.extent, system.backup.input_bounds])
+    widths = np.abs(system.family.reads) @ np.ptp(whole, axis=0)
+    widths[np.array(system.turns.wrapped, int) // 2, POSITION] = widths[
+        np.array(system.turns.wrapped, int) // 2, POSITION
+    ].clip(max=TURN)
+    widths = np.where(widths > 0, widths, 1.0)
+    spans = np.maximum(highest - lowest, _LEAST_SPAN * widths)
+    centre = np.zeros_like(lowest)
+    centre[:, POSITION] = (lowest + highest)[:, POSITION] / 2
+    # A drive that only pushes one way has no dead band at 0 to speak of.
+    holding = system.family.force_arguments(system.origin)[:, INPUT]
+    centre[:, INPUT] = np.where((lowest * highest)[:, INPUT] < 0, 0.0, holding)
+    scale, fading = _CROWDING * spans, np.full(spans.shape, _WARPED_FADING)
+    fading[:, POSITION] = (POSITION_FADING * widths / scale)[:, POSITION]
+    first = np.arcsinh((lowest - centre) / scale) - fading
+    step = (np.arcsinh((highest - centre) / scale) + fading - first) / (KNOTS - 4)
+    return Grid(centre, scale, first - 1.5 * step, step), fading / step
+
+
+def _novelty(grid: Grid, fading: Array, arguments: Array, telling: Array) -> Array:
+    """It grows with the square of the distance to a knot that was visited."""
+    nearest, visits = np.rint(grid.place(arguments)).astype(int), np.zeros(grid.knots.shape)
+    joints, kinds = np.indices((len(visits), KINDS))
+    np.add.at(visits, (joints, kinds, nearest), telling[:, :, None])
+    # No step tells of a joint that friction holds, but then the friction's range covers it.
+    visits[joints[:, 0], SPEED, np.rint(grid.place(grid.centre)[:, SPEED]).astype(int)] += 1
+    # Inputs jump, so those between the ones that were sent count too.
+    sent = visits[:, INPUT]
+    visits[:, INPUT] = sent.cumsum(axis=1) * sent[:, ::-1].cumsum(axis=1)[:, ::-1]
+    distances = np.abs(np.subtract.outer(np.arange(KNOTS), np.arange(KNOTS)))
+    nearest = np.where(visits[:, :, None] > 0, distances, KNOTS).min(axis=3)
+    return np.asarray(np.minimum(nearest / fading[..., None], 1.0) ** 2)

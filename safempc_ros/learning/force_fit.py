@@ -1,0 +1,178 @@
+"""Adds the unknown forces to a fit, and says how large they are."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.model.curves import KINDS, KNOTS
+from ..core.model.force import Force
+from ..core.safety.system import System
+from .filtering import joint_effect, velocity_effects
+from .fitting import Evidence, Fit, unlikeliness
+from .force_basis import ForceBasis
+from .force_terms import Likelihood, Term, chosen_terms, stacked, standing_terms
+from .plausibility import envelope
+from .runs import Runs
+from .training import COVERAGE
+from .unknowns import Belief
+
+#: A force that nobody declared counts from this share of its scale on.
+MATERIAL = 0.01
+# The terms are chosen this often, since the filter sees more once the first have calmed it.
+_CHOICES, _ROUNDS = 4, 4
+# The share of the process noise that the first choice is made with.
+_CALM = 0.003
+#: A bound for such a force is this many times what the data shows.
+ADVISED = 1.25
+# A small one may only have begun. It gets so many times its size, up to this share of its scale.
+_BEYOND_DATA, _USUAL = 2.0, 0.125
+# The deviation that is expected of a push, as a share of the scale.
+_PUSH = 0.1
+
+
+def force_scales(system: System) -> Array:
+    """Half of each joint's range of input, or its typical acceleration if it has none."""
+    scales = envelope(system).change / system.prior.period
+    scales[system.family.driven] = system.backup.input_range / 2
+    return np.asarray(scales)
+
+
+def basis_for(system: System, runs: Runs, known: Force | None = None, stale: int = 0) -> ForceBasis:
+    """Over all of the data. Unless a force is `known`, it has the terms that need no choosing.
+
+    The first `stale` transitions do not count as visits.
+    """
+    family = system.family
+    telling = np.ones((len(runs.data), len(family.reads)), dtype=bool)
+    telling[:, family.driven] = (runs.direction != 0) | (family.friction[:, 1] == 0)
+    telling[:stale] = False
+    basis = ForceBasis.over(system, runs.data.point, telling, known)
+    bounds = family.radius[family.unknown] * (known is None)
+    return basis.extended(stacked(standing_terms(bounds), len(bounds)))
+
+
+def _likelihood(fit: Fit, base: Belief, runs: Runs) -> tuple[Likelihood, Fit]:
+    """Of anything that is added to the curves of `base`, and the fit with a weight per knot."""
+    joints, count = len(base.curves.offset), base.curves.offset.size
+    prior = base.with_terms(np.eye(count).reshape(joints, KINDS, KNOTS, count), 0.0)
+    added = (
+        fit.belief.curves.factors[:, :, :, base.curves.size :] @ fit.belief.mean[len(base.mean) :]
+    )
+    mean = np.append(fit.belief.mean[: len(base.mean)], added)
+    covariance = prior.covariance.copy()
+    kept = slice(len(base.mean))
+    covariance[kept, kept] = fit.belief.covariance[kept, kept]
+    wide = replace(fit, prior=prior, belief=replace(prior, mean=mean, covariance=covariance))
+    evidence = Evidence.none(mean)
+    for step in wide.filter().steps(runs):
+        evidence.add(step, runs.bands, mean)
+    whole = Likelihood(*evidence.weighted(prior.mean, fit.dependence))
+    return whole.given(prior.root, slice(len(base.mean), None)), replace(wide, evidence=evidence)
+
+
+def _with_terms(wide: Fit, base: Belief, terms: list[Term]) -> Fit:
+    """The fit with these terms, from the evidence on all knots."""
+    factors = stacked(terms, len(base.curves.offset))
+    prior, first = base.with_terms(factors), len(base.mean)
+    lift = np.zeros((len(wide.belief.mean), len(prior.mean)))
+    lift[:first, :first] = np.eye(first)
+    lift[first:, first:] = factors.reshape(len(lift) - first, -1)
+    return replace(wide, prior=prior).given(wide.evidence.within(lift, prior.mean))
+
+
+def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
+    """With the terms that the data calls for, added to the prior `base`."""
+    system, before = base.system, fit
+    family, scales = system.family, force_scales(system)
+    declared, used = family.radius[family.unknown] > 0, np.asarray(family.reads.any(axis=2))
+    arguments, last = family.force_arguments(runs.transitions().point), list[tuple[int, ...]]()
+    # White noise can stand in for a force that repeats, and then hides it. So this begins calm.
+    fit = replace(fit, levels=fit.levels._replace(process=_CALM * fit.levels.process))
+    for _ in range(_CHOICES):
+        likelihood, wide = _likelihood(fit, base, runs)
+        terms = chosen_terms(likelihood, base.curves.grid, used, scales)
+        sizes = _repeating(_with_terms(wide, base, terms).belief, arguments)
+        terms = [each for each in terms if (declared | (sizes > MATERIAL * scales))[each.joint]]
+        if not terms:
+            return before
+        fit = _with_terms(wide, base, terms).refined(runs, _ROUNDS)[0]
+        if last == (last := sorted((*each[:2], each.factor.shape[1]) for each in terms)):
+            break
+    return fit
+
+
+def _repeating(belief: Belief, arguments: Array) -> Array:
+    return np.asarray(np.quantile(np.abs(belief.curves_at(arguments)[0]), COVERAGE, axis=0))
+
+
+def with_noise_as_force(fit: Fit, runs: Runs, beta: float) -> Fit:
+    """With process noise that enters as the unknown forces do, if that matters and fits."""
+    system = fit.prior.system
+    effects = velocity_effects(system)
+    process = np.linalg.pinv(effects) ** 2 @ fit.levels.process
+    if not (beta * np.sqrt(process) > MATERIAL * force_scales(system)).any():
+        return fit
+    pushed = replace(fit, levels=fit.levels._replace(process=process, as_force=True))
+    pushed, steps, _ = pushed.refined(runs, _ROUNDS)
+    margin = 0.01 * len(runs)
+    return (
+        pushed if unlikeliness(steps) < unlikeliness(fit.filter().stacked(runs)) + margin else fit
+    )
+
+
+class Found(NamedTuple):
+    """What a fit says of the unknown forces.
+
+    Attributes:
+        force: For a model. None if no joint has one.
+        disturbance: Per physical state, the deviation of the noise that it does not take in.
+        repeating: Per joint, the size of the force that repeats, over the data.
+        noisy: The same for the force that does not.
+        undeclared: Whether the two together are surely beyond the declared bound.
+    """
+
+    force: Force | None
+    disturbance: Array
+    repeating: Array
+    noisy: Array
+    undeclared: Array
+
+
+def found_by(fit: Fit, runs: Runs, beta: float) -> Found:
+    """With beta deviations of doubt."""
+    belief, system, levels = fit.belief, fit.prior.system, fit.levels
+    declared, (steps, scores) = system.family.radius[system.family.unknown], fit.smoothed(runs)
+    means, features = belief.curves_at(system.family.force_arguments(steps.point[steps.present]))
+    spread = features @ belief.covariance[belief.terms, belief.terms] * features
+    variances = levels.process * levels.as_force
+    surely = np.abs(means + variances * scores.slope[steps.present])
+    surely -= beta * np.sqrt(np.abs(spread.sum(axis=2)))
+    repeating, noisy = np.quantile(np.abs(means), COVERAGE, axis=0), beta * np.sqrt(variances)
+    force = belief.force()
+    # A curve that nobody declared was kept only because it is material.
+    curved = force.mean.any(axis=(1, 2))
+    least = np.maximum(declared, MATERIAL * force_scales(system) * ~curved)
+    undeclared = (np.quantile(surely, COVERAGE, axis=0) > least) | (curved & (declared == 0))
+    anywhere = force.largest
+    beyond = np.clip(_USUAL * force_scales(system), ADVISED * repeating, _BEYOND_DATA * repeating)
+    bound = undeclared * (np.maximum(beyond, anywhere) + noisy)
+    bounded, left = undeclared | (declared > 0), levels.process
+    if levels.as_force:
+        left = velocity_effects(system) ** 2 @ (left * ~bounded)
+    return Found(
+        replace(force, noise=np.sqrt(variances) * bounded, bound=bound) if bounded.any() else None,
+        np.sqrt(joint_effect(system)[: system.prior.outputs] ** 2 @ left),
+        repeating * bounded,
+        noisy * bounded,
+        undeclared,
+    )
+
+
+def unexplained_force(fit: Fit, runs: Runs) -> Array:
+    """Per joint, the largest force that some steps show beyond a fit."""
+    process = (_PUSH * force_scales(fit.prior.system)) ** 2
+    pushed = replace(fit, levels=fit.levels._replace(process=process, as_force=True))
+    steps, scores = pushed.smoothed(runs)
+    return np.asarray(np.abs(process * scores.slope[steps.present]).max(axis=0))

@@ -1,0 +1,88 @@
+"""A model's unknown force and its certificates, as fields of a message or a file."""
+
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.model.curves import KINDS, KNOTS, Grid
+from ..core.model.force import Force
+from ..core.model.learned import Model
+from ..core.safety.certified import Certified, with_certificates
+from ..core.safety.system import System
+from ..errors import InputError
+from ..plants.certificate_format import pack_certificate, unpack_certificate
+
+_ARRAYS = ("mean", "coupling", "covariance", "novelty", "noise", "bound")
+FORCE_FIELDS = ("force_grid", *(f"force_{name}" for name in _ARRAYS))
+CERTIFICATE_FIELDS = ("basis", "certificates", "certificate_sizes")
+_MOST_CERTIFICATES = 2
+
+#: Gives a field with a shape, if it lies between a least and a most value.
+Reader = Callable[..., Array]
+
+
+def encode_force(force: Force | None) -> dict[str, Array]:
+    """All are empty without one."""
+    if force is None:
+        return {name: np.zeros(0) for name in FORCE_FIELDS}
+    grid = force.grid
+    arrays = [
+        [grid.centre, grid.scale, grid.first, grid.step],
+        *(getattr(force, n) for n in _ARRAYS),
+    ]
+    return {name: np.ravel(each) for name, each in zip(FORCE_FIELDS, arrays, strict=True)}
+
+
+def decode_force(system: System, read: Reader, stored: list[str]) -> Force:
+    """`stored` names the model's parameters, which are matched to the plant's by name."""
+    names, joints = system.family.names, system.prior.outputs // 2
+    curves = joints, KINDS, KNOTS
+    grid = Grid(*read("force_grid", (4, joints, KINDS)))
+    with np.errstate(all="ignore"):
+        if not (grid.scale > 0).all() or not (np.diff(grid.knots) > 0).all():
+            raise InputError("the knots of the model's force do not rise")
+    coupling = read("force_coupling", (*curves, len(stored)))
+    by_name = np.equal.outer(np.array(stored, dtype=object), np.array(names, dtype=object))
+    return Force(
+        grid,
+        read("force_mean", curves),
+        coupling @ by_name.astype(float),
+        read("force_covariance", (*curves, KNOTS)),
+        read("force_novelty", curves, 0, 1),
+        read("force_noise", (joints,), 0),
+        read("force_bound", (joints,), 0),
+    )
+
+
+def encode_certificates(model: Model) -> dict[str, Any]:
+    """One after the other. The declared one has a size of 0."""
+    certified = model if isinstance(model, Certified) else None
+    parts = (
+        [pack_certificate(each) if each else b"" for each in certified.certificates]
+        if certified
+        else []
+    )
+    return {
+        "basis": certified.basis if certified else "",
+        "certificates": np.frombuffer(b"".join(parts), np.uint8),
+        "certificate_sizes": np.array(list(map(len, parts)), np.uint32),
+    }
+
+
+def decode_certificates(system: System, model: Model, fields: Mapping[str, Any]) -> Model:
+    """The model with its certificates. If those are for other settings, it is without them."""
+    if system.outline is None or str(fields["basis"]) != system.outline.basis:
+        return model
+    data, sizes = (
+        np.asarray(fields["certificates"], np.uint8).tobytes(),
+        fields["certificate_sizes"],
+    )
+    ends = np.cumsum(np.append(0, sizes).astype(int))
+    if len(sizes) > _MOST_CERTIFICATES or ends[-1] != len(data):
+        raise InputError("the sizes of the model's certificates do not fit")
+    parts = [data[first:last] for first, last in pairwise(ends)]
+    found = [unpack_certificate(system, each) if each else system.declared for each in parts]
+    return with_certificates(system, model, found)

@@ -1,0 +1,72 @@
+"""What a verdict says of the unknown forces."""
+
+from math import ceil, floor, log10
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.safety.system import System
+from .force_fit import ADVISED, MATERIAL, Found, force_scales
+
+_ARGUMENTS = ("position", "speed", "input")
+# A curve is named if it swings by this share of the force's size.
+_NAMED = 0.25
+_MOST_JOINTS = 3
+
+
+def _rounded_up(value: float) -> float:
+    unit = 10.0 ** (floor(log10(value)) - 1)
+    return float(f"{ceil(value / unit) * unit:.2g}")
+
+
+def _noun(system: System, joint: int) -> str:
+    return "force" if joint in system.family.driven else "acceleration"
+
+
+def lines_to_add(system: System, sizes: Array) -> str:
+    """The plant file's keys for forces of these sizes, for the joints that have one."""
+    return ", ".join(
+        f"`unknown_{_noun(system, joint)}: {_rounded_up(ADVISED * sizes[joint]):g}` to the joint "
+        f"of {system.state_names[2 * joint]}"
+        for joint in np.flatnonzero(sizes > 0).tolist()
+    )
+
+
+def _nature(found: Found, joint: int) -> str:
+    assert found.force is not None
+    size, swings = found.repeating[joint], np.ptp(found.force.mean[joint], axis=1)
+    if found.noisy[joint] > size:
+        return "that mostly does not repeat"
+    named = [name for name, swing in zip(_ARGUMENTS, swings, strict=True) if swing > _NAMED * size]
+    return f"that follows its {' and '.join(named)}" if named else "that is constant"
+
+
+def _described(system: System, found: Found, joint: int) -> str:
+    size = found.repeating[joint] + found.noisy[joint]
+    name = system.state_names[2 * joint]
+    return f"{_noun(system, joint)} of up to {size:.2g} on {name} {_nature(found, joint)}"
+
+
+def force_warnings(system: System, found: Found) -> list[str]:
+    """One for each of the largest forces that the plant file lacks, and one for all others."""
+    sizes = (found.repeating + found.noisy) * found.undeclared
+    joints = np.argsort(-sizes / force_scales(system))[: (sizes > 0).sum()]
+    warnings = [
+        f"the equations lack {'a' if joint in system.family.driven else 'an'} "
+        f"{_described(system, found, joint)}: add "
+        + lines_to_add(system, sizes * (np.arange(len(sizes)) == joint)).partition(" to the")[0]
+        + " to its joint"
+        for joint in joints[:_MOST_JOINTS]
+    ]
+    sizes[joints[:_MOST_JOINTS]] = 0.0
+    return warnings + [f"also add {lines_to_add(system, sizes)}"] * bool(sizes.any())
+
+
+def force_finding(system: System, found: Found) -> str:
+    """The largest of the forces that are within their bounds. Empty if none is material."""
+    shares = (found.repeating + found.noisy) * ~found.undeclared / force_scales(system)
+    count = int((shares > MATERIAL).sum())
+    if not count:
+        return ""
+    others = f", and smaller ones on {count - 1} more" * (count > 1)
+    return f"learned an unknown {_described(system, found, int(shares.argmax()))}{others}"
