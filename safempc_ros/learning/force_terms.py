@@ -86,7 +86,7 @@ def matern_factor(length: float) -> Array:
     return np.asarray(vectors[:, kept] * np.sqrt(values[kept]))
 
 
-def _plain_terms(grid: Grid, joint: int, kinds: Array) -> list[Term]:
+def _plain_terms(grid: Grid, joint: int, kinds: list[int]) -> list[Term]:
     """A constant of size 1, and for each curve a line that rises by 2 over its knots."""
     terms = [Term(joint, POSITION, np.ones((KNOTS, 1)))]
     for kind in kinds:
@@ -99,7 +99,7 @@ def standing_terms(bounds: Array) -> list[Term]:
     """Those of the joints that declare a bound."""
     return [
         Term(joint, POSITION, np.full((KNOTS, 1), _STANDING * bounds[joint]))
-        for joint in np.flatnonzero(bounds)
+        for joint in np.flatnonzero(bounds).tolist()
     ]
 
 
@@ -107,7 +107,7 @@ def _best(likelihood: Likelihood, shapes: list[Term], scale: float) -> tuple[flo
     gains = np.array([likelihood.gains(each, scale * _DEVIATIONS) for each in shapes])
     shape, size = np.unravel_index(np.nan_to_num(gains).argmax(), gains.shape)
     best = shapes[shape]
-    return gains[shape, size], best._replace(factor=scale * _DEVIATIONS[size] * best.factor)
+    return float(gains[shape, size]), best._replace(factor=scale * _DEVIATIONS[size] * best.factor)
 
 
 def chosen_terms(likelihood: Likelihood, grid: Grid, used: Array, scales: Array) -> list[Term]:
@@ -116,8 +116,8 @@ def chosen_terms(likelihood: Likelihood, grid: Grid, used: Array, scales: Array)
     `scales` is the largest force that is expected on each joint, or 0 for none.
     """
     shapes = {}
-    for joint in np.flatnonzero(scales):
-        kinds = np.flatnonzero(used[joint])
+    for joint in np.flatnonzero(scales).tolist():
+        kinds = np.flatnonzero(used[joint]).tolist()
         shapes[joint] = _plain_terms(grid, joint, kinds)
         shapes[joint] += [Term(joint, k, matern_factor(each)) for k in kinds for each in _LENGTHS]
 

@@ -27,10 +27,13 @@ def accelerations(family: Family, anchor: Array) -> Array:
     return np.asarray(slope @ np.eye(dynamics.size)[np.where(pair < n, pair, pair - len(anchor))])
 
 
-def candidate(loop: BackupLoop, outline: Outline, most_travel: Array | None = None) -> Rows:
+def candidate(
+    loop: BackupLoop, outline: Outline, most_travel: Array | None = None, demand: float = 1.0
+) -> Rows:
     """Its first limits are the loop's constraints, and the next its input limits.
 
-    `most_travel` has the lowest and the highest free positions that rest points may have.
+    `most_travel` has the lowest and the highest free positions that rest points may have. The
+    policy may ask for `demand` times what the input limits leave, and is then cut off.
     """
     backup, width = loop.backup, loop.backup.family.dynamics.size
     limits = loop.constraints.embed(width)
@@ -46,6 +49,7 @@ def candidate(loop: BackupLoop, outline: Outline, most_travel: Array | None = No
     if most_travel is not None:
         travel = np.clip(travel, *most_travel)
     rows = Rows(loop, limits, travel, outline.names)
+    rows.shares[len(loop.constraints.limits) + np.arange(len(backup.limits.limits))] = demand
     if outline.decoupled:
         _limit_stops(loop, rows, np.column_stack([high, -low])[1::2], outline.names)
     rows.extend(range(len(limits.limits)))

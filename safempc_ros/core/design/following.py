@@ -23,7 +23,9 @@ from .candidate import candidate
 from .search import Effort, Search
 
 # The machine may be waiting, so this gives up a little room for time.
-_EFFORT = Effort(most=20, precise=1, clean=1, closed=True)
+_EFFORT = Effort(most=20, precise=4, clean=1, closed=True)
+# A plant that is well known bears a backup policy that saturates for a moment.
+_DEMAND = 1.4
 _POINTS = 240
 # Rest points stay within the first novelty, and states within the second.
 _RESTING_NOVELTY, _MOVING_NOVELTY = 0.05, 0.25
@@ -76,10 +78,8 @@ def _loop(system: System, plants: Plants, travel: Array) -> BackupLoop:
         and (backup.limits.excess(backup.rest_input) < 0).all()
     ):
         raise SafeMpcError("the learned plant cannot rest at the backup setpoint")
-    observer = loop.observer
-    if plants.exceed(system.family):
-        points = system.declared.safe_set.points(np.random.default_rng(0), _POINTS)
-        observer = observer.among(plants.hull, system.family.middle, system.noise, points)
+    points = system.declared.safe_set.points(np.random.default_rng(0), _POINTS)
+    observer = loop.observer.among(plants.span, system.family.middle, system.noise, points)
     return replace(loop, backup=backup, observer=observer, plants=plants)
 
 
@@ -100,7 +100,9 @@ def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
     loop = _loop(system, plants, travel)
     near = _near_the_data(plants, loop.backup.free, travel, outline.names)
     outline = replace(outline, caps=outline.caps.intersect(near))
-    rows = candidate(loop, outline, travel)
+    well_known = number > 0 and not is_local(system, plants)
+    demand = _DEMAND if well_known and not outline.decoupled else 1.0
+    rows = candidate(loop, outline, travel, demand)
     search = Search(loop, rows, outline.names, outline.decoupled, lambda news: None, _EFFORT)
     search.allow_for_wandering()
     try:

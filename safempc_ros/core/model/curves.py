@@ -92,7 +92,7 @@ class Grid:
 
     def lines(self, values: Array, arguments: Array) -> Array:
         """The straight lines through columns of values at the knots."""
-        (joints, kinds), places = np.indices(values.shape[:2], sparse=True), self.place(arguments)
+        joints, kinds, places = np.arange(len(values))[:, None], range(KINDS), self.place(arguments)
         spans = places.astype(int)
         left, right = values[joints, kinds, spans], values[joints, kinds, spans + 1]
         return np.asarray(left + (places - spans)[..., None] * (right - left))

@@ -104,7 +104,7 @@ def accept(
         if not verdict.failed.any():
             break
         refused = verdict
-    runs, family = verdict.runs, loop.plants.hull
+    runs, family = verdict.runs, loop.plants.span
     longest = float(runs.steps.max() * family.dynamics.period)
     evidence = Evidence(run_count(loop), attempt, margin, float(runs.poles.max()), longest)
     domain, closed = _domain(loop, safe_set, names)

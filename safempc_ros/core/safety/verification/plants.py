@@ -13,6 +13,9 @@ from ...arrays import TINY, Array
 from ...model.family import Family
 from ...model.force import Band
 
+# A certificate outlasts the model that it was made for, and the next ones move a little.
+_SPAN = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Plants:
@@ -54,6 +57,16 @@ class Plants:
         return step.following[:, rows], doubt + (
             np.abs(slopes[..., hull.unknown]) @ widths[..., None]
         )[..., 0]
+
+    @cached_property
+    def span(self) -> Family:
+        """The hull, with no more of each physical parameter than these plants have, and a margin."""
+        hull, own = self.hull, self.hull.physical
+        reach = _SPAN * np.abs(self.generators).sum(axis=1)
+        lower, upper = hull.lower.copy(), hull.upper.copy()
+        lower[own] = np.maximum(lower, self.centre - reach)[own]
+        upper[own] = np.minimum(upper, self.centre + reach)[own]
+        return replace(hull, lower=lower, upper=upper)
 
     @cached_property
     def box(self) -> Family:
