@@ -15,9 +15,9 @@ _HOMES = {
     "SafetyFilter": "loop.safe_mpc",
     "Simulation": "loop.simulation",
     "Simulator": "plants.simulator",
-    "load_model": "learning.model_format",
+    "load_model": "learning.storage.model_format",
     "load_plant": "plants.loader",
-    "save_model": "learning.model_format",
+    "save_model": "learning.storage.model_format",
 }
 __all__ = list(_HOMES)
 

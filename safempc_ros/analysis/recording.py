@@ -11,7 +11,7 @@ import numpy as np
 from ..core.model.learned import Model
 from ..core.safety.certifier import Plan
 from ..errors import InputError
-from ..learning.model_format import decode_model
+from ..learning.storage.model_format import decode_model
 from ..loop.recorded import plan_from
 from ..plants.settings import SETTINGS_FORMAT, Settings
 from .bag import Bag

@@ -14,8 +14,8 @@ from ..core.safety.certified import certificates_of
 from ..core.safety.controller import STOP
 from ..core.safety.system import System
 from ..errors import InputError
-from ..learning.model_format import load_model
 from ..learning.prediction import standard_errors
+from ..learning.storage.model_format import load_model
 from ..loop.episode import Episode, EpisodeCutter
 from ..plants.loader import overridden
 from ..plants.settings import Settings

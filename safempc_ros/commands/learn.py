@@ -9,8 +9,8 @@ from ..analysis.measured.log import Selection
 from ..core.safety.system import System
 from ..errors import InputError
 from ..files import require_writable
-from ..learning.model_format import save_model
 from ..learning.offline import Assessment, learn_offline
+from ..learning.storage.model_format import save_model
 from ..plants.loader import load_plant, parse_overrides
 from . import Outcome, add_plant, assignments
 

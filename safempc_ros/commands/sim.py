@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..learning.model_format import load_model
+from ..learning.storage.model_format import load_model
 from ..loop.episode import episode_line
 from ..loop.simulation import Simulation
 from ..plants.loader import load_plant, parse_overrides

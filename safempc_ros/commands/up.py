@@ -7,7 +7,7 @@ from pathlib import Path
 from ..bringup.graph import SIMULATORS, Options, describe
 from ..bringup.supervisor import Supervisor, isolate
 from ..errors import InputError
-from ..learning.model_format import load_model
+from ..learning.storage.model_format import load_model
 from ..nodes.common.messages import require_messages
 from ..plants.loader import load_plant, parse_overrides
 from . import Outcome, add_run_options, assignments, at_least

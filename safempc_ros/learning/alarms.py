@@ -7,8 +7,8 @@ the push must not be learned. Or it met a force that the equations lack, and all
 import numpy as np
 
 from ..core.model.learned import Transitions
-from ..core.safety.monitor import WINDOW
 from ..core.safety.system import System
+from ..core.safety.watching.monitor import WINDOW
 
 # If a push raised an alarm, it is taken to end within so many seconds.
 _PUSH_TAIL = 0.2

@@ -7,11 +7,11 @@ from ..core.model.learned import Model, Transition, Transitions
 from ..core.safety.system import System
 from . import physical, training
 from .alarms import since_alarm
-from .deployment import deployed
+from .deployment.choice import deployed
 from .diagnosis import drive_fault, likely_cause
-from .history import History
 from .plausibility import implausibility, straying
 from .runs import Runs
+from .storage.history import History
 from .verdict import Verdict
 
 # From this share of the margin on, the efforts are examined too.

@@ -22,8 +22,8 @@ from .diagnosis import (
 from .estimates import estimates, summary
 from .filtering import Estimate, Filter, Levels, Scores, Step, velocity_effects
 from .fitting import Evidence, Fit, confine
-from .force_basis import ForceBasis
-from .force_fit import (
+from .forces.basis import ForceBasis
+from .forces.fit import (
     basis_for,
     force_scales,
     found_by,
@@ -31,7 +31,7 @@ from .force_fit import (
     with_forces,
     with_noise_as_force,
 )
-from .force_words import force_finding, force_warnings, lines_to_add
+from .forces.words import force_finding, force_warnings, lines_to_add
 from .hyperparameters import fit_beside_features
 from .plausibility import envelope, implausibility
 from .prediction import RARELY, prediction_errors, validate

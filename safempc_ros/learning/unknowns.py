@@ -18,8 +18,8 @@ from ..core.model.force import Force
 from ..core.model.gp import Kernel, Posterior
 from ..core.model.learned import Model, Physics
 from ..core.safety.system import System
-from .force_basis import ForceBasis
-from .force_terms import Term, stacked
+from .forces.basis import ForceBasis
+from .forces.terms import Term, stacked
 
 INDUCING_POINTS = 32
 # Added to the kernel's diagonal, as a share of it, so that near points can be factorised.

@@ -6,7 +6,7 @@ from typing import Protocol
 from ..core.model.learned import Model, Transition
 from ..core.planning.planner import Controller
 from ..core.safety.controller import STOP, Decision
-from ..core.safety.monitor import Monitor
+from ..core.safety.watching.monitor import Monitor
 from ..learning.alarms import tail_steps
 from ..learning.learner import Learner
 from ..learning.verdict import Verdict

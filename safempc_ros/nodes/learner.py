@@ -16,8 +16,8 @@ from ..bringup.interfaces import TOPICS
 from ..core.model.learned import Transition
 from ..learning.hyperparameters import import_gpy
 from ..learning.learner import Learner
-from ..learning.model_format import encode_model, load_model
-from ..learning.store import Key, Store
+from ..learning.storage.model_format import encode_model, load_model
+from ..learning.storage.store import Key, Store
 from .common.endpoints import Endpoints, drain, message, run
 
 # Seconds to wait for a request's last transitions, which travel on another topic.

@@ -11,8 +11,8 @@ from helpers import ROOT
 
 from safempc_ros import InputError, load_model, load_plant, save_model
 from safempc_ros.learning.learner import Learner
-from safempc_ros.learning.model_format import decode_model, encode_model
-from safempc_ros.learning.store import Store
+from safempc_ros.learning.storage.model_format import decode_model, encode_model
+from safempc_ros.learning.storage.store import Store
 
 
 def test_a_model_file_gives_the_same_model_back(cartpole, learned, model_file):

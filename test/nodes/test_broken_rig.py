@@ -6,7 +6,7 @@ import subprocess
 import pytest
 from helpers import safempc, slow, wait_for
 
-from safempc_ros.learning.store import Store
+from safempc_ros.learning.storage.store import Store
 from safempc_ros.nodes.common.endpoints import nanoseconds
 
 STOP = 0.125

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from helpers import slow, thorough, wait_for
 
-from safempc_ros.learning.model_format import encode_model
-from safempc_ros.learning.store import Store
+from safempc_ros.learning.storage.model_format import encode_model
+from safempc_ros.learning.storage.store import Store
 from safempc_ros.nodes.common.endpoints import nanoseconds
 
 

@@ -17,7 +17,7 @@ from safempc_ros import Simulation, load_model, load_plant
 from safempc_ros.analysis.replay import replay
 from safempc_ros.bringup.interfaces import PARAMETERS, TOPICS
 from safempc_ros.learning.learner import Learner
-from safempc_ros.learning.store import Store
+from safempc_ros.learning.storage.store import Store
 from safempc_ros.studies.paper.schedule import perform, plan_runs
 
 FIRST, SECOND = RELEASES = sorted((ROOT / "test/project").glob("release_*"))

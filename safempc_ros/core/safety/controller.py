@@ -15,11 +15,11 @@ from ..arrays import Array
 from ..model.learned import Model, Transition
 from .certifier import Plan, Proposal, certify
 from .estimator import Estimate, Review, advance, first_estimate, known_from
-from .monitor import Monitor
-from .plausibility import Plausibility
 from .system import System
 from .tube import Start, Tube
 from .tubes import Tubes
+from .watching.monitor import Monitor
+from .watching.plausibility import Plausibility
 
 PLANNED, FALLBACK, BACKUP, STOP = "planned", "fallback", "backup", "stop"
 DISTRUSTED = "repeated tube breaches: waiting for a validated model"

@@ -10,7 +10,7 @@ from typing import Any
 from ...core.model.learned import Transition
 from ...core.safety.system import System
 from ...errors import InputError
-from ...learning.model_format import FIELDS, decode_model
+from ...learning.storage.model_format import FIELDS, decode_model
 from ..common.endpoints import Endpoints, message
 from ..common.sizes import decoded
 from .inbox.channel import Note

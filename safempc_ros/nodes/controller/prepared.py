@@ -7,7 +7,7 @@ from ...core.model.learned import Model
 from ...core.planning.reserves import usable_speeds
 from ...core.safety.system import System
 from ...core.safety.tube import Tube
-from ...learning.model_format import encode_model, write_model
+from ...learning.storage.model_format import encode_model, write_model
 from ..common.endpoints import message
 from .solver_worker import tubes_of
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.planning.planner import Controller
-from ...learning.model_format import load_model
+from ...learning.storage.model_format import load_model
 from ..common.command_lock import CONTROLLER
 from ..common.endpoints import Endpoints, interface, message
 from ..common.plant_link import PlantLink, prepare_to_tick, rehearse

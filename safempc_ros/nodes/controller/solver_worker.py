@@ -20,10 +20,10 @@ from ...core.planning.reserves import reserves
 from ...core.planning.solvers import Solvers, make_solver
 from ...core.safety.certified import certificates_of, under, widest_of
 from ...core.safety.estimator import known_from
-from ...core.safety.monitor import CAUTION
 from ...core.safety.system import System
 from ...core.safety.tube import Start, Tube
-from ...learning.model_format import load_model
+from ...core.safety.watching.monitor import CAUTION
+from ...learning.storage.model_format import load_model
 from ...plants.settings import Settings
 from ...processes import SWITCH_INTERVAL, end_with_parent
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.safety.controller import PLANNED, STOP, Decision
-from ...core.safety.monitor import WINDOW
 from ...core.safety.sets import Polytope, ellipsoid_norm
 from ...core.safety.system import System
+from ...core.safety.watching.monitor import WINDOW
 from ...plants.loader import Plant
 from .record import Record, tally
 from .true_plant import TruePlant

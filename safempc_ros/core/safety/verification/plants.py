@@ -60,7 +60,7 @@ class Plants:
 
     @cached_property
     def span(self) -> Family:
-        """The hull, with no more of each physical parameter than these plants have, and a margin."""
+        """The hull, with no more of each physical parameter than these have, and a margin."""
         hull, own = self.hull, self.hull.physical
         reach = _SPAN * np.abs(self.generators).sum(axis=1)
         lower, upper = hull.lower.copy(), hull.upper.copy()

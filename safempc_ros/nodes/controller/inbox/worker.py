@@ -24,7 +24,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from ....bringup.interfaces import INBOX_TOPICS, TOPICS
 from ....errors import InputError
-from ....learning.model_format import FIELDS, decode_model, encode_model
+from ....learning.storage.model_format import FIELDS, decode_model, encode_model
 from ....loop.trajectory import Course, Trajectory
 from ....plants.settings import Settings
 from ....processes import end_with_parent

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.model.learned import Model, Transitions
-from ..core.planning.planner import Controller
-from ..core.planning.solvers import make_solver
-from ..core.safety.system import System
-from .prediction import mean_state
+from ...core.arrays import Array
+from ...core.model.learned import Model, Transitions
+from ...core.planning.planner import Controller
+from ...core.planning.solvers import make_solver
+from ...core.safety.system import System
+from ..prediction import mean_state
 
 _MOST_STEPS = 300
 # A move that is shorter than this share of the safe set says nothing.

@@ -9,13 +9,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.model.gp import Kernel, Posterior
-from ..core.model.learned import Model, Physics
-from ..core.safety.system import System
-from ..errors import InputError
-from ..files import atomic_path
-from ..plants.schema import MAX_POINTS
+from ...core.arrays import Array
+from ...core.model.gp import Kernel, Posterior
+from ...core.model.learned import Model, Physics
+from ...core.safety.system import System
+from ...errors import InputError
+from ...files import atomic_path
+from ...plants.schema import MAX_POINTS
+from ..unknowns import INDUCING_POINTS, Basis, Belief
 from .force_format import (
     CERTIFICATE_FIELDS,
     FORCE_FIELDS,
@@ -24,7 +25,6 @@ from .force_format import (
     encode_certificates,
     encode_force,
 )
-from .unknowns import INDUCING_POINTS, Basis, Belief
 
 MODEL_FORMAT = 3
 _MAX_FILE_BYTES = 8_000_000

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..model.learned import Model
-from .estimator import Estimate, Review
+from ...arrays import Array
+from ...model.learned import Model
+from ..estimator import Estimate, Review
+from ..sets import half_widths
+from ..system import System
 from .evidence import SLIP, WINDOW, Forces, Positions, Steps, is_saturated
-from .sets import half_widths
-from .system import System
 
 # Seconds of history, and of suspicion before a saturated input is a fault.
 _MEMORY, _OVERPOWERED = 0.4, 0.3

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import TINY, Array
-from ..core.design.following import certificate_for, is_local
-from ..core.model.learned import Model, Transitions
-from ..core.safety.certificate import Certificate
-from ..core.safety.certified import certificates_of, plants_of, with_certificates
-from ..core.safety.system import System
-from ..core.safety.verification.plants import Plants
-from ..errors import SafeMpcError
+from ...core.arrays import TINY, Array
+from ...core.design.following import certificate_for, is_local
+from ...core.model.learned import Model, Transitions
+from ...core.safety.certificate import Certificate
+from ...core.safety.certified import certificates_of, plants_of, with_certificates
+from ...core.safety.system import System
+from ...core.safety.verification.plants import Plants
+from ...errors import SafeMpcError
+from ..verdict import Verdict
 from .rehearsal import move_for, rehearse
-from .verdict import Verdict
 
 _POINTS = 240
 # A search takes seconds. It is worth that if it has at most this share of the doubt of the last

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.model.learned import Model, Transition
-from ..core.safety.system import System
-from ..errors import InputError
+from ...core.model.learned import Model, Transition
+from ...core.safety.system import System
+from ...errors import InputError
 from .model_format import load_model, save_model
 
 STORE_FORMAT = 1

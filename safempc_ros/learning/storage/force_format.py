@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.model.curves import KINDS, KNOTS, Grid
-from ..core.model.force import Force
-from ..core.model.learned import Model
-from ..core.safety.certified import Certified, with_certificates
-from ..core.safety.system import System
-from ..errors import InputError
-from ..plants.certificate_format import pack_certificate, unpack_certificate
+from ...core.arrays import Array
+from ...core.model.curves import KINDS, KNOTS, Grid
+from ...core.model.force import Force
+from ...core.model.learned import Model
+from ...core.safety.certified import Certified, with_certificates
+from ...core.safety.system import System
+from ...errors import InputError
+from ...plants.certificate_format import pack_certificate, unpack_certificate
 
 _ARRAYS = ("mean", "coupling", "covariance", "novelty", "noise", "bound")
 FORCE_FIELDS = ("force_grid", *(f"force_{name}" for name in _ARRAYS))

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.model.curves import INPUT, KINDS, KNOTS, POSITION, SPEED, Grid
-from ..core.model.force import Force
-from ..core.safety.system import System
-from ..core.safety.turns import TURN
+from ...core.arrays import Array
+from ...core.model.curves import INPUT, KINDS, KNOTS, POSITION, SPEED, Grid
+from ...core.model.force import Force
+from ...core.safety.system import System
+from ...core.safety.turns import TURN
 
 #: Within this share of a joint's travel beyond the data, its force may grow to its whole bound.
 POSITION_FADING = 0.1

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.model.learned import Transition, Transitions
+from ...core.model.learned import Transition, Transitions
 
 #: The most transitions in memory. That is over an hour at 100 Hz.
 MOST_KEPT = 400_000

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..core.arrays import Array
-from ..core.model.curves import KINDS, KNOTS, POSITION, Grid
-from ..core.model.gp import Kernel
+from ...core.arrays import Array
+from ...core.model.curves import KINDS, KNOTS, POSITION, Grid
+from ...core.model.gp import Kernel
 
 # The length scales that are tried, in knots, and the deviations, as shares of the force's scale.
 _LENGTHS = (2.0, 4.0, 8.0, 16.0, 32.0)

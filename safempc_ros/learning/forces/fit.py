@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.model.curves import KINDS, KNOTS
-from ..core.model.force import Force
-from ..core.safety.system import System
-from .filtering import joint_effect, velocity_effects
-from .fitting import Evidence, Fit, unlikeliness
-from .force_basis import ForceBasis
-from .force_terms import Likelihood, Term, chosen_terms, stacked, standing_terms
-from .plausibility import envelope
-from .runs import Runs
-from .training import COVERAGE
-from .unknowns import Belief
+from ...core.arrays import Array
+from ...core.model.curves import KINDS, KNOTS
+from ...core.model.force import Force
+from ...core.safety.system import System
+from ..filtering import joint_effect, velocity_effects
+from ..fitting import Evidence, Fit, unlikeliness
+from ..plausibility import envelope
+from ..runs import Runs
+from ..training import COVERAGE
+from ..unknowns import Belief
+from .basis import ForceBasis
+from .terms import Likelihood, Term, chosen_terms, stacked, standing_terms
 
 #: A force that nobody declared counts from this share of its scale on.
 MATERIAL = 0.01

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from .backup import Backup
-from .sets import half_widths, image
-from .system import System
+from ...arrays import Array
+from ..backup import Backup
+from ..sets import half_widths, image
+from ..system import System
 
 # The margin: the ranges are this much wider, ...
 WIDER = 1.5

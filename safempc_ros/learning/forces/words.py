@@ -4,9 +4,9 @@ from math import ceil, floor, log10
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.safety.system import System
-from .force_fit import ADVISED, MATERIAL, Found, force_scales
+from ...core.arrays import Array
+from ...core.safety.system import System
+from .fit import ADVISED, MATERIAL, Found, force_scales
 
 _ARGUMENTS = ("position", "speed", "input")
 # A curve is named if it swings by this share of the force's size.

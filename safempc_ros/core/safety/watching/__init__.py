@@ -1,0 +1,1 @@
+"""Notices a broken assumption. The guarantee does not rest on it."""

@@ -1,0 +1,1 @@
+"""What a fitted model is deployed with, and whether it is."""

@@ -1,0 +1,1 @@
+"""What a learner keeps: model files, the store, and transitions in memory."""
