@@ -38,7 +38,7 @@ class Loop:
     def step(self, desired=None, hold=""):
         machine, n = self.machine, len(self.machine.state)
         decision = self.controller.step(machine.read(), machine.age, desired, hold)
-        if self.learner and decision.transition:
+        if self.learner and decision.transition and not decision.suspect:
             self.learner.add(decision.transition)
         start, plan, following = decision.start, decision.plan, decision.index + 1
         self.modes.append(decision.mode)

@@ -198,7 +198,7 @@ class Auditor:
             loop.interrupt()
         loop.monitor = copy.deepcopy(checker.monitor)
         loop.tubes.follow(checker.tubes, model)
-        loop.plausibility.allow_for(loop.model)
+        loop.plausibility.allow_for(loop.model.found_forces)
 
     def _check(self, status: Any, recorded: Decision) -> Finding:
         checker, last = self._checker, self._checker.last

@@ -109,7 +109,7 @@ class Replay:
                 self.plans.append(finding.tube)
         if tick.model is not None:
             self._audit_certificates(tick.model)
-        if checked and checked.transition and tick.model:
+        if checked and checked.transition and not checked.suspect and tick.model:
             data = Transitions.stack([checked.transition])
             self.standard_errors.append(standard_errors(self.system, tick.model, data)[0])
         if solved:

@@ -80,6 +80,7 @@ class Step(NamedTuple):
         whitener: Gives the error unit covariance. It is smaller for an outlier, and 0 if unused.
         excess: Its squared size over the limit for outliers.
         late: Whether the command acted late.
+        early: Whether it seems as surely to have acted early, which none can.
         gain: Kalman's.
         transition: The derivative of the predicted state in the last one.
         effect: What a unit of each joint's process noise adds to it.
@@ -94,6 +95,7 @@ class Step(NamedTuple):
     whitener: Array
     excess: Array
     late: Array
+    early: Array
     gain: Array
     transition: Array
     effect: Array
@@ -148,6 +150,9 @@ class Filter:
         start[self._seen] = levels.reading
         self._start = np.diag(start)
         self._limit = self.tolerance * chdtri(len(self._seen), _OUTLIER_RISK)
+        read = 2 * np.flatnonzero(system.noise.direct[1::2])
+        self._leading = np.zeros_like(self._start)
+        self._leading[read, read + 1] = system.prior.period
         self._varying = np.flatnonzero(family.varies[family.physical])
         found = np.maximum(belief.mean[family.forces], 0.0) * belief.has_friction
         self._friction = self.friction_noise * np.maximum(family.friction[:, 1], found)
@@ -184,6 +189,7 @@ class Filter:
         sent = point[:, c:].reshape(count, -1, m)
         parameters = np.tile(belief.mean[: belief.lateness], (count, 1))
         parameters[:, family.forces] *= -direction
+        last, back = self._led(last, -1)
         acting = np.hstack([last.state, (sent * gains).reshape(count, -1)])
         (following, jacobian, sensitivity), by_terms = self._step(acting, parameters)
         transition, sensitivity = jacobian[:, :c, :c], sensitivity[:, :c]
@@ -220,6 +226,8 @@ class Filter:
             count, c, -1
         )
         slope[:, :, belief.terms] += by_force @ by_terms
+        (state, covariance, slope), forth = self._led(Estimate(state, covariance, slope), 1)
+        transition, effect = forth @ transition @ back, forth @ effect
         broken = ~np.isfinite(
             state.sum(axis=1) + (covariance + transition).sum(axis=(1, 2)) + slope.sum(axis=(1, 2))
         )
@@ -227,6 +235,15 @@ class Filter:
             state[broken], covariance[broken], slope[broken] = 1e30, self._start, 0.0
             transition[broken], lateness[broken], effect[broken] = 0.0, 0.0, 0.0
         return Estimate(state, covariance, slope), lateness + unsure, transition, effect
+
+    def _led(self, estimate: Estimate, sign: float) -> tuple[Estimate, Array]:
+        """With `Belief.lead` added to its positions or taken off, and the matrix that does so."""
+        lead, leading = self.belief.lead, sign * self._leading
+        state, covariance, slope = estimate
+        change = np.eye(len(leading)) + self.belief.mean[lead] * leading
+        slope = change @ slope if self.belief.mean[lead] else slope.copy()
+        slope[:, :, lead] += state @ leading.T
+        return Estimate(state @ change.T, change @ covariance @ change.T, slope), change
 
     def _step(self, points: Array, parameters: Array) -> tuple[Linear, Array]:
         """Under the mean force, and that force's slope in the weights of its curves."""
@@ -263,8 +280,9 @@ class Filter:
         white, towards = _times(whitener, error), _times(whitener, lateness[:, seen])
         size, length = np.square(white).sum(axis=1), np.sqrt(np.square(towards).sum(axis=1))
         along = (white * towards).sum(axis=1) / length
-        late = present & (along > _LATE) & (along < length * system.prior.period)
-        late &= size - along**2 < self._limit
+        mistimed = present & (np.abs(along) < length * system.prior.period)
+        mistimed &= size - along**2 < self._limit
+        late, early = mistimed & (along > _LATE), mistimed & (along < -_LATE)
         if late.any():
             jump = lateness * late[:, None] * system.prior.period
             covariance = covariance + jump[:, :, None] * jump[:, None]
@@ -294,6 +312,7 @@ class Filter:
             whitener * used[:, None, None] / np.sqrt(excess),
             size / self._limit,
             late,
+            early,
             gain,
         )
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import lsq_linear
+from scipy.special import bdtrc
 
 from ..core.arrays import TINY, Array
 from ..core.safety.system import System
@@ -31,6 +32,10 @@ _NEGLIGIBLE, _CALM_ROUNDS = 1e-4, 3
 # It must make the data more likely by this many nats, and one more for each joint.
 _NOISE_GAIN = 3.0
 _SEGMENTS_AT_ONCE = 256
+# Late commands count if a coin would give as few early ones with less than this chance.
+_CHANCE = 0.05
+# A lead counts from this share of a period on, and this many deviations.
+_LEAST_LEAD, _SURE_LEAD = 0.05, 5.0
 
 
 class Evidence(NamedTuple):
@@ -206,15 +211,26 @@ class Fit:
         return calm if unlikeliness(calm_steps) < unlikeliness(steps) + needed else fit
 
     def completed(self, runs: Runs) -> tuple["Fit", int]:
-        """After one pass over any amount of data, with the number of late commands in it."""
-        evidence, late = Evidence.none(self.belief.mean), 0
+        """After one pass over any amount of data, with the number of late commands in it.
+
+        Errors of the model pass for early commands as often as for late ones, and count as none.
+        """
+        evidence, late, early = Evidence.none(self.belief.mean), 0, 0
         order = np.lexsort([runs.lengths, runs.bands])
         for first in range(0, len(order), _SEGMENTS_AT_ONCE):
             part = runs.select(order[first : first + _SEGMENTS_AT_ONCE])
             for step in self.filter().steps(part):
                 evidence.add(step, part.bands, self.belief.mean)
-                late += int(step.late.sum())
-        return self.given(evidence), late
+                late, early = late + int(step.late.sum()), early + int(step.early.sum())
+        is_chance = bdtrc(late - 1, late + early, 0.5) > _CHANCE
+        return self.given(evidence), 0 if is_chance else late
+
+    def with_lead(self, runs: Runs, rounds: int) -> "Fit":
+        """After some rounds with `Belief.lead` free, if the evidence calls for one."""
+        freed = replace(self, prior=self.prior.with_any_lead())
+        belief = condition(freed.prior, self.evidence, self.dependence)
+        least = max(_LEAST_LEAD, _SURE_LEAD * belief.deviation[belief.lead])
+        return freed.refined(runs, rounds)[0] if abs(belief.mean[belief.lead]) > least else self
 
 
 def unlikeliness(steps: Step) -> float:

@@ -20,7 +20,7 @@ from .diagnosis import (
     undeclared_delay,
 )
 from .estimates import estimates, summary
-from .filtering import Estimate, Filter, Levels, Scores, Step, velocity_effects
+from .filtering import Estimate, Filter, Levels, Scores, Step
 from .fitting import Evidence, Fit, confine
 from .forces.basis import ForceBasis
 from .forces.fit import (
@@ -126,11 +126,12 @@ def _search(system: System, curves: ForceBasis, sample: Runs, inherited: Model |
     if inherited is not None:
         prior = Belief.of(system, inherited, curves)
         first = Fit.begin(prior, sample).refined(sample, _FIRST_ROUNDS)[0]
-        return with_forces(first, prior, sample).settled(sample, _LATER_ROUNDS)
+        first = first.with_lead(sample, _FIRST_ROUNDS)
+        return with_forces(first, first.prior, sample).settled(sample, _LATER_ROUNDS)
     prior = Belief.declared(system, _inducing_basis(system, data.point)).with_curves(curves)
     short = Runs.cut(system, data, SHORT_SEGMENT)
-    first = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)[0]
-    fit = with_forces(first, prior, sample)
+    first = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)[0].with_lead(short, _FIRST_ROUNDS)
+    fit = with_forces(first, first.prior, sample)
     fit = _with_fitted_kernel(fit, *fit.smoothed(short)).settled(sample, _LATER_ROUNDS)
     if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
         # The process may have taken pushes for dynamics. This leaves them to the process noise.
@@ -138,12 +139,12 @@ def _search(system: System, curves: ForceBasis, sample: Runs, inherited: Model |
     return fit
 
 
-def _noise_share(system: System, model: Model) -> Array:
-    """Per joint, the deviation of what does not repeat, as a share of a typical step's change."""
-    noise = model.disturbance[1::2]
-    if model.force is not None:
-        noise = noise + np.abs(velocity_effects(system)) @ model.force.noise
-    return np.asarray(noise / envelope(system).change)
+def _explains(fit: Fit, some: Transitions, usual_noise: Array) -> bool:
+    """Whether a fit explains some of its data as neither outliers nor more noise than usual."""
+    system = fit.prior.system
+    steps = fit.filter().stacked(Runs.cut(system, some))
+    quiet = fit.unexplained <= 2 * usual_noise + _QUIET * envelope(system).change
+    return bool(quiet.all() and (steps.excess[steps.present] <= 1).mean() >= _EXPLAINED)
 
 
 def train(
@@ -166,12 +167,10 @@ def train(
     alarming = transitions[rows]
     if prediction_errors(system, verdict.model, alarming).coverage >= _EXPLAINED:
         return verdict, fit
-    # It was no change of the plant. If a force that repeats explains all, it was no push either.
+    # It was no change of the plant. If something that repeats explains all, it was no push either.
     whole, whole_fit = _fitted(system, transitions, version, headroom, stale=rows.stop)
-    if whole.model is not None and whole.model.force is not None:
-        before, after = (_noise_share(system, each) for each in (verdict.model, whole.model))
-        if (after <= 2 * before + _QUIET).all():
-            return whole, whole_fit
+    if whole_fit is not None and _explains(whole_fit, alarming, fit.unexplained):
+        return whole, whole_fit
     sizes = unexplained_force(fit, Runs.cut(system, alarming))
     sizes *= sizes / force_scales(system) == (sizes / force_scales(system)).max()
     advice = f"if it may come again, add {lines_to_add(system, sizes)}"
@@ -220,6 +219,11 @@ def _fitted(
     if late:
         advice = ", so raise `timing.jitter`" if late > RARELY * len(data) else ""
         warnings.append(f"{late} of {len(data)} commands acted late{advice}")
+    if lead := fit.belief.mean[fit.belief.lead]:
+        warnings.append(
+            f"positions run {abs(lead):.2g} periods {'ahead of' if lead > 0 else 'behind'} their "
+            "velocities, as under Euler's method or a `velocity_filter`; the model is wider for it"
+        )
     if may_be_late(fit):
         warnings.append(undeclared_delay(system, runs))
     findings = (

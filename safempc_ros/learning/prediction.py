@@ -65,10 +65,11 @@ def belief_of(system: System, model: Model) -> Belief:
 
 
 def _as_deployed(belief: Belief) -> Belief:
-    """Without what the controller will not know: undeclared lateness, and doubtful friction."""
+    """Without what the controller will not know: undeclared lateness, lead, doubtful friction."""
     mean = belief.mean.copy()
     mean[: belief.lateness] = belief.physics().mean
     mean[belief.lateness] = np.clip(mean[belief.lateness], 0, belief.system.timing.jitter)
+    mean[belief.lead] = 0.0
     return replace(belief, mean=mean)
 
 

@@ -36,7 +36,8 @@ def too_little(data: Transitions) -> Verdict | None:
     """The refusal, if there are too few transitions to learn from."""
     reason = (
         f"too little data: {len(data)} usable transitions, {LEAST_TRANSITIONS} needed. Let it run "
-        "for longer, under the backup policy if need be"
+        "for longer, under the backup policy if need be. Steps that no declared plant explains "
+        "count only once they have gone on for 2 s"
     )
     return Verdict.refusal(reason) if len(data) < LEAST_TRANSITIONS else None
 

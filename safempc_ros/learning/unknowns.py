@@ -1,9 +1,9 @@
 """All that a fit looks for, as one Gaussian vector, and its conversion to and from a model.
 
 The vector holds the family's parameters, with the dry friction in place of the forces; the mean
-lateness of commands; a gain on each input, which is 1 except in a diagnosis; each joint's smooth
-process at its inducing points, in units in which its prior is standard normal; and the weights of
-the unknown forces' curves.
+lateness of commands; the lead of positions over their velocities; a gain on each input, which is 1
+except in a diagnosis; each joint's smooth process at its inducing points, in units in which its
+prior is standard normal; and the weights of the unknown forces' curves.
 """
 
 from dataclasses import dataclass, replace
@@ -81,9 +81,17 @@ class Belief:
         return len(self.system.family.names)
 
     @property
+    def lead(self) -> int:
+        """Where the lead is: a position is read so many periods further on than its velocity.
+
+        Euler's method does that, and so does a velocity that is read late. A model has none.
+        """
+        return self.lateness + 1
+
+    @property
     def gains(self) -> slice:
         """Where the gains are."""
-        return slice(self.lateness + 1, self.lateness + 1 + self.system.prior.inputs)
+        return slice(self.lead + 1, self.lead + 1 + self.system.prior.inputs)
 
     @property
     def weights(self) -> slice:
@@ -138,10 +146,16 @@ class Belief:
         return cls(
             system,
             basis,
-            np.r_[mean, jitter / 2, np.ones(m), np.zeros(count)],
-            np.diag(np.r_[deviation, lateness, np.zeros(m), np.ones(count)] ** 2),
+            np.r_[mean, jitter / 2, 0.0, np.ones(m), np.zeros(count)],
+            np.diag(np.r_[deviation, lateness, np.zeros(1 + m), np.ones(count)] ** 2),
             ForceBasis.none(system.prior.outputs // 2),
         )
+
+    def with_any_lead(self) -> "Belief":
+        """One that the data may give a lead of about a period."""
+        covariance = self.covariance.copy()
+        covariance[self.lead, self.lead] = 1.0
+        return replace(self, covariance=covariance)
 
     def with_curves(self, curves: ForceBasis) -> "Belief":
         """With standard normal weights for these, in place of none."""

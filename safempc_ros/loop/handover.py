@@ -107,7 +107,7 @@ class Trail:
         else:  # It was waiting for a plant that is held still.
             known = known_from(system, system.backup.setpoint, system.backup.rest_input)
             self._last = Decision(system.backup.rest_input, BACKUP, "", known, system.backup.home)
-        self._heard = bool(plan or status.mode)
+        self._heard, self._learned = bool(plan or status.mode), status.certificate != 0
         # A plan's rest point can be reached only by that plan, and on time.
         self._void = plan is None and status.mode != BACKUP
 
@@ -132,4 +132,8 @@ class Trail:
         early = np.clip(now - self._period - self._tick, -self._period, self._period)
         last = shifted(self._system, self._last, early / 1e9)
         state = self._advanced(last, now, readings).observed
-        return now, replace(last, rest=self._system.terminal.best_rest(state))
+        rest = self._system.terminal.best_rest(state)
+        # A learned safe set may reach far beyond the declared one, which is all that is known here.
+        if self._learned and not self._system.terminal.contains(state, rest):
+            rest = last.rest
+        return now, replace(last, rest=rest)

@@ -1,6 +1,5 @@
 """What is learned from, and when: one loop for the node, the simulation and Python programs."""
 
-from collections import deque
 from typing import Protocol
 
 from ..core.model.learned import Model, Transition
@@ -10,11 +9,10 @@ from ..core.safety.watching.monitor import Monitor
 from ..learning.alarms import tail_steps
 from ..learning.learner import Learner
 from ..learning.verdict import Verdict
+from .quarantine import Quarantine
 
 # Steps under the backup policy before each attempt to validate a new model.
 RECOVERY_STEPS = 30
-# Seconds for which a transition is held back, since a lie takes up to this long to be found out.
-_QUARANTINE = 0.5
 #: How many verdicts a `LocalLearner` keeps. Each holds a model.
 MOST_VERDICTS = 100
 
@@ -71,8 +69,7 @@ class LearningLoop:
         self._controller, self._learner, self._recovers = controller, learner, recovers
         system = controller.system
         self._cadence = Cadence(system.learning.update_every, RECOVERY_STEPS + tail_steps(system))
-        self._held = deque[Transition]()
-        self._most_held = round(_QUARANTINE / system.prior.period) * system.learning.physics
+        self._quarantine = Quarantine(system.prior.period, system.learning.physics)
 
     def add(self, transition: Transition) -> None:
         """The only way to a learner."""
@@ -80,24 +77,24 @@ class LearningLoop:
 
     def observe(self, decision: Decision, may_ask: bool = True) -> None:
         """Learn from the period before a decision, and ask for a model if one is due."""
-        if decision.suspect or decision.mode == STOP:
-            self._held.clear()
-        elif decision.transition:
-            self._held.append(decision.transition)
-            released = self._release(self._most_held)
-            update = self._cadence.update_due(self._controller.monitor) and released
-            recover = self._recovers and self._cadence.retrain_due
-            if may_ask and (update or recover):
-                self.request(recover)
-
-    def _release(self, keep: int) -> bool:
-        count = len(self._held) - keep
-        for _ in range(count):
-            self.add(self._held.popleft())
-        return count > 0
+        if decision.mode == STOP:
+            self._quarantine.clear()
+            return
+        if not (decision.transition or decision.suspect):
+            return
+        released = self._quarantine.add(decision.transition, decision.suspect)
+        for transition in released:
+            self.add(transition)
+        if decision.suspect and not released:
+            return
+        update = self._cadence.update_due(self._controller.monitor) and released
+        recover = self._recovers and self._cadence.retrain_due
+        if may_ask and (update or recover):
+            self.request(recover)
 
     def request(self, retrain: bool) -> None:
         """Ask for a newly fitted model, or only for the old one with the latest transitions."""
         if retrain:
-            self._release(0)
+            for transition in self._quarantine.release():
+                self.add(transition)
         self._learner.request(retrain)

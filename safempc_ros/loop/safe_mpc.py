@@ -59,7 +59,7 @@ class _OwnLoop:
         return decision.input.copy()
 
     def learn(self) -> str:
-        """Retrain on the calls so far and say how it went. It takes about a second."""
+        """Retrain on the calls so far and say how it went, in a few lines. It takes seconds."""
         self._loop.request(retrain=True)
         return self._learner.verdicts.pop().reason
 

@@ -7,6 +7,7 @@ import threading
 import time
 from typing import Any
 
+import numpy as np
 from rclpy.node import Node
 
 from ..core.safety.controller import STOP, Controller
@@ -159,6 +160,8 @@ class GuardNode(Node):
         next_tick, last = self._follow(now).resume(now, self._plant.feed.state_at)
         self._controller.reset(last)
         self._controller.interrupt()
+        if len(status.found_forces) == len(self._system.family.reads):
+            self._controller.plausibility.allow_for(np.array(status.found_forces))
         if status.mode == STOP:
             self._controller.stop(status.reason)
         elif self._latched_in is not None:

@@ -177,13 +177,15 @@ def _following(system: System, data: dict[str, Any]) -> Certificate:
     rows = _polytope(data["safe_set"], len(backup.setpoint) + len(backup.home))
     region = _polytope(data["region"], system.prior.outputs)
     for each in (rows, region):
-        _like(each.normals, each.normals), _like(each.limits, each.limits)
+        if not np.isfinite(np.append(each.normals, each.limits)).all():
+            raise ValueError("its rows are not finite")
         if not len(each.limits) == len(each.labels) <= _MOST_ROWS:
             raise ValueError("its rows are too many, or have no labels")
     if not rows.contains(np.append(backup.setpoint, backup.home)) or not int(data["number"]):
         raise ValueError("its safe set lacks its own setpoint, or it has no number")
     rests = np.array(own["rests"], dtype=float).reshape(-1, system.prior.size)
-    _like(backup.home[None, system.family.held], rests[:1])
+    if not (len(rests) and np.isfinite(rests).all()):
+        raise ValueError("its rest points are missing, or not finite")
     lower, upper = (_like(remainder.domain.lower, own[name]) for name in ("lower", "upper"))
     bounds = (_like(getattr(remainder, name), own[name], finite=False) for name in _BOUNDS)
     return Certificate(

@@ -116,8 +116,9 @@ def _code_version() -> str:
 
 def _basis(document: Document, equations: Equations) -> str:
     """A digest of all that a certificate depends on."""
-    keys = ("period", "joints", "dynamics", "constraints", "backup", "noise")
+    keys = ("period", "joints", "dynamics", "constraints", "backup")
     inputs = [document[key] for key in keys]
+    inputs += [vector(document["noise"], Variables(document).states, "noise", 0.0).tolist()]
     inputs += [document["safe_set"][key] for key in ("given", "bounds", "halfspaces")]
     inputs += [document["timing"][key] for key in ("delay", "jitter", "velocity_window")]
     inputs += [document["learning"][key] for key in ("ignore", "physics")]

@@ -11,8 +11,8 @@ from helpers import wait_for
 
 from safempc_ros import Simulation
 from safempc_ros.core.model.learned import Transition
-from safempc_ros.learning.storage import store as storage
 from safempc_ros.learning.learner import Learner
+from safempc_ros.learning.storage import store as storage
 from safempc_ros.learning.storage.history import MOST_KEPT, History
 from safempc_ros.learning.storage.store import Store
 from safempc_ros.loop.learning_loop import MOST_VERDICTS

@@ -128,7 +128,7 @@ class Shrinking:
             for own in backup.limits.normals.T != 0
         ]
         reach = np.abs(futures[:, :, :n]).max(axis=1)
-        for k, bound in enumerate(reach.max(axis=0)):
+        for k, bound in enumerate(reach.max(axis=0).clip(TINY)):
             measures.append(_Measure(reach[:, k] / bound, partial(_box, k, bound, self._names[k])))
         shifts = (runs.rests - backup.home)[:, backup.free]
         for k, (*ends, centre) in enumerate(

@@ -52,6 +52,11 @@ class Model:
     physics: Physics | None = None
     force: Force | None = None
 
+    @property
+    def found_forces(self) -> Array:
+        """`Force.bound`, or 0 for each joint."""
+        return self.force.bound if self.force else np.zeros(len(self.disturbance) // 2)
+
     def effect(self, period: float) -> Array:
         """What a unit of each of the posterior's outputs adds to the next physical state."""
         eye = np.eye(len(self.scale))

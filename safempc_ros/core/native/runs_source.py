@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 _FORMS = {
+    "const": "every({0})",
     "add": "{0} + {1}",
     "sub": "{0} - {1}",
     "mul": "{0} * {1}",
@@ -21,11 +22,17 @@ _BY_LANE = {"sign": "{0} < 0 ? -1.0 : {0} > 0 ? 1.0 : {0}", "constpow": "pow({0}
 
 
 def _constant(value: float) -> str:
-    return (
-        repr(value)
-        if math.isfinite(value)
-        else f"{math.copysign(1, value)} * {'NAN' if math.isnan(value) else 'INFINITY'}"
-    )
+    if math.isnan(value):
+        return "NAN"
+    return repr(value).replace("inf", "INFINITY")
+
+
+def _statement(name: str, operation: str, given: list[str]) -> str:
+    if operation in _FORMS:
+        return f"const Lanes {name} = {_FORMS[operation].format(*given)};"
+    own = [f"{each}[lane]" for each in given]
+    call = _BY_LANE.get(operation, f"{operation}({', '.join(own)})").format(*own)
+    return f"Lanes {name} = {{0}}; FOR(lane, LANES) {name}[lane] = {call};"
 
 
 def source_in_lanes(arguments: int, steps: list[list[Any]], results: list[int]) -> str:
@@ -38,22 +45,10 @@ def source_in_lanes(arguments: int, steps: list[list[Any]], results: list[int]) 
             if operation == "const"
             else [names[k] for k in operands]
         )
-        name = known.setdefault((operation, *given), f"v{len(names)}")
-        if name != f"v{len(names)}":
-            pass
-        elif operation == "const":
-            lines.append(f"const Lanes {name} = every({given[0]});")
-        elif operation in _FORMS:
-            lines.append(f"const Lanes {name} = {_FORMS[operation].format(*given)};")
-        else:
-            own = [f"{each}[lane]" for each in given]
-            call = (
-                _BY_LANE[operation].format(*own)
-                if operation in _BY_LANE
-                else f"{operation}({', '.join(own)})"
-            )
-            lines.append(f"Lanes {name} = {{0}}; FOR(lane, LANES) {name}[lane] = {call};")
-        names.append(name)
+        if (key := (operation, *given)) not in known:
+            known[key] = f"v{len(names)}"
+            lines.append(_statement(known[key], operation, given))
+        names.append(known[key])
     lines += [f"out[{row}] = {names[k]};" for row, k in enumerate(results)]
     head = "static void equations(const Lanes *restrict at, Lanes *restrict out) {"
     return "\n".join([head, *lines, "}"])

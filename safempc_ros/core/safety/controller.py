@@ -60,7 +60,7 @@ class Decision:
         rest: The rest point that the backup policy holds, now or after the plan.
         plan: The plan that the command belongs to, if any.
         index: Which of its inputs this is.
-        transition: The period that just ended, if both of its states were fresh and plausible.
+        transition: The period that just ended, if both of its states were fresh.
         tube_norm: Where the reading lay in the tube that predicted it, NaN without one.
         suspect: Whether no declared plant could have done what the last moments showed.
         certificate: The number of the one in force from now on.
@@ -131,7 +131,7 @@ class Controller:
         if validated:
             self.monitor.trust()
         self.tubes.set_caution(self.monitor.caution)
-        self.plausibility.allow_for(model)
+        self.plausibility.allow_for(model.found_forces)
         for tube in self.tubes.options():
             _ = tube.compiled  # Now, and not within a tick.
             if self._planner is not None:
@@ -305,8 +305,10 @@ class Controller:
         if last.plan is not None:
             norm, alarm = review.norm, self.monitor.record(not review.norm <= 1)
             self.tubes.set_caution(self.monitor.caution)
-        if self.plausibility.suspect:
-            return norm, None
+        # Without a velocity to read, a steady force hides in each single step. Before any data the
+        # model is the plant file, so whatever speaks against that speaks against the model.
+        if self.plausibility.lasting and not self.model.validation:
+            alarm |= self.monitor.refute()
         point = np.concatenate([before.reading, before.observed[len(before.reading) :], last.input])
         queued, m = self.system.family.dynamics.queued, len(last.input)
         change = last.input - (before.state[-m:] if queued else before.previous_input)

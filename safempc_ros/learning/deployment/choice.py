@@ -44,7 +44,8 @@ def _is_worth_a_search(system: System, last: Certificate, plants: Plants, points
     if last.number > 0:
         points = last.safe_set.points(np.random.default_rng(0), _POINTS)
     if is_local(system, before):
-        further = (plants.band.known(0.0) - before.band.known(0.0))[:, free // 2] * [[-1], [1]]
+        with np.errstate(invalid="ignore"):  # A joint without a force is known everywhere.
+            further = (plants.band.known(0.0) - before.band.known(0.0))[:, free // 2] * [[-1], [1]]
         if (further > _FURTHER * np.ptp(system.terminal.extent, axis=0)[free]).any():
             return True
     doubts = [each.changes(points)[1].mean(axis=0) for each in (plants, before)]

@@ -99,9 +99,8 @@ def _grid(system: System, lowest: Array, highest: Array) -> tuple[Grid, Array]:
     """With it comes each curve's fading, in knots."""
     whole = np.hstack([system.declared.safe_set.extent, system.backup.input_bounds])
     widths = np.abs(system.family.reads) @ np.ptp(whole, axis=0)
-    widths[np.array(system.turns.wrapped, int) // 2, POSITION] = widths[
-        np.array(system.turns.wrapped, int) // 2, POSITION
-    ].clip(max=TURN)
+    wrapped = np.array(system.turns.wrapped, int) // 2
+    widths[wrapped, POSITION] = widths[wrapped, POSITION].clip(max=TURN)
     widths = np.where(widths > 0, widths, 1.0)
     spans = np.maximum(highest - lowest, _LEAST_SPAN * widths)
     centre = np.zeros_like(lowest)

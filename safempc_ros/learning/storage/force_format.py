@@ -1,5 +1,6 @@
 """A model's unknown force and its certificates, as fields of a message or a file."""
 
+import logging
 from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any
@@ -74,7 +75,13 @@ def encode_certificates(model: Model) -> dict[str, Any]:
 
 def decode_certificates(system: System, model: Model, fields: Mapping[str, Any]) -> Model:
     """The model with its certificates. If those are for other settings, it is without them."""
-    if system.outline is None or str(fields["basis"]) != system.outline.basis:
+    if system.outline is None or not str(fields["basis"]):
+        return model
+    if str(fields["basis"]) != system.outline.basis:
+        logging.getLogger(__name__).warning(
+            "the model's safe set was found for other settings; the plant file's is used until "
+            "the next fit"
+        )
         return model
     data, sizes = (
         np.asarray(fields["certificates"], np.uint8).tobytes(),

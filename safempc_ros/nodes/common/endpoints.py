@@ -48,7 +48,9 @@ def interface(name: str) -> Any:
 
 def _flat(values: Any) -> Any:
     # Copying bytes is far quicker than making a Python number of each.
-    return array.array("d", values.tobytes()) if values.dtype == float else values.ravel().tolist()
+    if values.dtype in (float, np.uint8):
+        return array.array(values.dtype.char, values.tobytes())
+    return values.ravel().tolist()
 
 
 def message(topic: str, **fields: Any) -> Any:

@@ -67,6 +67,7 @@ class Reporter:
             obstacle=self._obstacle,
             certificate=decision.certificate,
             asked=[] if decision.asked is None else [decision.asked],
+            found_forces=self._controller.model.found_forces,
             suspect=decision.suspect,
             tube_norm=decision.tube_norm,
             goal=self._controller.goal,

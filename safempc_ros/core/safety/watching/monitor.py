@@ -28,6 +28,11 @@ class Monitor:
         self.distrusted |= alarm
         return alarm
 
+    def refute(self) -> bool:
+        """Withdraw trust on other evidence. True if there was any to withdraw."""
+        alarm, self.distrusted = not self.distrusted, True
+        return alarm
+
     def trust(self) -> None:
         """Start afresh with a newly validated model."""
         self._recent.clear()

@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array
-from ...model.learned import Model
 from ..estimator import Estimate, Review
 from ..sets import half_widths
 from ..system import System
@@ -67,15 +66,19 @@ class Plausibility:
         self._unproven = np.zeros_like(self._noisy)
         self.forget()
 
-    def allow_for(self, model: Model) -> None:
-        """Take the forces that a model has found as if they were declared."""
+    def allow_for(self, forces: Array) -> None:
+        """Take the unknown forces that a model has found as if they were declared."""
         family = self._declared.family
         most = family.upper.copy()
-        if model.force is not None:
-            most[family.unknown] = np.maximum(most[family.unknown], model.force.bound)
+        most[family.unknown] = np.fmax(most[family.unknown], forces)
         if (most != self._system.family.upper).any():
             wider = replace(family, lower=family.lower - (most - family.upper), upper=most)
             self._system = replace(self._declared, family=wider)
+
+    @property
+    def lasting(self) -> bool:
+        """Whether a force that nobody declared has gone on for longer than a push does."""
+        return self._undeclared_steps * self._system.prior.period >= _PUSH + WINDOW / 2
 
     def forget(self) -> None:
         """The next step does not follow from the last."""
@@ -241,7 +244,6 @@ class Plausibility:
         dead_steps = self._dead_steps
         still_off = bool(seen.undeclared[-max(seen.window // 2, 1) :].any())
         # Small commands before a push fit a dead drive too, so the force itself must outlast one.
-        outlasts_a_push = self._undeclared_steps * system.prior.period >= _PUSH + WINDOW / 2
         for chosen in np.vstack([np.ones(m), np.eye(m)])[: m + (m > 1)] > 0:
             for gain, cause in _DRIVES.items():
                 since = np.asarray(starts[:, chosen].any(axis=1))
@@ -251,7 +253,7 @@ class Plausibility:
                 if seen.explained_by(gain, chosen, since):
                     self._dead_steps = (dead_steps + 1) * still_off
                     still_dead = self._dead_steps * system.prior.period >= _STILL_DEAD
-                    if not gain and not (still_dead and outlasts_a_push):
+                    if not gain and not (still_dead and self.lasting):
                         continue
                     # A sensor that lies can make a drive look bad.
                     recent = max(len(steps.point) - max(seen.window // 4, 1), 0)
