@@ -35,3 +35,4 @@ float64[] force_bound       # J: a bound in place of the plant file's, or 0
 string basis                # a digest of the settings that they hold for
 uint8[] certificates        # each as JSON compressed by zlib, one after the other
 uint32[] certificate_sizes  # their bytes; 0 stands for the plant file's
+string objection            # if not empty, none of them holds for what was learned, so nothing is planned

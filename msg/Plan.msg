@@ -8,3 +8,4 @@ float64[] input_shapes  # T x m x m, the same for the inputs
 float64[] rest          # the physical state and the input at which the backup policy then rests
 float64[] observed      # the observer's state at the tick, which the guard carries on from
 float64[] gain          # m x s: the backup policy's, or zero where plans use no feedback
+float64[] backup_gain   # m x s: the backup policy's, under this plan's certificate

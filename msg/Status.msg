@@ -43,4 +43,5 @@ float64[] inherited     # after a restart: the guard's observed state, its comma
 # A certificate's number is 0 for the plant file's, else plus or minus the version of its model.
 int64 certificate       # the one in force after this step
 int64[] asked           # the one whose safe set the solver was given, if it was asked
+float64[] backup_gain   # the gain of the one in force, by rows
 float64[] found_forces  # per joint, the bound on an undeclared force that the model has found, or 0

@@ -12,6 +12,7 @@ from ..core.planning.planner import Controller
 from ..core.planning.problem import Request, Solution
 from ..core.planning.solvers import make_solver
 from ..core.safety import controller
+from ..core.safety.certified import NO_SAFE_SET
 from ..core.safety.certifier import Plan, Proposal
 from ..core.safety.controller import FALLBACK, PLANNED, STOP, Decision
 from ..core.safety.estimator import Estimate
@@ -231,7 +232,7 @@ class Auditor:
         loop.planner.restore(np.array(status.warm))
         self._repeating.evaluations = np.inf if self.what_if else status.evaluations
         # Reasons to wait that come from a longer past than one step has.
-        waits = status.reason.startswith((controller.DISTRUSTED, "waiting"))
+        waits = status.reason.startswith((controller.DISTRUSTED, NO_SAFE_SET, "waiting"))
         measured, age, desired = arguments
         return loop.step(measured, age, desired, status.reason if waits else status.hold)
 

@@ -20,8 +20,11 @@ def tail_steps(system: System) -> int:
 
 
 def alarm_rows(system: System, transitions: Transitions) -> slice:
-    """The last alarm, from the first breach that led to it until a push would have ended."""
-    alarms = np.flatnonzero(transitions.alarm)
+    """The last alarm, from the first breach that led to it until a push would have ended.
+
+    One without a breach says only that the plant file is wrong, and outdates no data.
+    """
+    alarms = np.flatnonzero(transitions.alarm & transitions.breach)
     if not len(alarms):
         return slice(0, 0)
     recent = max(int(alarms[-1]) - WINDOW, 0)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.safety.certified import with_gain
 from ..core.safety.controller import BACKUP, FALLBACK, PLANNED, Controller, Decision
 from ..core.safety.estimator import Estimate, advance, known_from
 from ..core.safety.system import System
@@ -107,6 +108,10 @@ class Trail:
         else:  # It was waiting for a plant that is held still.
             known = known_from(system, system.backup.setpoint, system.backup.rest_input)
             self._last = Decision(system.backup.rest_input, BACKUP, "", known, system.backup.home)
+        gain = np.array((received if plan and index < 0 else status).backup_gain)
+        fits = gain.size == system.backup.gain.size and np.isfinite(gain).all()
+        #: What gives the commands from here on.
+        self.policy = with_gain(system, gain.reshape(system.backup.gain.shape)) if fits else system
         self._heard, self._learned = bool(plan or status.mode), status.certificate != 0
         # A plan's rest point can be reached only by that plan, and on time.
         self._void = plan is None and status.mode != BACKUP
@@ -136,4 +141,6 @@ class Trail:
         # A learned safe set may reach far beyond the declared one, which is all that is known here.
         if self._learned and not self._system.terminal.contains(state, rest):
             rest = last.rest
+        else:
+            self.policy = self._system
         return now, replace(last, rest=rest)

@@ -157,7 +157,9 @@ class GuardNode(Node):
     def _take_over(self, now: int) -> int:
         """Carry on from the controller's last word, and return the next tick."""
         status = self._status
-        next_tick, last = self._follow(now).resume(now, self._plant.feed.state_at)
+        trail = self._follow(now)
+        next_tick, last = trail.resume(now, self._plant.feed.state_at)
+        self._controller.policy = trail.policy
         self._controller.reset(last)
         self._controller.interrupt()
         if len(status.found_forces) == len(self._system.family.reads):

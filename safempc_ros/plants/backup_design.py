@@ -96,6 +96,16 @@ def _gain(section: Document, names: Variables, a: Array, b: Array, changes: Arra
     return gain
 
 
+def lqr_weights(section: Document, names: Variables) -> tuple[Array, Array] | None:
+    """Those on x and on u. None if the policy is no plain LQR."""
+    if section["input_weights"] is None:
+        return None
+    return (
+        vector(section["state_weights"], names.states, "backup.state_weights"),
+        vector(section["input_weights"], names.inputs, "backup.input_weights"),
+    )
+
+
 def _free_positions(backup: Backup) -> Array:
     """As many positions as rest points have directions to differ in."""
     n, scales = backup.family.dynamics.outputs, backup.dependent

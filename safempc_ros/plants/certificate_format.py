@@ -160,7 +160,7 @@ def _plants(family: Family, data: dict[str, Any]) -> Plants:
 
 
 def _following(system: System, data: dict[str, Any]) -> Certificate:
-    """It has the declared policy, observer gain and constraints, whatever the data says."""
+    """It has the declared observer gain and constraints, whatever the data says."""
     if data["format"] != CERTIFICATE_FORMAT:
         raise InputError(f"certificate format {data['format']} needs a newer safempc_ros")
     declared, plants = system.declared, _plants(system.family, data)
@@ -170,6 +170,7 @@ def _following(system: System, data: dict[str, Any]) -> Certificate:
         loop.backup,
         setpoint=_like(loop.backup.setpoint, data["setpoint"]),
         rest_input=_like(loop.backup.rest_input, data["rest_input"]),
+        gain=_like(loop.backup.gain, data["gain"]),
         learned=Resting(plants.centre, band),
         designed_at=loop.backup.anchor,
     )
@@ -206,9 +207,9 @@ def encode_outline(outline: Outline) -> dict[str, Any]:
 def decode_outline(data: dict[str, Any], basis: str) -> Outline:
     """The reverse."""
     names, ending = (tuple(data[key]) for key in ("names", "wrapping_with_an_end"))
-    return Outline(
-        _polytope(data["caps"], len(names)), names, ending, bool(data["decoupled"]), basis
-    )
+    caps, weights = _polytope(data["caps"], len(names)), data["weights"]
+    weights = weights and tuple(np.array(each, dtype=float) for each in weights)
+    return Outline(caps, names, ending, bool(data["decoupled"]), weights, basis)
 
 
 def upgraded(derived: dict[str, Any], settings_format: int) -> dict[str, Any]:

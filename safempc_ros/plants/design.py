@@ -23,7 +23,7 @@ from ..core.safety.verification.loop import BackupLoop
 from ..core.safety.verification.plants import Plants
 from ..core.safety.verification.verdict import Verdict
 from ..errors import InputError, SafeMpcError
-from .backup_design import anchor_of, backup_of, longest_substep
+from .backup_design import anchor_of, backup_of, longest_substep, lqr_weights
 from .certificate_format import encode_certificate, encode_outline, plain
 from .equations import Equations
 from .flaws import biases_of, family_of, noise_of
@@ -116,7 +116,8 @@ class Design:
         self._endless = endless_positions(self.loop, wrapped, caps := self._caps())
         ending = tuple(k for k in wrapped if k not in self._endless)
         decoupled = bool(document["backup"]["acceleration_weights"])
-        self._outline = Outline(caps, self._names.augmented, ending, decoupled)
+        weights = lqr_weights(document["backup"], self._names)
+        self._outline = Outline(caps, self._names.augmented, ending, decoupled, weights)
         self._rows = None if self._given else candidate(self.loop, self._outline)
         self._first = _first_set(self._rows) if self._rows else self._given_set()
         self.loop = replace(

@@ -10,26 +10,36 @@ import numpy as np
 
 from ...errors import SafeMpcError
 from ..arrays import TINY, Array
-from ..model.curves import POSITION
+from ..model.curves import POSITION, SPEED
 from ..model.force import Band
-from ..safety.backup import Resting
+from ..safety.backup import Resting, lqr_gain
 from ..safety.certificate import Certificate, accept
-from ..safety.sets import Polytope
+from ..safety.options import Outline
+from ..safety.sets import Polytope, half_widths
 from ..safety.system import System
 from ..safety.verification.endless import goes_round
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.plants import Plants
 from .candidate import candidate
+from .rows import Rows
 from .search import Effort, Search
 
-# The machine may be waiting, so this gives up a little room for time.
+# The machine may be waiting, so these give up a little room for time.
 _EFFORT = Effort(most=20, precise=4, clean=1, closed=True)
-# A plant that is well known bears a backup policy that saturates for a moment.
-_DEMAND = 1.4
+_EFFORT_WITH_FORCE = _EFFORT._replace(precise=2, deeper=0.05)
+# A learned plant bears a backup policy that saturates for a moment. One that is driven in every
+# joint bears more, since none of its joints has to be balanced through another.
+_DEMAND, _DEMAND_IF_DRIVEN = 1.4, 1.8
+# The factors on the weights of the free positions that are tried, after the declared gain.
+_STIFFER = (5.0, 25.0)
 _POINTS = 240
-# Rest points stay within the first novelty, and states within the second.
-_RESTING_NOVELTY, _MOVING_NOVELTY = 0.05, 0.25
-# The travel reaches this share of the way into the declared one, and as far beyond its own home.
+#: Rest points stay within this novelty.
+RESTING_NOVELTY = 0.05
+# Positions stay within this one, where the force is above this share of its bound.
+_MOVING_NOVELTY, _LEANING = 0.6, 1 / 3
+# Speeds stay within this multiple of those in the data, with the observer's error.
+_FASTER = 2.5
+# The travel reaches this share of the way into the declared one.
 _OVERLAP = 0.1
 
 
@@ -41,7 +51,7 @@ def is_local(system: System, plants: Plants) -> bool:
 def _travel(system: System, plants: Plants) -> Array:
     """It shares rest points with the declared set, so that plans can pass from one to the other."""
     declared, free = system.declared.safe_set, system.backup.free
-    travel = plants.band.known(_RESTING_NOVELTY)[:, free // 2]
+    travel = plants.band.known(RESTING_NOVELTY)[:, free // 2]
     home = declared.backup.home[free]
     nearest = declared.edges(np.clip(home, *travel)[None])[0, free]
     shared = nearest + _OVERLAP * (home - nearest) * (nearest != np.clip(home, *travel))
@@ -68,8 +78,10 @@ def _smoothed(loop: BackupLoop, band: Band) -> Band:
 def _loop(system: System, plants: Plants, travel: Array) -> BackupLoop:
     """The declared policy and observer around other plants, with rest points that suit those."""
     loop, n = system.declared.loop, system.prior.outputs
-    inset = np.nan_to_num(_OVERLAP * np.ptp(travel, axis=0), posinf=0.0)
-    position = np.clip(loop.backup.home[loop.backup.free], travel[0] + inset, travel[1] - inset)
+    position = loop.backup.home[loop.backup.free]
+    local = np.isfinite(travel).all(axis=0)
+    within = travel.clip(*system.declared.safe_set.extent[:, loop.backup.free])
+    position[local] = within.mean(axis=0)[local]
     backup = loop.backup.resting_with(
         Resting(plants.centre, _smoothed(loop, plants.band)), position
     )
@@ -83,29 +95,87 @@ def _loop(system: System, plants: Plants, travel: Array) -> BackupLoop:
     return replace(loop, backup=backup, observer=observer, plants=plants)
 
 
-def _near_the_data(plants: Plants, free: Array, travel: Array, names: tuple[str, ...]) -> Polytope:
-    """Limits on s, a little beyond the travel."""
+def _near_the_data(loop: BackupLoop, travel: Array, names: tuple[str, ...]) -> Polytope:
+    """Limits on s: on the speeds, and on positions where the data ends under a large force.
+
+    Beyond such an end the force may be the opposite of what the rest points lean against.
+    """
+    band, free = loop.plants.band, loop.backup.free
     ends = np.outer([-np.inf, np.inf], np.ones(len(names)))
-    moving, resting = map(plants.band.known, (_MOVING_NOVELTY, _RESTING_NOVELTY))
-    with np.errstate(invalid="ignore"):
-        ends[:, free] = travel + np.nan_to_num(moving - resting)[:, free // 2]
+    if band.grid is not None:
+        for k, position in enumerate(free):
+            joint = position // 2
+            if band.bound[joint]:
+                curve = band.grid.knots[joint, POSITION], band.mean[joint, POSITION]
+                leans = np.abs(np.interp(travel[:, k], *curve)) > _LEANING * band.bound[joint]
+                beyond = (
+                    band.known(_MOVING_NOVELTY)[:, joint] - band.known(RESTING_NOVELTY)[:, joint]
+                )
+                ends[leans, position] = (travel[:, k] + beyond)[leans]
+        seen = np.abs(band.grid.knots).max(axis=2, where=band.novelty == 0, initial=0.0)[:, SPEED]
+        seen += half_widths(loop.observer.error)[1 : 2 * len(seen) : 2]
+        ends[:, 1 : 2 * len(seen) : 2] = np.outer([-_FASTER, _FASTER], seen)
     box = Polytope.box(ends[0], ends[1], names)
     return replace(box, labels=tuple(f"the end of the data at {label}" for label in box.labels))
 
 
+def _stiffer(loop: BackupLoop, weights: tuple[Array, Array], factor: float) -> BackupLoop:
+    """With an LQR gain for the learned parameters, which weighs the free positions more."""
+    backup, size = loop.backup, len(loop.backup.setpoint)
+    on_states = np.pad(weights[0], (0, size - len(weights[0])))
+    on_states[backup.free] *= factor
+    family = backup.family
+    slope = family.dynamics.linearise(backup.anchor[family.held], loop.plants.centre).jacobian
+    gain = lqr_gain(slope[:, :size], slope[:, size:], on_states, weights[1])
+    return replace(loop, backup=replace(backup, gain=gain))
+
+
+def _wanders(loop: BackupLoop, rows: Rows) -> bool:
+    """Whether an unknown force takes more of a free position's room than of any input's."""
+    limits, count = loop.constraints.normals, len(loop.constraints.limits)
+    on_free = ~np.delete(limits, loop.backup.free, axis=1).any(axis=1)
+    on_inputs = rows.offsets[count : count + len(loop.backup.limits.limits)]
+    return bool(rows.offsets[:count][on_free].max(initial=0.0) > on_inputs.max())
+
+
+def _first_search(
+    loop: BackupLoop, outline: Outline, travel: Array, demand: float
+) -> tuple[BackupLoop, Search]:
+    """With the declared gain, or a stiffer one if that lets the plant fall or stray too far."""
+    pushed, found, failure = loop.plants.band.bound.any(), None, None
+    effort = _EFFORT_WITH_FORCE if pushed else _EFFORT
+    for factor in (1.0, *(_STIFFER if outline.weights else ())):
+        try:
+            tried = (
+                _stiffer(loop, outline.weights, factor) if outline.weights and factor > 1 else loop
+            )
+            rows = candidate(tried, outline, travel, demand)
+            search = Search(tried, rows, outline.names, outline.decoupled, lambda _: None, effort)
+            search.allow_for_wandering()
+        except SafeMpcError as error:
+            failure = failure or error
+        else:
+            found = tried, search
+            if factor == 1 and pushed and _wanders(tried, rows):
+                continue
+        if found:
+            break
+    if found is None:
+        raise SafeMpcError(str(failure))
+    return found
+
+
 def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
     """It raises `SafeMpcError` if none is found."""
-    outline, travel = system.outline, _travel(system, plants)
+    outline, travel, demand = system.outline, _travel(system, plants), 1.0
     assert outline is not None
     loop = _loop(system, plants, travel)
-    near = _near_the_data(plants, loop.backup.free, travel, outline.names)
+    near = _near_the_data(loop, travel, outline.names)
     outline = replace(outline, caps=outline.caps.intersect(near))
-    well_known = number > 0 and not is_local(system, plants)
-    demand = _DEMAND if well_known and not outline.decoupled else 1.0
-    rows = candidate(loop, outline, travel, demand)
-    search = Search(loop, rows, outline.names, outline.decoupled, lambda news: None, _EFFORT)
-    search.allow_for_wandering()
+    if number > 0 and not outline.decoupled:
+        demand = _DEMAND_IF_DRIVEN if system.backup.drives_every_joint else _DEMAND
     try:
+        loop, search = _first_search(loop, outline, travel, demand)
         found = accept(loop, search.propose, system.state_names)
     except np.linalg.LinAlgError as error:
         raise SafeMpcError(f"the search broke down ({error})") from None

@@ -38,8 +38,6 @@ _PATIENCE, _MOST, _HARDLY = 3, 0.5, 0.9
 _MOST_STUCK = 8
 # A run that comes within this share of a limit's offset is repaired too, so that fresh ones pass.
 _CLOSE = 0.1
-# Beside a run that failed there are worse ones, so it is cut off by this share of its room more.
-_DEEPER = 0.02
 # After twice the precise rounds, each leaves only this share of every row's room.
 _BLUNT = 0.97
 _CUTS_PER_ROUND = 20
@@ -68,12 +66,15 @@ class Effort(NamedTuple):
         precise: Rounds before blunter measures.
         clean: Rounds that must pass in a row.
         closed: Whether a set gets the rows of `Rows.close`, which take time in every step too.
+        deeper: The share of its room by which a failed run is cut off more, since worse ones lie
+            beside it.
     """
 
     most: int = 60
     precise: int = 4
     clean: int = 2
     closed: bool = False
+    deeper: float = 0.02
 
 
 class Search:
@@ -254,7 +255,9 @@ class Search:
                 # What the linear loop does not explain is put down to going far in the start's own
                 # direction. Nearer the rest point the row is then idle.
                 left = room[:, owner] + rows.offsets[owner] - offsets[k]
-                beyond = over[k] + pads[k] + _DEEPER * left[k] * (outcomes.peaks[k, owner] > 0)
+                beyond = over[k] + pads[k]
+                if outcomes.peaks[k, owner] > 0:
+                    beyond += self._effort.deeper * left[k]
                 missing = max(left[k] + beyond - row @ errors[k], 0.0) / (1 - _IDLE)
                 row = row + missing * (metric @ errors[k]) / (errors[k] @ metric @ errors[k])
                 rows.add(int(owner), row, step, _IDLE * missing)

@@ -108,7 +108,8 @@ class Shrinking:
             rows.add_limit(np.zeros(rows.normals.shape[1]), label)
         facets = rows.safe_set().towards(backup.home).relative_to(backup.setpoint).normals
         errors, metric = runs.starts - backup.state_at(runs.rests), facets.T @ facets
-        errors = errors[np.argsort((errors @ metric * errors).sum(axis=1))]
+        sizes = (errors @ metric * errors).sum(axis=1)
+        errors = errors[np.argsort(sizes)][np.sort(sizes) > TINY]
         for _ in range(_MOST_CORNERS):
             if not len(errors):
                 break

@@ -9,7 +9,9 @@ from ..arrays import Array
 from ..safety.tube import Tube
 from .reserves import limit_behind, needed_to_hold, reserves
 
-_PROJECTIONS = 6
+# The first step goes at most this share of the travel, and each later one less. Rest points that
+# lean against a wavy force would otherwise throw the search about.
+_RADII = 0.4 * 0.6 ** np.arange(10)
 # This share of the travel from the goal counts as there.
 _THERE = 1e-3
 # A goal that leaves this share of each row's room is not worth the time of a tube of its own.
@@ -38,7 +40,7 @@ def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
     limits = rows.limits - needed_to_hold(tube, edge)
     # The variables are where the plant is held, and the plans' rest point.
     positions, weights = np.tile(edge[backup.free], 2), np.repeat([1.0, 1e-4], count)
-    for _ in range(_PROJECTIONS):
+    for radius in _RADII:
         (held, moves), (rest, tangent) = (backup.rest_at(each) for each in np.split(positions, 2))
         slope = np.hstack(
             [rows.normals[:, :size] @ backup.state_at(moves.T).T, rows.normals[:, size:] @ tangent]
@@ -46,12 +48,16 @@ def nearest_rest(tube: Tube, goal: Array) -> tuple[Array, str]:
         room = limits - rows.normals @ np.append(backup.state_at(held), rest)
         pull = weights * (positions - np.tile(wanted, 2)) / width
         step, _, status, found = daqp.solve(np.diag(weights), pull, slope * width, room)
+        if (longest := np.abs(step).max()) > radius:
+            step *= radius / longest
         if status <= 0 or not all(
             np.isfinite(backup.rest_at(each)[0]).all()
             for each in np.split(positions + step * width, 2)
         ):
             break
         positions, binding = positions + step * width, int(np.argmax(found["lam"]))
+        if longest < _THERE / 100:
+            break
     if (np.abs(positions[:count] - wanted) < _THERE * width[:count]).all():
         return wanted, ""
     return positions[:count], limit_behind(rows.labels[binding])

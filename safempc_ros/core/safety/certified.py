@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
+from typing import TypeGuard
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .certificate import Certificate
 from .system import System
 from .verification.plants import Plants
 
+#: How an objection begins.
+NO_SAFE_SET = "no safe set allows for what was learned"
 _POINTS = 240
 
 
@@ -21,18 +24,29 @@ class Certified(Model):
     """Its plans may end in the safe set of any of `certificates`, the boldest of which is first.
 
     None stands for the declared one, which is among them unless the data speaks against it.
-    They hold only for a system whose outline has the same `basis`.
+    They hold only for a system whose outline has the same `basis`. With an `objection`, none of
+    them holds for what was learned, and no plan is made.
     """
 
     certificates: tuple[Certificate | None, ...]
     basis: str
+    objection: str = ""
+
+
+def _is_for(model: Model, system: System) -> TypeGuard[Certified]:
+    return isinstance(model, Certified) and model.basis == (system.outline and system.outline.basis)
 
 
 def certificates_of(system: System, model: Model) -> tuple[Certificate, ...]:
     """Those that the model's plans may use."""
-    if isinstance(model, Certified) and system.outline and system.outline.basis == model.basis:
+    if _is_for(model, system):
         return tuple(each or system.declared for each in model.certificates)
     return (system.declared,)
+
+
+def objection_of(system: System, model: Model) -> str:
+    """Why the model must not plan. Empty if it may."""
+    return model.objection if _is_for(model, system) else ""
 
 
 def widest_of(system: System, model: Model) -> Certificate:
@@ -41,18 +55,27 @@ def widest_of(system: System, model: Model) -> Certificate:
     return system.declared if last.number > 0 else last
 
 
-def with_certificates(system: System, model: Model, certificates: Sequence[Certificate]) -> Model:
+def with_certificates(
+    system: System, model: Model, certificates: Sequence[Certificate], objection: str = ""
+) -> Model:
     """The same model with others. With none but the declared one, it is a plain model."""
     own = {field.name: getattr(model, field.name) for field in fields(Model)}
-    if system.outline is None or not any(each.number for each in certificates):
+    if system.outline is None or not (objection or any(each.number for each in certificates)):
         return Model(**own)
     kept = tuple(each if each.number else None for each in certificates)
-    return Certified(**own, certificates=kept, basis=system.outline.basis)
+    return Certified(**own, certificates=kept, basis=system.outline.basis, objection=objection)
 
 
 def under(system: System, certificate: Certificate) -> System:
     """The same plant with another certificate."""
     return system if certificate is system.certificate else _under(system, certificate)
+
+
+def with_gain(system: System, gain: Array) -> System:
+    """Only its backup policy counts: that is all it takes to follow a plan to its rest point."""
+    certificate = system.certificate
+    loop = replace(certificate.loop, backup=replace(system.backup, gain=gain))
+    return replace(system, certificate=replace(certificate, loop=loop))
 
 
 @lru_cache(maxsize=8)

@@ -13,6 +13,7 @@ import numpy as np
 from ...errors import SafeMpcError
 from ..arrays import Array
 from ..model.learned import Model, Transition
+from .certified import objection_of
 from .certifier import Plan, Proposal, certify
 from .estimator import Estimate, Review, advance, first_estimate, known_from
 from .system import System
@@ -111,6 +112,8 @@ class Controller:
         self.system, self._planner, self._readable = system, planner, readable
         self.monitor, self.plausibility = Monitor(), Plausibility(system)
         self.tubes = Tubes(system)
+        #: For one that follows another's plans without its model: `with_gain` of theirs.
+        self.policy: System | None = None
         self.set_model(model or self.model)
         self.reset()
 
@@ -132,6 +135,7 @@ class Controller:
             self.monitor.trust()
         self.tubes.set_caution(self.monitor.caution)
         self.plausibility.allow_for(model.found_forces)
+        self._objection = objection_of(self.system, model)
         for tube in self.tubes.options():
             _ = tube.compiled  # Now, and not within a tick.
             if self._planner is not None:
@@ -216,7 +220,7 @@ class Controller:
             decision = Decision(system.stop_command, STOP, watch.fault, known, rest, suspect=True)
         else:
             hold = "no fresh state" if measured is None else hold or watch.doubt
-            hold = hold or (DISTRUSTED if self.monitor.distrusted else "")
+            hold = hold or (DISTRUSTED if self.monitor.distrusted else self._objection)
             centred, near = self._centred(known, rest)
             plan, reason, asked = None, hold, None
             if not hold:
@@ -361,11 +365,12 @@ class Controller:
         return BACKUP, None, 0
 
     def _input(self, known: Estimate, rest: Array, plan: Plan | None, index: int) -> Array:
-        backup = self.system.backup
+        system = self.policy or self.tube.system
+        backup = system.backup
         if plan is None:
             return backup(known.observed, rest)
         if index == 0:
             return np.asarray(plan.inputs[0])
         # Saturation changes nothing while the state is in the tube.
-        feedback = self.system.tube_gain @ (known.observed - plan.centres[index])
+        feedback = system.tube_gain @ (known.observed - plan.centres[index])
         return backup.saturate(plan.inputs[index] + feedback)

@@ -94,6 +94,7 @@ class Outline:
         names: Those of s.
         wrapping_with_an_end: The positions that wrap, and cannot turn for ever.
         decoupled: Whether each joint stops by itself.
+        weights: The backup policy's on x and on u, if it is a plain LQR.
         basis: Identifies all settings that a certificate depends on.
     """
 
@@ -101,6 +102,7 @@ class Outline:
     names: tuple[str, ...]
     wrapping_with_an_end: tuple[int, ...]
     decoupled: bool
+    weights: tuple[Array, Array] | None = None
     basis: str = ""
 
 

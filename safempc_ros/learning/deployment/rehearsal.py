@@ -49,6 +49,8 @@ def rehearse(system: System, model: Model, plant: Model, move: Move) -> Rehearse
     task = replace(system.task, objective="quadratic")
     system = replace(system, task=task, planner=replace(system.planner, solver="sqp"))
     controller, rng = Controller(system, make_solver(system), model), np.random.default_rng(0)
+    if controller.refusal(move.start):
+        return Rehearsed(np.inf, False)
     controller.goal, noise, n = move.goal, system.noise, system.prior.outputs
     state, cost = system.augment(move.start, system.holding(move.start)), 0.0
     for _ in range(min(task.steps, _MOST_STEPS)):

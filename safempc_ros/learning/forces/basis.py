@@ -10,10 +10,10 @@ from ...core.model.force import Force
 from ...core.safety.system import System
 from ...core.safety.turns import TURN
 
-#: Within this share of a joint's travel beyond the data, its force may grow to its whole bound.
-POSITION_FADING = 0.1
-# The same for speeds and inputs, after the grid's warp. Far from 0 that is a factor of 1.8.
-_WARPED_FADING = 0.6
+#: Within this share of an argument's range beyond the data, a force may grow to its whole bound.
+FADING = 0.1
+# For a speed or an input, that distance is at least this share of its own size.
+_FADING_BY_SIZE = np.array([0.0, 0.8, 0.8])
 # Knots are even for positions. For speeds and inputs they crowd within this share of the data.
 _CROWDING = np.array([10.0, 0.08, 0.08])
 # The data counts as spanning at least this share of the safe set.
@@ -54,8 +54,8 @@ class ForceBasis:
             visited = known.novelty == 0
             lowest = np.minimum(lowest, known.grid.knots.min(axis=2, where=visited, initial=np.inf))
             highest = np.maximum(highest, known.grid.knots.max(2, where=visited, initial=-np.inf))
-        grid, fading = _grid(system, lowest, highest)
-        novelty, flat = _novelty(grid, fading, arguments, telling), np.zeros(grid.knots.shape)
+        grid, widths = _grid(system, lowest, highest)
+        novelty, flat = _novelty(grid, widths, arguments, telling), np.zeros(grid.knots.shape)
         if known is not None:
             before = known.grid.lines(known.novelty[..., None], np.moveaxis(grid.knots, 2, 0))
             novelty = np.minimum(novelty, np.moveaxis(before[..., 0], 0, 2))
@@ -96,7 +96,7 @@ class ForceBasis:
 
 
 def _grid(system: System, lowest: Array, highest: Array) -> tuple[Grid, Array]:
-    """With it comes each curve's fading, in knots."""
+    """With it comes the range of each curve's argument."""
     whole = np.hstack([system.declared.safe_set.extent, system.backup.input_bounds])
     widths = np.abs(system.family.reads) @ np.ptp(whole, axis=0)
     wrapped = np.array(system.turns.wrapped, int) // 2
@@ -108,14 +108,18 @@ def _grid(system: System, lowest: Array, highest: Array) -> tuple[Grid, Array]:
     # A drive that only pushes one way has no dead band at 0 to speak of.
     holding = system.family.force_arguments(system.origin)[:, INPUT]
     centre[:, INPUT] = np.where((lowest * highest)[:, INPUT] < 0, 0.0, holding)
-    scale, fading = _CROWDING * spans, np.full(spans.shape, _WARPED_FADING)
-    fading[:, POSITION] = (POSITION_FADING * widths / scale)[:, POSITION]
-    first = np.arcsinh((lowest - centre) / scale) - fading
-    step = (np.arcsinh((highest - centre) / scale) + fading - first) / (KNOTS - 4)
-    return Grid(centre, scale, first - 1.5 * step, step), fading / step
+    scale, ends = _CROWDING * spans, np.array([lowest, highest]) - centre
+    first, last = np.arcsinh((ends + [[[-1]], [[1]]] * _fading(widths, ends)) / scale)
+    step = (last - first) / (KNOTS - 4)
+    return Grid(centre, scale, first - 1.5 * step, step), widths
 
 
-def _novelty(grid: Grid, fading: Array, arguments: Array, telling: Array) -> Array:
+def _fading(widths: Array, offsets: Array) -> Array:
+    """How far what was seen at some offsets from the centres tells anything."""
+    return np.maximum(FADING * widths, _FADING_BY_SIZE * np.abs(offsets))
+
+
+def _novelty(grid: Grid, widths: Array, arguments: Array, telling: Array) -> Array:
     """It grows with the square of the distance to a knot that was visited."""
     nearest, visits = np.rint(grid.place(arguments)).astype(int), np.zeros(grid.knots.shape)
     joints, kinds = np.indices((len(visits), KINDS))
@@ -125,6 +129,7 @@ def _novelty(grid: Grid, fading: Array, arguments: Array, telling: Array) -> Arr
     # Inputs jump, so those between the ones that were sent count too.
     sent = visits[:, INPUT]
     visits[:, INPUT] = sent.cumsum(axis=1) * sent[:, ::-1].cumsum(axis=1)[:, ::-1]
-    distances = np.abs(np.subtract.outer(np.arange(KNOTS), np.arange(KNOTS)))
-    nearest = np.where(visits[:, :, None] > 0, distances, KNOTS).min(axis=3)
-    return np.asarray(np.minimum(nearest / fading[..., None], 1.0) ** 2)
+    offsets = np.moveaxis(grid.knots, 2, 0) - grid.centre
+    distances = np.abs(offsets[:, None] - offsets) / _fading(widths, offsets)
+    shares = distances.min(axis=1, where=np.moveaxis(visits, 2, 0) > 0, initial=1.0)
+    return np.moveaxis(shares, 0, 2) ** 2

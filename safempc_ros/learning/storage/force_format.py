@@ -18,8 +18,8 @@ from ...plants.certificate_format import pack_certificate, unpack_certificate
 
 _ARRAYS = ("mean", "coupling", "covariance", "novelty", "noise", "bound")
 FORCE_FIELDS = ("force_grid", *(f"force_{name}" for name in _ARRAYS))
-CERTIFICATE_FIELDS = ("basis", "certificates", "certificate_sizes")
-_MOST_CERTIFICATES = 2
+CERTIFICATE_FIELDS = ("basis", "certificates", "certificate_sizes", "objection")
+_MOST_CERTIFICATES, _LONGEST_OBJECTION = 2, 300
 
 #: Gives a field with a shape, if it lies between a least and a most value.
 Reader = Callable[..., Array]
@@ -70,6 +70,7 @@ def encode_certificates(model: Model) -> dict[str, Any]:
         "basis": certified.basis if certified else "",
         "certificates": np.frombuffer(b"".join(parts), np.uint8),
         "certificate_sizes": np.array(list(map(len, parts)), np.uint32),
+        "objection": certified.objection if certified else "",
     }
 
 
@@ -88,8 +89,9 @@ def decode_certificates(system: System, model: Model, fields: Mapping[str, Any])
         fields["certificate_sizes"],
     )
     ends = np.cumsum(np.append(0, sizes).astype(int))
-    if len(sizes) > _MOST_CERTIFICATES or ends[-1] != len(data):
+    if not 0 < len(sizes) <= _MOST_CERTIFICATES or ends[-1] != len(data):
         raise InputError("the sizes of the model's certificates do not fit")
     parts = [data[first:last] for first, last in pairwise(ends)]
     found = [unpack_certificate(system, each) if each else system.declared for each in parts]
-    return with_certificates(system, model, found)
+    objection = str(fields["objection"])[:_LONGEST_OBJECTION]
+    return with_certificates(system, model, found, objection)

@@ -180,7 +180,7 @@ def decode_model(system: System, fields: Mapping[str, Any], most_points: int = M
 
 
 def write_model(model: Model, file: BinaryIO) -> None:
-    """A model file's bytes: a NumPy archive of numbers and three strings."""
+    """A model file's bytes: a NumPy archive of numbers and a few strings."""
     np.savez(file, **encode_model(model))
 
 

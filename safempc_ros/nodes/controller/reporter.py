@@ -51,7 +51,8 @@ class Reporter:
                 "plan",
                 **vars(decision.plan),
                 observed=decision.estimate.observed,
-                gain=self._resources.system.tube_gain,
+                gain=self._controller.tube.system.tube_gain,
+                backup_gain=self._controller.tube.system.backup.gain,
             )
             self._resources.plan.publish(stamped(plan, tick.stamp))
         first_stop = not self._stop_reason
@@ -67,6 +68,7 @@ class Reporter:
             obstacle=self._obstacle,
             certificate=decision.certificate,
             asked=[] if decision.asked is None else [decision.asked],
+            backup_gain=self._controller.tube.system.backup.gain,
             found_forces=self._controller.model.found_forces,
             suspect=decision.suspect,
             tube_norm=decision.tube_norm,

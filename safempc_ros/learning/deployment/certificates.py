@@ -1,0 +1,102 @@
+"""Which certificates a new model keeps, and which one is searched for."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import TINY, Array
+from ...core.design.following import RESTING_NOVELTY, certificate_for, is_local
+from ...core.safety.certificate import Certificate
+from ...core.safety.certified import NO_SAFE_SET
+from ...core.safety.system import System
+from ...core.safety.verification.plants import Plants
+from ...errors import SafeMpcError
+
+#: Plants are compared at so many points.
+POINTS = 240
+# A search takes seconds. It is worth that if it has at most this share of the doubt of the last
+# one, or if the data now reaches further by this share of the declared travel.
+_NARROWER, _FURTHER = 0.75, 0.01
+# The data speaks against some plants if it leaves them at more than this share of its points.
+_CONTRADICTED = 0.02
+# A set for an undeclared force allows for this much more, so that it lasts for the next models.
+_SPARE = 1.1
+
+
+class Chosen(NamedTuple):
+    """Certificates, the boldest first. `objection` is that of `Certified`."""
+
+    certificates: list[Certificate]
+    objection: str = ""
+
+
+def _hold(plants: Plants, newer: Plants, points: Array) -> bool:
+    """Whether some plants still hold what a newer model finds likeliest, at the data's points."""
+    (mean, doubt), (found, own) = plants.changes(points), newer.changes(points)
+    return bool((np.abs(found - mean) > doubt + own / 2).any(axis=1).mean() <= _CONTRADICTED)
+
+
+def still_holds(certificate: Certificate, plants: Plants, points: Array, alarmed: bool) -> bool:
+    """For a new model's plants. After an alarm, none does that followed the last model."""
+    if certificate.number <= 0:
+        return not plants.exceed(certificate.loop.plants.hull)
+    return not alarmed and _hold(certificate.loop.plants, plants, points)
+
+
+def _is_worth_a_search(system: System, last: Certificate, plants: Plants, points: Array) -> bool:
+    before, free = last.loop.plants, system.backup.free
+    if last.number > 0:
+        points = last.safe_set.points(np.random.default_rng(0), POINTS)
+    if is_local(system, before):
+        with np.errstate(invalid="ignore"):  # A joint without a force is known everywhere.
+            further = (plants.band.known(0.0) - before.band.known(0.0))[:, free // 2] * [[-1], [1]]
+        if (further > _FURTHER * np.ptp(system.terminal.extent, axis=0)[free]).any():
+            return True
+    doubts = [each.changes(points)[1].mean(axis=0) for each in (plants, before)]
+    return bool((doubts[0] / (doubts[1] + TINY)).mean() < _NARROWER)
+
+
+def _wide(system: System, plants: Plants, number: int) -> Certificate:
+    """For the declared ranges and all that the data shows beyond them, anywhere."""
+    hull, family = plants.hull, system.family
+    lower, upper = hull.lower.copy(), hull.upper.copy()
+    raised = family.unknown.start + np.flatnonzero((upper > family.upper)[family.unknown])
+    lower[raised], upper[raised] = _SPARE * lower[raised], _SPARE * upper[raised]
+    spared = Plants.declared(replace(hull, lower=lower, upper=upper))
+    return certificate_for(system, spared, -number)
+
+
+def _covers_the_task(system: System, plants: Plants) -> bool:
+    free, (lowest, highest) = system.backup.free, plants.band.known(RESTING_NOVELTY)
+    ends = np.array([system.task.start, system.task.goal])[:, free]
+    return bool(((lowest[free // 2] <= ends) & (ends <= highest[free // 2])).all())
+
+
+def choose(
+    system: System, plants: Plants, number: int, kept: list[Certificate], points: Array
+) -> Chosen:
+    """For the plants of a model with this version. Those that are `kept` still hold for them.
+
+    The machine may be waiting, so the first search that succeeds is the last.
+    """
+    narrow = [each for each in kept if each.number > 0]
+    wide = [each for each in kept if each.number <= 0]
+    if not plants.exceed(system.family):
+        wide = [system.declared]
+    searches = []
+    if not (narrow or wide) or _is_worth_a_search(system, (narrow or wide)[0], plants, points):
+        searches.append(certificate_for)
+    if not wide and is_local(system, plants):
+        searches.insert(len(searches) if _covers_the_task(system, plants) else 0, _wide)
+    failure = ""
+    for search in searches:
+        try:
+            found = search(system, plants, number)
+        except SafeMpcError as error:
+            failure = str(error)
+        else:
+            return Chosen([found, *wide] if found.number > 0 else [*narrow, found])
+    if narrow or wide:
+        return Chosen(narrow + wide)
+    return Chosen([system.declared], f"{NO_SAFE_SET}: {failure}")
