@@ -3,9 +3,10 @@ format: 1
 name: arm
 period: 0.05
 
+# The equations have no cables, which may pull on each joint.
 joints:
-  - {name: shoulder, input: shoulder_torque}
-  - {name: elbow, input: elbow_torque}
+  - {name: shoulder, input: shoulder_torque, unknown_force: 0.2, unit: rad}
+  - {name: elbow, input: elbow_torque, unknown_force: 0.1, unit: rad}
 
 dynamics:
   function: safempc_ros.plants.library:two_link_arm
@@ -13,8 +14,8 @@ dynamics:
     length: {value: 0.4}
     elbow_mass: {value: 1.0}
     tip_mass: {value: 1.0}
-    payload: {value: 0, range: [0, 0.3]}
-    friction: {value: 0.1, range: [0.05, 0.3]}
+    payload: {value: 0, range: [0, 0.3], unit: kg}
+    friction: {value: 0.1, range: [0.05, 0.3], unit: N m s}
 
 constraints:
   bounds:

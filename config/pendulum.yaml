@@ -10,9 +10,9 @@ dynamics:
   function: safempc_ros.plants.library:pendulum
   linearise: true
   parameters:
-    mass: {value: 0.1, range: [0.1, 0.17]}
+    mass: {value: 0.1, range: [0.1, 0.17], unit: kg}
     length: {value: 0.5}
-    friction: {value: 0, range: [0, 0.15]}
+    friction: {value: 0, range: [0, 0.15], unit: N m s}
 
 constraints:
   bounds:

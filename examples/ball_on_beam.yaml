@@ -3,9 +3,10 @@ format: 1
 name: ball_on_beam
 period: 0.02
 
+# The beam is not quite straight, nor quite balanced.
 joints:
-  - {name: ball, reports_velocity: false}
-  - {name: beam, input: torque}
+  - {name: ball, reports_velocity: false, unknown_acceleration: 0.01, unit: m}
+  - {name: beam, input: torque, unknown_force: 0.01, unit: rad}
 
 dynamics:
   function: rigs.py:ball_on_beam

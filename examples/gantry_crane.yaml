@@ -3,10 +3,11 @@ format: 1
 name: gantry_crane
 period: 0.1
 
+# The rail may slope, and a breeze may push the load.
 joints:
-  - {name: trolley, input: drive}
-  - {name: rope, input: tension}
-  - {name: sway}
+  - {name: trolley, input: drive, unknown_force: 0.1, unit: m, input_unit: kN}
+  - {name: rope, input: tension, unit: m, input_unit: kN}
+  - {name: sway, unknown_acceleration: 0.002, unit: rad}
 
 dynamics:
   function: rigs.py:gantry_crane

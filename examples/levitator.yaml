@@ -4,7 +4,7 @@ name: levitator
 period: 0.002
 
 joints:
-  - {name: gap, input: current}
+  - {name: gap, input: current, unit: mm, input_unit: A}
 
 dynamics:
   function: rigs.py:levitator

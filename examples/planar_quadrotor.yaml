@@ -4,10 +4,11 @@ name: planar_quadrotor
 period: 0.025
 
 # Each input belongs to a joint, so the two thrusts, in newtons, stand as those of y and height.
+# Each may be a little off, by its battery or near the floor.
 joints:
-  - {name: y, input: port}
-  - {name: height, input: starboard}
-  - {name: roll}
+  - {name: y, input: port, unknown_force: 0.03, unit: m}
+  - {name: height, input: starboard, unknown_force: 0.03, unit: m}
+  - {name: roll, unit: rad}
 
 dynamics:
   function: rigs.py:planar_quadrotor

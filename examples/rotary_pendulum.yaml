@@ -3,8 +3,10 @@ format: 1
 name: rotary_pendulum
 period: 0.01
 
+# The encoder's cable pulls on the arm.
 joints:
-  - {name: arm, input: torque, reports_velocity: false, resolution: 0.00153}
+  - {name: arm, input: torque, reports_velocity: false, resolution: 0.00153,
+     unknown_force: 0.01, unit: rad}
   - {name: rod, wrap: true, reports_velocity: false, resolution: 0.00153}
 
 dynamics:

@@ -17,6 +17,7 @@ _HOMES = {
     "Simulator": "plants.simulator",
     "load_model": "learning.storage.model_format",
     "load_plant": "plants.loader",
+    "predict": "loop.safe_mpc",
     "save_model": "learning.storage.model_format",
 }
 __all__ = list(_HOMES)

@@ -10,7 +10,7 @@ from safempc_ros.core.safety.tube import Tube
 from safempc_ros.learning.plausibility import envelope
 
 
-def lift(folder, joint=None, timing=None, **parameters):
+def lift(folder, joint=None, timing=None, follows=False, **parameters):
     """A load of 2.15 kg on a vertical rail. The arguments add to its file."""
     (folder / "lift.py").write_text(
         "def lift(x, u, p):\n    return [x[1], (u[0] - p['friction'] * x[1]) / p['mass'] - 9.81]\n"
@@ -28,6 +28,7 @@ def lift(folder, joint=None, timing=None, **parameters):
             "bounds": {"height": [-0.4, 0.4], "height_rate": [-1.5, 1.5], "force": [0, 45]}
         },
         "backup": {"state_weights": [400, 20], "input_weights": [0.1]},
+        "safe_set": {"follows_model": follows},
         "noise": [0.0002, 0.002],
         "timing": timing or {},
         "simulation": {"parameters": {"mass": 2.15, "friction": 2.5}},
@@ -91,7 +92,8 @@ def truth_in_model(system, model, truth):
     worst, exact = 0.0, np.zeros((system.prior.size,) * 2)
     for point in envelope(system).points[::4]:
         stage = tube.stage(*np.split(point, [system.prior.states]))
-        terms = tube.error_terms(stage, exact, np.zeros(system.prior.inputs))
+        on_time = np.zeros(system.prior.inputs)
+        terms = tube.error_terms(stage, exact, on_time, tube.force_doubt(stage, exact, on_time))
         widths = np.abs(np.hstack(list(terms.values()))).sum(axis=1)
         missed = np.abs(system.family.dynamics.step(point, truth) - stage.following)
         worst = max(worst, (missed[1:n:2] / widths[1:n:2]).max())

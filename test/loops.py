@@ -13,14 +13,18 @@ from safempc_ros.core.planning.planner import Controller
 from safempc_ros.core.planning.solvers import make_solver
 from safempc_ros.loop.learning_loop import LocalLearner
 
+KEEPS_ITS_SET = {"safe_set.follows_model": False}
 FILES = Path(__file__).parent / "plants" / "files"
 
 
 @cache
-def plant(name):
-    """A shipped plant, an example, or one of the tests' own."""
+def plant(name, follows=False):
+    """A shipped plant, an example, or one of the tests' own.
+
+    A search for a safe set takes seconds, so its own follows no model unless a test asks.
+    """
     paths = (folder / f"{name}.yaml" for folder in (FILES, ROOT / "examples"))
-    return load_plant(next(filter(Path.exists, paths), name))
+    return load_plant(next(filter(Path.exists, paths), name), KEEPS_ITS_SET if not follows else {})
 
 
 def norm_in(shape, offset):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.model.learned import Model, Transitions
+from ..core.model.learned import Model, Transition, Transitions
 from ..core.safety.certified import certificates_of
 from ..core.safety.controller import STOP
 from ..core.safety.system import System
@@ -17,8 +17,10 @@ from ..errors import InputError
 from ..learning.prediction import standard_errors
 from ..learning.storage.model_format import load_model
 from ..loop.episode import Episode, EpisodeCutter
+from ..loop.schedule import LEARNING, RESETTING, RETURNING
 from ..plants.loader import overridden
 from ..plants.settings import Settings
+from ..plants.variables import Document
 from .audit import TOLERANCE, Auditor, Finding
 from .bag import Bag
 from .certificate_audit import objection_to
@@ -27,6 +29,7 @@ from .older_audit import LIMITS, FirstAuditor, OlderAuditor, SecondAuditor
 from .recording import Recording, Tick
 
 _MOST_PLANS = 2000
+_AFTER_AN_EPISODE = (LEARNING, RESETTING, RETURNING)
 # The fields of a `Step` that are a status's own, and come before its arrays.
 COPIED = slice(1, -5)
 
@@ -57,9 +60,13 @@ class Replay:
     """What an audit found. `standard_errors` are in units of the model's stated deviation."""
 
     system: System
+    document: Document
     steps: list[Step] = field(default_factory=list)
     plans: list[Any] = field(default_factory=list)
     standard_errors: list[Array] = field(default_factory=list)
+    #: The goal of each step.
+    goals: list[Array] = field(default_factory=list)
+    transitions: list[Transition] = field(default_factory=list)
     episodes: list[dict[str, Any]] = field(default_factory=list)
     problems: list[dict[str, Any]] = field(default_factory=list)
     differences: list[dict[str, Any]] = field(default_factory=list)
@@ -70,7 +77,7 @@ class Replay:
     #: Whether an earlier release made the recording.
     older: bool = False
     broken_assumptions: list[str] = field(default_factory=list)
-    #: Each validated model, as it last was, with the episode in which it came.
+    #: Each validated model, as it last was, with the episode in which it was first used.
     models: list[tuple[int, Model]] = field(default_factory=list)
     #: The numbers of the certificates that followed them, each of which was tried again.
     certificates: list[int] = field(default_factory=list)
@@ -110,6 +117,7 @@ class Replay:
         if tick.model is not None:
             self._audit_certificates(tick.model)
         if checked and checked.transition and not checked.suspect and tick.model:
+            self.transitions.append(checked.transition)
             data = Transitions.stack([checked.transition])
             self.standard_errors.append(standard_errors(self.system, tick.model, data)[0])
         if solved:
@@ -133,7 +141,8 @@ class Replay:
         if self.models and self.models[-1][1] is model:
             return
         if not self.models or self.models[-1][1].validation != model.validation:
-            self.models.append((self.steps[-1].episode, model))
+            step = self.steps[-1]
+            self.models.append((step.episode + (step.phase in _AFTER_AN_EPISODE), model))
         self.models[-1] = self.models[-1][0], model
         for certificate in certificates_of(self.system, model):
             if certificate.number and certificate.number not in self.certificates:
@@ -220,7 +229,11 @@ def replay(
             system, first = recording.settings.system, tick.stamp
             auditor, cutter = _auditor(recording, overrides, model), EpisodeCutter(system)
             result = Replay(
-                system, notes=bag.notes, what_if=auditor.what_if, older=bool(recording.older)
+                system,
+                recording.settings.document,
+                notes=bag.notes,
+                what_if=auditor.what_if,
+                older=bool(recording.older),
             )
         if isinstance(auditor, OlderAuditor):
             finding = auditor.tick(status, tick.message)
@@ -230,6 +243,7 @@ def replay(
             result.add_episode(episode, len(result.steps))
         if status.mode:
             result.steps.append(_step(system, status, (tick.stamp - first) / 1e9))
+            result.goals.append(np.array(status.goal))
             times.append(tick.recorded)
             runs.append(status.run)
             result.add_finding(tick, finding)

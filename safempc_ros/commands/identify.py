@@ -27,7 +27,7 @@ def _shown(value: Any) -> str:
         return f"[{', '.join(map(_shown, value))}]"
     if isinstance(value, str):
         return value if re.fullmatch(r"[A-Za-z_][\w-]*", value) else json.dumps(value)
-    return str(value).lower() if isinstance(value, bool) else f"{value:.3g}"
+    return str(value).lower() if isinstance(value, bool) else f"{value + 0.0:.3g}"
 
 
 def _line(indent: int, key: str, flaw: Flaw, declared: Any) -> str:

@@ -1,5 +1,6 @@
 """`safempc learn`."""
 
+import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
@@ -75,15 +76,16 @@ def _report(system: System, result: Assessment, where: str) -> dict[str, Any]:
         for name, prior, model in zip(
             system.state_names, result.prior_error, result.model_error, strict=True
         ):
-            print(f"{name:>16} {prior:10.3g} {model:10.3g}")
+            if not math.isnan(prior):  # No sensor shows this state.
+                print(f"{name:>16} {prior:10.3g} {model:10.3g}")
         print(f"The model's interval covers {result.coverage:.1%} of them.")
         for key, errors in (("prior_rmse", result.prior_error), ("model_rmse", result.model_error)):
             document[key] = dict(zip(system.state_names, errors.tolist(), strict=True))
-    for estimate in result.parameters:
-        print(estimate)
     for warning in result.warnings:
         print(f"warning: {warning}")
-    document["warnings"] = list(result.warnings)
+    for line in (*result.parameters, *result.findings):
+        print(line)
+    document |= {"warnings": list(result.warnings), "findings": list(result.findings)}
     document["parameters"] = {
         each.name: {"value": each.value, "margin": each.margin, "determined": each.determined}
         for each in result.parameters

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..analysis.replay import replay
-from ..analysis.report import as_text, write_csv, write_html
+from ..analysis.report.writing import as_text, write_csv, write_html
 from ..errors import InputError
 from ..files import require_writable
 from ..plants.loader import parse_overrides
@@ -49,5 +49,7 @@ def run(arguments: Namespace) -> Outcome:
     if arguments.csv:
         write_csv(result, arguments.csv)
     keys = "episodes", "problems", "differences", "largest_difference", "notes"
-    document = {key: getattr(result, key) for key in (*keys, "broken_assumptions", "stop")}
+    document = {
+        key: getattr(result, key) for key in (*keys, "broken_assumptions", "stop", "certificates")
+    }
     return document | {key: result.counts[key] for key in _COUNTS}, result.passed

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.arrays import Array
+from ..core.model.curves import POSITION
+from ..core.model.force import Force
 from ..core.model.gp import Kernel
 from ..core.model.learned import Transitions
 from ..core.safety.system import System
@@ -92,10 +94,11 @@ def _bent(system: System, changes: Array) -> Array:
     return np.asarray(system.prior.period * windows @ triangle)
 
 
-def immobile(system: System, runs: Runs) -> str:
+def immobile(system: System, runs: Runs, force: Force | None = None) -> str:
     """Says so if a joint mostly stands still, at times where no declared plant could.
 
-    A fit cannot see this, since it learns nothing from a joint that friction may hold.
+    A fit cannot see this, since it learns nothing from a joint that friction may hold. A learned
+    `force` excuses it by the part that follows its position, if it has moved at other times.
     """
     sample, family, n = runs.sample(_SAMPLE), system.family, system.prior.outputs
     rows, present = sample.rows()
@@ -109,7 +112,12 @@ def immobile(system: System, runs: Runs) -> str:
     radius[family.forces] += (
         UNDECLARED_FRICTION * system.backup.input_range * (radius[family.forces] == 0)
     )
-    step = family.dynamics.linearise(points.reshape(rows.size, -1), family.middle)
+    flat = points.reshape(rows.size, -1)
+    parameters = np.tile(family.middle, (len(flat), 1))
+    if force is not None:
+        curves = force.grid.basis(family.force_arguments(flat)).of(force.mean)[0]
+        parameters[:, family.unknown] = curves[..., POSITION] * ~still.all(axis=0)
+    step = family.dynamics.linearise(flat, parameters)
     change = step.following[:, 1:n:2].reshape(*rows.shape, -1) - points[..., 1:n:2]
     slopes = step.sensitivity[:, 1:n:2].reshape(*change.shape, -1)
     # A constant parameter excuses one constant force, and not its ups and downs.

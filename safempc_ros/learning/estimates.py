@@ -23,6 +23,11 @@ class Estimate(NamedTuple):
     upper: float
 
     @property
+    def ends(self) -> tuple[float, float]:
+        """Of its interval."""
+        return self.value - self.margin, self.value + self.margin
+
+    @property
     def determined(self) -> bool:
         """Whether the interval is narrower than the declared range, or leaves it."""
         return self.outside or 2 * self.margin < self.upper - self.lower

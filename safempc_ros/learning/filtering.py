@@ -115,6 +115,14 @@ def velocity_effects(system: System) -> Array:
     return np.asarray(sensitivity[1 : system.prior.outputs : 2, family.unknown])
 
 
+def leading_of(system: System) -> Array:
+    """What a lead of one period adds to the continuous state, where velocities are read."""
+    read, size = 2 * np.flatnonzero(system.noise.direct[1::2]), system.family.dynamics.continuous
+    leading = np.zeros((size, size))
+    leading[read, read + 1] = system.prior.period
+    return leading
+
+
 def _times(matrices: Array, vectors: Array) -> Array:
     return np.asarray((matrices @ vectors[..., None])[..., 0])
 
@@ -150,9 +158,7 @@ class Filter:
         start[self._seen] = levels.reading
         self._start = np.diag(start)
         self._limit = self.tolerance * chdtri(len(self._seen), _OUTLIER_RISK)
-        read = 2 * np.flatnonzero(system.noise.direct[1::2])
-        self._leading = np.zeros_like(self._start)
-        self._leading[read, read + 1] = system.prior.period
+        self._leading = leading_of(system)
         self._varying = np.flatnonzero(family.varies[family.physical])
         found = np.maximum(belief.mean[family.forces], 0.0) * belief.has_friction
         self._friction = self.friction_noise * np.maximum(family.friction[:, 1], found)

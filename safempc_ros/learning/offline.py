@@ -1,6 +1,7 @@
 """Learns from recordings, and judges the result on the end of each, which it has not seen."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
 from . import physical
 from .alarms import since_alarm
+from .deployment.choice import SET_FOUND, deployed
 from .estimates import Estimate, estimates
+from .forces.words import FORCE_FOUND
 from .learner import judged
 from .prediction import WIDENINGS, one_step_errors, prediction_errors, widened
 from .runs import Runs
@@ -48,6 +51,11 @@ class Assessment:
     coverage: float = float("nan")
     parameters: tuple[Estimate, ...] = ()
     warnings: tuple[str, ...] = ()
+    findings: tuple[str, ...] = ()
+
+
+def _refused(verdict: Verdict, *figures: Any) -> Assessment:
+    return replace(Assessment(None, verdict.findings[0], *figures), warnings=verdict.warnings)
 
 
 def _rms(errors: Array) -> Array:
@@ -129,9 +137,13 @@ def _cautious(system: System, model: Model, recent: Transitions) -> Model:
     # With these factors, the new interval holds the old one.
     beta = confidence_scale(system, model).max()
     covariance = 1.5 * model.physics.covariance + 3 * np.outer(back, back) / beta**2
-    summary = share * old.weights, old.whitener
+    summary, force = (share * old.weights, old.whitener), model.force
+    if force is not None:
+        # It makes up for the parameters' way back, where the data cannot tell the two apart.
+        force = replace(force, mean=force.mean + force.coupling @ back)
     model = replace(
         model,
+        force=force,
         physics=replace(model.physics, mean=model.physics.mean + back, covariance=covariance),
         posterior=Posterior(old.kernel, old.noise, old.points, old.targets, summary),
     )
@@ -158,9 +170,14 @@ def _wider(system: System, model: Model, unseen: Transitions) -> Verdict:
     return Verdict(replace(model, coverage=coverage), ())
 
 
-def _gain(system: System, prior_error: Array, model_error: Array) -> str:
+def _gain(system: System, model: Model, prior_error: Array, model_error: Array) -> str:
     ratio = model_error / np.maximum(prior_error, 1e-300)
     if np.nanmin(ratio) > _USEFUL:
+        if count := sum(each.determined for each in estimates(system, model)):
+            return (
+                f"the data narrows {count} of the parameters' ranges, but a single step is "
+                "predicted no better than by the plant file's values"
+            )
         return (
             "the data teaches nothing: the model predicts no better than the prior, and only "
             "says how wrong that is"
@@ -182,28 +199,35 @@ def learn_offline(
         tests or [each[cut:] for each, cut in zip(recordings, cuts, strict=True)]
     )
     if verdict.model is None or not len(unseen):
-        return Assessment(None, verdict.reason)
+        return _refused(verdict)
     unseen = Runs.cut(system, unseen).sample(_MOST_TESTED).transitions()
     prior_error, model_error = map(_rms, one_step_errors(system, verdict.model, unseen))
     coverage = prediction_errors(system, verdict.model, unseen).coverage
-    figures, reason = (
-        (len(unseen), prior_error, model_error, coverage),
-        _gain(system, prior_error, model_error),
-    )
+    figures = len(unseen), prior_error, model_error, coverage
     if system.learning.physics and not tests:
         verdict = _fitted(system, recordings)
     if verdict.model is None:
-        return Assessment(None, verdict.reason, *figures)
+        return _refused(verdict, *figures)
+    reason = _gain(system, verdict.model, prior_error, model_error)
     model = verdict.model if tests else replace(verdict.model, coverage=coverage)
     if coverage < LEAST_COVERAGE and tests:
         reason += ". Its interval is too narrow for the test"
     elif coverage < LEAST_COVERAGE:
         wider = _wider(system, model, unseen)
         if wider.model is None:
-            return Assessment(None, wider.reason, *figures)
+            return _refused(wider, *figures)
         model = wider.model
         reason += (
             ". Its interval was too narrow, so it was widened further, which no unseen "
             "data confirms"
         )
-    return Assessment(model, reason, *figures, tuple(estimates(system, model)), verdict.warnings)
+    seen = since_alarm(system, Transitions.join(recordings))
+    final = deployed(system, replace(verdict, model=model), None, seen)
+    return Assessment(
+        final.model,
+        reason,
+        *figures,
+        tuple(estimates(system, model)),
+        final.warnings,
+        tuple(each for each in final.findings if each.startswith((FORCE_FOUND, SET_FOUND))),
+    )

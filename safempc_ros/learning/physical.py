@@ -20,7 +20,7 @@ from .diagnosis import (
     undeclared_delay,
 )
 from .estimates import estimates, summary
-from .filtering import Estimate, Filter, Levels, Scores, Step
+from .filtering import Estimate, Filter, Levels, Scores, Step, leading_of
 from .fitting import Evidence, Fit, confine
 from .forces.basis import ForceBasis
 from .forces.fit import (
@@ -139,6 +139,19 @@ def _search(system: System, curves: ForceBasis, sample: Runs, inherited: Model |
     return fit
 
 
+def _lead_error(fit: Fit) -> Array:
+    """The most that `Belief.lead` changes a step in the safe set, since a model lacks it."""
+    belief, system = fit.belief, fit.prior.system
+    n, points = system.prior.outputs, envelope(system).points
+    leading = belief.mean[belief.lead] * leading_of(system)[:n, :n]
+    behind = points.copy()
+    behind[:, :n] -= points[:, :n] @ leading.T
+    plain, led = (
+        system.family.dynamics.step(each, system.family.middle)[:, :n] for each in (points, behind)
+    )
+    return np.asarray(np.abs(led + led @ leading.T - plain).max(axis=0))
+
+
 def _explains(fit: Fit, some: Transitions, usual_noise: Array) -> bool:
     """Whether a fit explains some of its data as neither outliers nor more noise than usual."""
     system = fit.prior.system
@@ -199,7 +212,7 @@ def _fitted(
         fit = with_noise_as_force(_search(system, curves, sample, inherited), sample, beta)
         fit, late = fit.completed(runs)
         found = found_by(fit, sample, beta)
-        disturbance = np.maximum(found.disturbance, blank.disturbance)
+        disturbance = np.max([found.disturbance, blank.disturbance, _lead_error(fit) / beta], 0)
         model = _model(
             fit.belief, replace(blank, force=found.force, disturbance=disturbance), version
         )
@@ -240,7 +253,7 @@ def _objection(fit: Fit, model: Model, runs: Runs) -> str:
     system = fit.prior.system
     if objection := implausibility(system, model, fit.unexplained):
         return f"{objection}; {likely_cause(system, runs)}"
-    fault = missing_efforts(system, runs, fit.unexplained) or immobile(system, runs)
+    fault = missing_efforts(system, runs, fit.unexplained) or immobile(system, runs, model.force)
     fault = fault or (drive_fault(system, runs) if suspicious(fit) else "")
     return fault and f"no declared plant behaves like this; {fault}"
 

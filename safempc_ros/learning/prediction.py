@@ -196,7 +196,8 @@ def validate(fit: Fit, sample: Runs, model: Model, headroom: float = 1.0) -> tup
         without = condition(fit.prior, others, fit.dependence)
         beliefs.append(replace(without, mean=without.mean + shift))
     errors = _errors(system, model, steps, beliefs, fit.belief.mean, folds).on_time
-    bulk = np.quantile(np.abs(errors.error) / errors.deviation, _BULK, axis=0).max()
+    stated = np.maximum(errors.deviation, model.disturbance[system.noise.reported])
+    bulk = np.quantile(np.abs(errors.error) / stated, _BULK, axis=0).max()
     scale = np.full_like(
         model.scale, max(bulk / _BULK_SHARE / confidence_scale(system, model).max(), 1.0)
     )

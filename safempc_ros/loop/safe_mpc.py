@@ -9,7 +9,10 @@ from ..core.arrays import Array
 from ..core.model.learned import Model
 from ..core.planning.planner import Controller
 from ..core.planning.solvers import make_solver
+from ..core.safety.system import System
+from ..core.safety.tubes import require_fitting
 from ..errors import InputError, SafeMpcError
+from ..learning.inspection import Prediction, prediction
 from ..plants.loader import Plant
 from ..plants.settings import Settings
 from .learning_loop import LearningLoop, LocalLearner
@@ -25,6 +28,22 @@ def _vector(title: str, given: ArrayLike, names: tuple[str, ...]) -> Array:
     if values.size != len(names) or values.squeeze().ndim > 1:
         raise InputError(f"{expected}, got shape {values.shape}")
     return values.ravel()
+
+
+def _predict(system: System, model: Model, state: ArrayLike, applied: ArrayLike) -> Prediction:
+    point = (
+        _vector("state", state, system.state_names),
+        _vector("input", applied, system.input_names),
+    )
+    if not np.isfinite(np.concatenate(point)).all():
+        raise InputError(f"state and input: expected finite numbers, got {point[0]} and {point[1]}")
+    require_fitting(system, model)
+    return prediction(system, model, *point)
+
+
+def predict(plant: Plant, model: Model | None, state: ArrayLike, applied: ArrayLike) -> Prediction:
+    """What a model expects from a state under an input. With None, what the plant file does."""
+    return _predict(plant.system, model or plant.system.initial_model(), state, applied)
 
 
 class _OwnLoop:
@@ -62,6 +81,10 @@ class _OwnLoop:
         """Retrain on the calls so far and say how it went, in a few lines. It takes seconds."""
         self._loop.request(retrain=True)
         return self._learner.verdicts.pop().reason
+
+    def predict(self, state: ArrayLike, applied: ArrayLike) -> Prediction:
+        """What the model in use expects from a state under an input."""
+        return _predict(self._system, self.model, state, applied)
 
     def reset(self) -> None:
         """Call this when the next state does not follow from the last call, and is at rest."""

@@ -114,10 +114,20 @@ def _code_version() -> str:
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
+def _without_units(part: Any) -> Any:
+    if isinstance(part, list):
+        return list(map(_without_units, part))
+    if not isinstance(part, dict):
+        return part
+    # A parameter or a variable may have such a name too, but its value is no text.
+    labels = [key for key in ("unit", "input_unit") if isinstance(part.get(key), str | None)]
+    return {key: _without_units(value) for key, value in part.items() if key not in labels}
+
+
 def _basis(document: Document, equations: Equations) -> str:
     """A digest of all that a certificate depends on."""
     keys = ("period", "joints", "dynamics", "constraints", "backup")
-    inputs = [document[key] for key in keys]
+    inputs = [_without_units(document[key]) for key in keys]
     inputs += [vector(document["noise"], Variables(document).states, "noise", 0.0).tolist()]
     inputs += [document["safe_set"][key] for key in ("given", "bounds", "halfspaces")]
     inputs += [document["timing"][key] for key in ("delay", "jitter", "velocity_window")]

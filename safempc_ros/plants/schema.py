@@ -12,6 +12,7 @@ MAX_FACETS = 2000
 
 _NAME = Text(r"[A-Za-z_][A-Za-z0-9_]{0,63}", "name")
 _ANY, _SIZE, _POSITIVE = Number(), Number(0), Number(0, strict=True)
+_UNIT = Text(r"[^$\\]{1,24}", "unit")
 _MATRIX = ListOf(ListOf(_ANY))
 
 
@@ -80,6 +81,10 @@ JOINT = Section(
             "joint's input.",
         ),
         "unknown_acceleration": Key(_SIZE, None, "The same for a joint without an input."),
+        "unit": Key(_UNIT, None, "The position's, for reports; by default `rad or m`."),
+        "input_unit": Key(
+            _UNIT, None, "The input's; by default `N m` beside `rad`, `N` beside `m`."
+        ),
     }
 )
 
@@ -89,6 +94,7 @@ _PARAMETER = Section(
         "range": Key(
             ListOf(_ANY, 2, 2), None, "What the true value lies in; by default `value` alone."
         ),
+        "unit": Key(_UNIT, None, "For reports."),
         "varies": Key(
             Flag(), False, "It can change at any time within its range, as a payload does."
         ),

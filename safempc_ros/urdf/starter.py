@@ -88,6 +88,9 @@ def plant_text(
     for k, own in enumerate(names):
         joint: dict[str, Any] = {"name": robot.names[k]}
         joint |= {"position": own} if own != robot.names[k] else {}
+        joint["unit"] = (
+            "m" if any(each.slides for each in robot.bodies if each.joint == k) else "rad"
+        )
         if np.isinf(limits.upper[k] - limits.lower[k]):
             joint["wrap"] = True
         else:

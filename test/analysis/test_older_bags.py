@@ -9,7 +9,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from safempc_ros import InputError
 from safempc_ros.analysis.bag import Bag
 from safempc_ros.analysis.replay import replay
-from safempc_ros.analysis.report import as_text
+from safempc_ros.analysis.report.writing import as_text
 from safempc_ros.analysis.typestore import FIRST_ENDINGS, decode
 
 BAG = ROOT / "test/project/release_0_1/recorded/run.mcap.zstd"

@@ -8,6 +8,8 @@ from excitation import lift, record
 
 from safempc_ros.learning.filtering import Filter, Levels, joint_effect, smooth
 from safempc_ros.learning.fitting import Evidence, condition
+from safempc_ros.learning.forces.fit import basis_for
+from safempc_ros.learning.forces.terms import Term, matern_factor, stacked
 from safempc_ros.learning.hyperparameters import gpy_model
 from safempc_ros.learning.runs import Runs
 from safempc_ros.learning.unknowns import Basis, Belief
@@ -38,12 +40,12 @@ def test_with_exact_velocities_the_posterior_is_gpys(plant):
     def regressors(points, direction):
         step = system.family.dynamics.linearise(points, system.family.middle)
         sensitivity = step.sensitivity[:, 1] * np.column_stack(
-            [np.ones((len(points), 2)), -direction]
+            [np.ones((len(points), 3)), -direction]
         )
         return step.following[:, 1], sensitivity
 
     nominal, sensitivity = regressors(data.point, runs.direction)
-    scales, targets = prior.deviation[:3] / noise, (data.following[:, 1] - nominal) / noise
+    scales, targets = prior.deviation[:4] / noise, (data.following[:, 1] - nominal) / noise
     scaled = replace(
         kernel,
         variance=kernel.variance / noise**2,
@@ -56,7 +58,7 @@ def test_with_exact_velocities_the_posterior_is_gpys(plant):
     asked = np.hstack([features, sensitivity * scales])
     process = gpy.predict_noiseless(asked, kern=gpy.kern.parts[0] + gpy.kern.parts[1])
     equations = gpy.predict_noiseless(asked, kern=gpy.kern.parts[2])
-    change, covariance = (belief.mean - prior.mean)[:3], belief.covariance[:3, :3]
+    change, covariance = (belief.mean - prior.mean)[:4], belief.covariance[:4, :4]
     pairs = [
         (belief.posterior().predict(features), process),
         ((sensitivity @ change, (sensitivity @ covariance * sensitivity).sum(axis=1)), equations),
@@ -71,12 +73,12 @@ def test_the_filter_and_the_smoother_agree_with_one_dense_gaussian(plant):
     kernel = system.learning.kernel
     belief = Belief.declared(system, Basis(kernel, system.features(data.point[:2])))
     belief.mean[:2] = plant.truth
-    levels = Levels.declared(system, np.zeros(2))._replace(process=np.array([0.003**2]))
+    levels = Levels.declared(system)._replace(process=np.array([0.003**2]))
     steps = Filter(belief, levels).stacked(Runs.cut(system, data))
     process, reading = smooth(system, steps, steps.error)
 
     step, effect = (
-        system.family.dynamics.linearise(data.point[0], belief.mean[:3]),
+        system.family.dynamics.linearise(data.point[0], belief.mean[:4]),
         joint_effect(system),
     )
     powers = [np.linalg.matrix_power(step.jacobian[:, :2], k) for k in range(count + 1)]
@@ -85,7 +87,7 @@ def test_the_filter_and_the_smoother_agree_with_one_dense_gaussian(plant):
     )
     start, state, missed = np.vstack(powers[1:]), data.point[0, :2], []
     for point, following in zip(data.point, data.following, strict=True):
-        state = system.family.dynamics.step(np.r_[state, point[2:]], belief.mean[:3])
+        state = system.family.dynamics.step(np.r_[state, point[2:]], belief.mean[:4])
         missed.extend(following - state)
     covariance = levels.process * pushes @ pushes.T + start * levels.reading @ start.T
     precision = np.linalg.inv(covariance + np.diag(np.tile(levels.reading, count)))
@@ -100,12 +102,17 @@ def test_the_filter_and_the_smoother_agree_with_one_dense_gaussian(plant):
         np.testing.assert_allclose(np.ravel(ours), dense, rtol=1e-4)
 
 
-def test_the_slopes_are_those_of_finite_differences(plant):
+@pytest.mark.parametrize("lead", [0, 0.4])
+def test_the_slopes_are_those_of_finite_differences(plant, lead):
     system, data = plant.system, record(plant, 12, push=0.4)
     belief = Belief.declared(system, Basis(system.learning.kernel, system.features(data.point[:2])))
-    belief.mean[:2] = plant.truth
+    curves = basis_for(system, Runs.cut(system, data))
+    terms = [Term(0, kind, 0.01 * matern_factor(16.0)[:, -2:]) for kind in range(3)]
+    belief = belief.with_curves(curves.extended(stacked(terms, 1)))
+    belief.mean[:2], belief.mean[belief.lead] = plant.truth, lead
     # The gains stay the same where the noise is this large.
-    levels, runs = Levels.declared(system, np.array([0.1, 1.0])), Runs.cut(system, data)
+    levels = Levels.declared(system)._replace(state=np.array([0.01, 1.0]))
+    runs = Runs.cut(system, data)
     slopes = Filter(belief, levels).stacked(runs).slope
     for k, step in enumerate(1e-5 * np.eye(len(belief.mean))):
         lower, upper = (

@@ -3,6 +3,7 @@
 import json
 import re
 
+import loops
 import numpy as np
 import pytest
 from excitation import lift, record, singly, true_parameters, truth_in_model
@@ -17,6 +18,11 @@ from safempc_ros.studies.bench.training_time import training_time
 
 RIGS = ["direct_drive", "short_cart", "rotary", "quadrotor", "wide_arm"]
 slow = pytest.mark.slow
+
+
+@pytest.fixture
+def cartpole():
+    return loops.plant("cartpole")
 
 
 def learn(plant, data, model=None):
@@ -46,7 +52,7 @@ def test_the_parameters_are_found_and_reported(cartpole):
     for name, truth, margin in [("cart_mass", 0.5, 0.01), ("rail_friction", 0.1, 0.02)]:
         estimate = found(cartpole, verdict.model)[name]
         assert holds(estimate, truth) and estimate.margin < margin
-    assert re.search(r"covers .*cart_mass 0\.\d{3} ± 0\.00\d", verdict.reason)
+    assert re.search(r"covers .*\ncart_mass 0\.\d{3} ± 0\.00\d", verdict.reason)
     assert "pivot_friction is not determined by the data" in verdict.reason
     assert not verdict.warnings and not verdict.model.physics.mean[-1]
     assert (verdict.model.disturbance < 0.2 * cartpole.system.noise_floor).all()
@@ -99,7 +105,7 @@ def test_nothing_is_learned_of_what_varies(tmp_path):
     assert "mass" not in found(plant, model)
     for mass in (1.8, 2.2):
         assert max(
-            truth_in_model(plant.system, model, np.array([mass, 2.5, 0.0]))
+            truth_in_model(plant.system, model, np.array([mass, 2.5, 0.0, 0.0]))
         ) == pytest.approx(1)
 
 
@@ -149,7 +155,7 @@ def rests(plant, seconds, corners):
 
 @pytest.mark.parametrize("name", ["cartpole", thorough("pendulum"), thorough("arm")])
 def test_after_a_rest_the_model_still_holds_the_truth(name):
-    rests(load_plant(name), [10, 120], corners=2)
+    rests(loops.plant(name), [10, 120], corners=2)
 
 
 @slow
@@ -254,10 +260,11 @@ def test_a_push_is_no_dynamics(cartpole):
 
 
 def test_the_push_that_raised_an_alarm_is_no_change_of_the_plant():
-    arm, rows = load_plant("arm"), np.loadtxt(ROOT / "test/learning/pushed_arm.csv", delimiter=",")
+    arm, rows = loops.plant("arm"), np.loadtxt(ROOT / "test/learning/pushed_arm.csv", delimiter=",")
     verdict = learn(arm, Transitions(*np.hsplit(rows[:, :12], [6, 10]), *(rows[:, 12:].T > 0)))
     assert holds(found(arm, verdict.model)["payload"], 0.3)
-    assert not verdict.warnings
+    (warning,) = verdict.warnings
+    assert "did not repeat, and is left out" in warning
 
 
 def test_a_change_that_outlasts_its_alarm_is_named(cartpole):

@@ -42,7 +42,7 @@ def test_editing_ranges_or_declaring_friction_loses_nothing(tmp_path):
     assert loaded.mean[0] == model.physics.mean[0] == pytest.approx(2.15, abs=0.01)
     assert loaded.covariance[0, 0] == model.physics.covariance[0, 0]
     # What was fixed or absent before has not been learned.
-    np.testing.assert_array_equal(loaded.mean[1:], [1.75, 0.0, 0.25])
+    np.testing.assert_array_equal(loaded.mean[1:], [1.75, 0.0, 0.0, 0.25])
     assert (loaded.covariance.diagonal()[1:3] >= declared.radius[1:3] ** 2 / 3).all()
 
 
@@ -62,13 +62,13 @@ def test_a_model_of_the_first_format_is_updated_and_then_succeeded(tmp_path):
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        ({"format": 3}, "format"),
+        ({"format": 4}, "format"),
         ({"noise": [1.0]}, "noise has 1"),
         ({"scale": [0.5] * 2}, "scale"),
         ({"variance": [np.nan] * 2}, "not finite"),
         ({"weights": np.zeros(10**5)}, "more than the limit"),
-        ({"covariance": -np.eye(6)}, "not a covariance"),
-        ({"parameters": "mass"}, "mean has 6"),
+        ({"covariance": -np.eye(8)}, "not a covariance"),
+        ({"parameters": "mass"}, "mean has 8"),
         ({"whitener": np.tile(1e6 * np.eye(32), (2, 1))}, "does not fit its kernel"),
     ],
 )

@@ -8,6 +8,7 @@ from excitation import record, singly, true_parameters
 
 from safempc_ros import Simulator, load_plant
 from safempc_ros.core.model.learned import Transition, Transitions
+from safempc_ros.learning.alarms import tail_steps
 from safempc_ros.learning.learner import Learner
 from safempc_ros.learning.training import MOST_TRANSITIONS, regression_data, relevant, train
 
@@ -67,11 +68,11 @@ def test_repeated_inputs_and_too_little_data(cartpole, data):
     assert train(system, Transitions.stack([]), system.initial_model()).model is None
 
 
-def test_the_data_of_a_fit_is_bounded_and_starts_at_the_last_alarm(data):
+def test_the_data_of_a_fit_is_bounded_and_starts_after_the_last_alarm(cartpole, data):
     rng, many = np.random.default_rng(0), data[np.arange(100_000) % len(data)]
-    assert len(relevant(many, rng)) == MOST_TRANSITIONS
+    assert len(relevant(cartpole.system, many, rng)) == MOST_TRANSITIONS
     many.breach[[-50, -45, -40]], many.alarm[-40] = True, True
-    assert len(relevant(many, rng)) == 50
+    assert len(relevant(cartpole.system, many, rng)) == 39 - tail_steps(cartpole.system)
 
 
 def test_a_late_command_is_taken_out_of_the_target(cartpole):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import rig_file
-from loops import Loop, closed_loop, plant, trained, with_planner
+from loops import KEEPS_ITS_SET, Loop, closed_loop, plant, trained, with_planner
 from machine import Machine
 
 from safempc_ros import Simulation, load_plant
@@ -95,7 +95,7 @@ def test_a_goal_that_cannot_be_held_is_approached_and_its_limit_named(name, goal
 
 @pytest.mark.parametrize("angle", [0.25, 0.9, 1e6])
 def test_it_stands_still_before_a_goal_that_its_tubes_cannot_hold(angle):
-    changes = {"task": {"weights": [1, 0.05]}, "learning.update_every": 0}
+    changes = {"task": {"weights": [1, 0.05]}, "learning.update_every": 0} | KEEPS_ITS_SET
     loop = closed_loop(load_plant("pendulum", changes)).learn(2)
     loop.controller.goal = [angle, 0]
     inputs = [each.input for each in loop.run(80)]

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from helpers import wait_for
 
+from safempc_ros import load_model
+from safempc_ros.core.safety.certified import certificates_of
 from safempc_ros.nodes.common.endpoints import nanoseconds
 
 UNSAFE = (
@@ -60,7 +62,10 @@ def test_deactivation_at_full_speed_hands_a_safe_plant_to_the_guard(graph, model
     assert run.transition("deactivate")
     last = run.heard["status"][-1]
     assert (last.phase, last.mode) == ("stopping", "backup")
-    assert run.plant.system.terminal.contains(np.array(last.estimate), np.array(last.rest))
+    system = run.plant.system
+    certificates = certificates_of(system, load_model(system, model_file))
+    (safe_set,) = (each.safe_set for each in certificates if each.number == last.certificate)
+    assert safe_set.contains(np.array(last.estimate), np.array(last.rest))
     entry, _ = run.diagnostics("guard", saying="in control")
     assert entry.message == "in control: the controller handed over"
     run.run_for(4)

@@ -57,7 +57,9 @@ def imports(path):
 def folder_of(parts):
     while not PACKAGE.joinpath(*parts).is_dir():
         parts = parts[:-1]
-    return "/".join(parts).removesuffix("/fast").removesuffix("/verification") or "."
+    while parts and "/".join(parts) not in LAYERS:  # Other folders belong to their parent.
+        parts = parts[:-1]
+    return "/".join(parts) or "."
 
 
 def test_imports_point_towards_the_core():
@@ -76,9 +78,8 @@ def test_imports_point_towards_the_core():
 
 
 def test_no_folder_holds_too_many_modules():
-    for layer in LAYERS:
-        modules = [*(PACKAGE / layer).glob("[!_]*.py"), *(PACKAGE / layer).glob("*.c")]
-        assert len(modules) <= MOST_MODULES, layer
+    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
+        assert len([*folder.glob("[!_]*.py"), *folder.glob("*.c")]) <= MOST_MODULES, folder
 
 
 def test_the_reference_is_up_to_date():

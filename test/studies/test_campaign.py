@@ -108,7 +108,7 @@ def test_a_hold_finds_what_no_limit_forbids(cartpole, doubling_seconds, found):
         return np.where(rail, friction, equations.upper)
 
     def too_fast(friction):
-        plants = np.append(corner(friction), 0)[None]
+        plants = np.pad(corner(friction), (0, 3))[None]
         pole = system.certificate.loop.slowest_poles(home, plants, np.array([False]))[0]
         return pole - 2 ** (system.prior.period / doubling_seconds)
 
@@ -293,9 +293,9 @@ def test_only_a_push_out_of_the_safe_set_excuses_a_stop(cartpole, kick, counted)
     plant.reset(np.zeros(4))
     plant.push[3] = kick
     decision = controller.step(plant.measure())
-    assert judge.step(decision, False, plant.step(decision.input))
+    assert judge.step(decision, False, plant.step(decision.input), system)
     plant.push[3] = 0
-    assert not judge.step(controller.stop("a fault"), False, plant.step(np.zeros(1)))
+    assert not judge.step(controller.stop("a fault"), False, plant.step(np.zeros(1)), system)
     assert record.counts["false_stops"] + record.counts["stops_while_void"] == 1
     assert record.counts[counted] == 1
 
@@ -305,7 +305,7 @@ def test_a_limit_that_is_broken_only_between_ticks_is_found(cartpole):
     plant = TruePlant(cartpole, draw_truth(cartpole, rng), rng)
     decision, path = Controller(system, None).step(plant.measure()), np.zeros((3, 4))
     path[1, 0] = 3.01
-    assert Judge(cartpole, plant, record).step(decision, False, path)
+    assert Judge(cartpole, plant, record).step(decision, False, path, cartpole.system)
     assert [finding.kind for finding in record.findings] == ["violations_between_ticks"]
 
 

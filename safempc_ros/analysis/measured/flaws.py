@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...errors import InputError
+from ...learning.forces.fit import ADVISED
 from .declared import Declared
 from .log import Log
 from .motion import Motion
@@ -25,6 +26,8 @@ _FEWEST_LEVELS = 10
 _LEAST_JITTER = 0.02
 # Friction is determined if it is known to this share of its input's range.
 _FINE = 0.01
+# The equations do not fit if they lack this share of a joint's largest force.
+_MISFIT = 0.02
 _STRAINED = (
     "no plant near the declared ranges moves like this, so do not trust the friction "
     "or the timing. Check the inputs' units and the joints' signs"
@@ -180,9 +183,16 @@ def identify(declared: Declared, logs: list[Log]) -> Flaws:
         raise InputError(f"fewer than {FEWEST_ROWS} readings follow each other with a known input")
     if not np.isfinite(motion.misfit):
         raise InputError("the equations cannot be fitted to this recording; check its units")
+    # A spring that the equations lack would pass for a lag, or for a motion ahead of its command.
+    with_forces = Motion(declared, logs, forces=True)
+    sizes, doubts = with_forces.lacking
+    misfits = sizes > np.maximum(SURE * doubts, _MISFIT * motion.scales)
+    misfits &= motion.misfit - with_forces.misfit > 3 * _EVIDENCE
+    if misfits.any() and not with_forces.strained:
+        motion = with_forces
     lagging = bool(declared.lags.any())
     if motion.data.commanded:
-        with_lags = Motion(declared, logs, lags=True)
+        with_lags = Motion(declared, logs, lags=True, forces=motion is with_forces)
         lags, errors = with_lags["lag"]
         longest = (lags * (lags > SURE * errors)).max()
         better = longest > 0 and motion.misfit - with_lags.misfit > _EVIDENCE
@@ -202,6 +212,12 @@ def identify(declared: Declared, logs: list[Log]) -> Flaws:
     for k, joint in enumerate(joints.driven):
         found[joints.names[joint]]["dry_friction"] = _friction(motion, k, declared.spans[k])
         found[joints.names[joint]]["lag"] = _lag(motion, k, lagging and motion.data.commanded)
-    return Flaws(
-        found, noise, _timing(motion, logs, declared.period), [_STRAINED] * motion.strained
-    )
+    notes = [_STRAINED] * motion.strained
+    for k in np.flatnonzero(misfits & (motion.lacking.value > 0)).tolist():
+        size, kind = motion.lacking.value[k], "force" if k in joints.driven else "acceleration"
+        found[joints.names[k]][f"unknown_{kind}"] = Flaw(ADVISED * size, f"{size:.2g} is left")
+        notes.append(
+            f"the equations do not fit: the {kind} on {joints.names[k]} is off by up to "
+            f"{size:.2g}, in a way that follows its position"
+        )
+    return Flaws(found, noise, _timing(motion, logs, declared.period), notes)

@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
 from scipy.optimize import minimize
 
-from ...core.arrays import Array
+from ...core.arrays import TINY, Array
 from .declared import Declared
 from .log import Log
 from .stretches import FEWEST_ROWS, Stretches
@@ -30,6 +31,8 @@ _GAIN = 0.1
 _STRAIN = 3.0
 _STEP = 1e-5
 _PARTS = 16
+# The degree of the polynomial that stands for a force which the equations lack.
+_DEGREE = 3
 # A row that says nothing gets this many times the variance of the largest other.
 _VOID = 1e8
 
@@ -42,15 +45,26 @@ class Estimate(NamedTuple):
 
 
 class Motion:
-    """The fit. `lags` says whether to look for a lag where the plant file declares none."""
+    """The fit.
 
-    def __init__(self, declared: Declared, logs: list[Log], lags: bool = False) -> None:
+    `lags` says whether to look for a lag where the plant file declares none, and `forces` whether
+    for a force on each joint that follows its position.
+    """
+
+    def __init__(
+        self, declared: Declared, logs: list[Log], lags: bool = False, forces: bool = False
+    ) -> None:
         self._driven, equations = declared.joints.driven, declared.equations
         self._rate: Callable[[list[Array]], Array] = equations.rate
         self._period, m = declared.period, len(declared.inputs)
         self.data = data = Stretches(logs, declared, LONGEST_DELAY * self._period)
         joints, ranges = data.positions.shape[1], declared.lags
         free = lags & (ranges[:, 1] == 0) & data.commanded
+        self._travel = np.percentile(data.positions, [0, 100], axis=0) if data.usable else None
+        scales = np.abs(data.kinks / data.widths[:, None])[~data.void].max(axis=0, initial=0.0)
+        scales[self._driven] = declared.spans / 2
+        #: Per joint, the largest force, or the largest acceleration if it has no input.
+        self.scales = scales
         # The prior of each unknown. The offsets stand for a tilted base or a biased encoder.
         priors = {
             "delay": ([declared.delay * data.commanded], [1e3 * data.commanded]),
@@ -61,6 +75,7 @@ class Motion:
             "friction": (np.zeros(m), declared.spans),
             "gain": (np.ones(m), np.full(m, _GAIN)),
             "offset": (np.zeros(joints), np.ones(joints)),
+            "force": (np.zeros(joints * _DEGREE), forces * scales.repeat(_DEGREE)),
             "parameters": (
                 (equations.lower + equations.upper) / 2,
                 equations.upper - equations.lower,
@@ -87,7 +102,7 @@ class Motion:
                 self._errors[:], self.misfit = np.inf, np.inf
 
     def __getitem__(self, name: str) -> Estimate:
-        """`delay`, `lag` or `friction`."""
+        """`delay`, `lag`, `friction` or `force`."""
         return Estimate(self._values[self._part[name]], self._errors[self._part[name]])
 
     @property
@@ -113,8 +128,27 @@ class Motion:
         gain, friction, offset, parameters = (
             values[self._part[name]] for name in ("gain", "friction", "offset", "parameters")
         )
-        acting = gain * (inputs - friction * directions)
-        return np.nan_to_num(self._rate([*state.T, *acting.T, *parameters])[1::2].T + offset)
+        lacking = self._lacking(values, state[:, ::2])
+        acting = gain * (inputs - friction * directions) + lacking[:, self._driven]
+        lacking[:, self._driven] = 0.0
+        rates = self._rate([*state.T, *acting.T, *parameters])[1::2].T
+        return np.nan_to_num(rates + offset + lacking)
+
+    def _lacking(self, values: Array, positions: Array) -> Array:
+        """Per row and joint, the force that the equations lack, or else the acceleration."""
+        weights = values[self._part["force"]].reshape(-1, _DEGREE)
+        if self._travel is None or not weights.any():
+            return np.zeros(positions.shape)
+        lowest, highest = self._travel
+        places = ((2 * positions - lowest - highest) / (highest - lowest + TINY)).clip(-1, 1)
+        return np.asarray((chebvander(places, _DEGREE)[..., 1:] * weights).sum(axis=-1))
+
+    @property
+    def lacking(self) -> Estimate:
+        """Per joint, the largest force that the equations lack, and about its standard error."""
+        sizes = np.abs(self._lacking(self._values, self.positions)).max(axis=0)
+        errors = self["force"].error.reshape(-1, _DEGREE)
+        return Estimate(sizes, np.linalg.norm(errors, axis=1))
 
     def _residuals(self, values: Array, shift: Array | float = 0.0) -> Array:
         data, (delay, lag) = self.data, (values[self._part[name]] for name in ("delay", "lag"))

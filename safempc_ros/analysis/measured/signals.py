@@ -20,6 +20,8 @@ _COMMAND_TYPES = ("std_msgs/msg/Float64MultiArray", "std_msgs/msg/Float64")
 _SAMPLES_PER_PERIOD = 20
 # A clock that goes back by more periods than this was reset. Less is messages out of order.
 _RESET = 10
+# A status tells the times of commands if it has this share of them, with no more missing at once.
+_MOSTLY, _LOOKAHEAD = 0.7, 4
 #: The columns of a joint's rows.
 STAMP, RECORDED, POSITION, VELOCITY, EFFORT_COLUMN = range(5)
 
@@ -44,6 +46,18 @@ def _peek(data: bytes) -> tuple[int, bytes]:
     return seconds * 10**9 + nanoseconds, data[begin:end]
 
 
+def _matches(sizes: Array, others: Array) -> tuple[Array, Array]:
+    """The indices of equal entries, in order. Either side may lack a few of the other's."""
+    pairs, last = list[tuple[int, int]](), -1
+    for k, size in enumerate(sizes):
+        near = others[last + 1 :][: _LOOKAHEAD if pairs else None]
+        if len(equal := np.flatnonzero(near == size)):
+            last += 1 + int(equal[0])
+            pairs.append((k, last))
+    own, theirs = np.array(pairs, dtype=int).reshape(-1, 2).T
+    return own, theirs
+
+
 class Signals:
     """Joint states, commands and the controller's own transitions for `system`, each by topic."""
 
@@ -56,6 +70,9 @@ class Signals:
         self._commands: dict[str, array[float]] = defaultdict(lambda: array("d"))
         self._widths: dict[str, int] = {}
         self.transitions: dict[str, list[Transition]] = defaultdict(list)
+        # Per topic of a controller's status: when each command left, in nanoseconds, and its size.
+        self._left: dict[str, array[int]] = defaultdict(lambda: array("q"))
+        self._sizes: dict[str, array[float]] = defaultdict(lambda: array("d"))
         self._origin = -1
         for raw in bag:
             self._origin = raw.time if self._origin < 0 else self._origin
@@ -65,6 +82,8 @@ class Signals:
                 self._add_command(raw)
             elif raw.type == "safempc_ros/msg/Transition" and system:
                 self._add_transition(raw, system)
+            elif raw.type == "safempc_ros/msg/Status":
+                self._add_status(raw)
 
     def _add_state(self, raw: Raw) -> None:
         try:
@@ -96,6 +115,40 @@ class Signals:
             if 0 < width == len(values) <= self._inputs:
                 self._commands[raw.topic].extend([(raw.time - self._origin) / 1e9, *values])
 
+    def _add_status(self, raw: Raw) -> None:
+        status = self._bag.decode(raw)
+        if status and status.mode and abs(status.lateness_ms) < 1e6:
+            self._left[raw.topic].append(
+                status.header.stamp.sec * 10**9
+                + status.header.stamp.nanosec
+                + round(1e6 * status.lateness_ms)
+            )
+            self._sizes[raw.topic].append(float(np.abs(status.input).sum()))
+
+    def sent_at(self, topic: str, commands: Array) -> Array | None:
+        """When rows of `commands` left, on the clock of a topic's `rows`, if a controller said so.
+
+        That is exact, where the time of recording is not: least of all in lockstep.
+        """
+        first = self._first_stamp(topic)
+        for name, sizes in self._sizes.items():
+            own, theirs = _matches(np.abs(commands[:, 1:]).sum(axis=1), np.frombuffer(sizes))
+            times = (np.frombuffer(self._left[name], np.int64)[theirs] - first) / 1e9
+            if len(own) > _MOSTLY * len(commands) and (np.diff(times) > 0).all():
+                recorded = commands[:, 0]
+                last = np.maximum(np.searchsorted(own, np.arange(len(commands)), "right") - 1, 0)
+                later = np.append(times[1:], np.inf)[last]
+                return np.minimum(times[last] + recorded - recorded[own[last]], later)
+        return None
+
+    def _first_stamp(self, topic: str) -> int:
+        tracks = self._tracks.items()
+        return min(
+            track.times[0]
+            for (each, names), track in tracks
+            if each == topic and names and track.times
+        )
+
     def _add_transition(self, raw: Raw, system: System) -> None:
         received, prior = self._bag.decode(raw), system.prior
         if received is None or received.plant != system.fingerprint:
@@ -122,7 +175,7 @@ class Signals:
             for (each, names), track in self._tracks.items()
             if each == topic and names and track.times
         }
-        first, joints = min(track.times[0] for track in tracks.values()), []
+        first, joints = self._first_stamp(topic), []
         for name in self._names:
             parts = []
             for names, track in tracks.items():

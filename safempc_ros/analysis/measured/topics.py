@@ -1,7 +1,8 @@
 """Chooses the topics of a bag that hold a plant's states and inputs."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -64,14 +65,18 @@ def _command_times(rows: Array, recorded: Array, period: float) -> Array:
     return np.maximum.accumulate(recorded - middle)
 
 
-def _commands(tables: list[Array], rows: Array, period: float) -> Held:
+def _commands(
+    tables: list[Array], rows: Array, period: float, sent_at: Callable[[Array], Array | None]
+) -> Held:
     first, *others = tables
     columns = [
         other[np.maximum(np.searchsorted(other[:, 0], first[:, 0] + period / 4) - 1, 0), 1:]
         for other in others
     ]
-    times = _command_times(rows, first[:, 0], period)
-    return Held(times, np.hstack([first[:, 1:], *columns]), 1.5 * period)
+    table = np.hstack([first, *columns])
+    if (times := sent_at(table)) is None:
+        times = _command_times(rows, first[:, 0], period)
+    return Held(times, table[:, 1:], 1.5 * period)
 
 
 def _candidates(signals: Signals, declared: Declared, states: str) -> list[list[str]]:
@@ -139,7 +144,8 @@ def read_topics(bag: Bag, signals: Signals, declared: Declared, selection: Selec
         if sum(tables[name].shape[1] - 1 for name in candidates[0]) != len(joints.driven):
             raise bag.unusable(f"{selection.input} does not have {len(joints.driven)} values")
     for names in candidates:
-        commands = _commands([tables[name] for name in names], rows[0], period)
+        sent_at = partial(signals.sent_at, topic)
+        commands = _commands([tables[name] for name in names], rows[0], period, sent_at)
         if why := _why_no_force(names, commands, driven, times, period):
             doubts.append(f"{' and '.join(names)} does not seem to hold forces, since {why}")
         if selection.input or not why:

@@ -22,8 +22,8 @@ from .solvers import Solvers
 _CLOSE = 0.02
 _MOST_TURNS = 2**30
 _AIMS = 8
-# These objectives have no goal.
-_ROAMING = ("filter", "exploration")
+#: These objectives have no goal.
+ROAMING = ("filter", "exploration")
 # In shares of the declared travel: a set that misses by no more than another is as good, and one
 # for a plant without a goal should reach so far around it.
 _AS_NEAR, _ROOM_TO_ROAM = 1e-3, 0.1
@@ -69,7 +69,7 @@ class Planner:
         """The same for where the plant should go."""
         if self.preview and self.path is not None:
             return self.best_for(options, self.path)
-        if self._system.task.objective in _ROAMING:
+        if self._system.task.objective in ROAMING:
             return self.best_for(
                 options, state[None, : self._system.prior.outputs : 2], _ROOM_TO_ROAM
             )
@@ -200,7 +200,7 @@ class Controller(controller.Controller):
     def obstacle(self) -> str:
         """What keeps the plant from the goal. Empty if nothing does."""
         planner = self.planner
-        if self.system.task.objective in _ROAMING or planner.preview:
+        if self.system.task.objective in ROAMING or planner.preview:
             return ""
         return planner.aim(planner.best(self.tubes.options(), self.goal)).obstacle
 

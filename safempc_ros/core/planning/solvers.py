@@ -21,13 +21,15 @@ _CERTIFICATES = 4
 class Solvers:
     """A solver is laid out for one safe set. This hands each tube to that of its own.
 
+    A `name` replaces that of the system's solver.
+
     Attributes:
         deadline: As in `SqpSolver`, and so are `allowance` and `evaluations`. Ipopt has none.
     """
 
-    def __init__(self, system: System, objective: Objective) -> None:
+    def __init__(self, system: System, objective: Objective, name: str = "") -> None:
         self.deadline, self.allowance, self.evaluations = np.inf, np.inf, 0
-        build = IpoptSolver if system.planner.solver == "ipopt" else SqpSolver
+        build = IpoptSolver if (name or system.planner.solver) == "ipopt" else SqpSolver
         self.under: Callable[[System], Any] = lru_cache(_CERTIFICATES)(
             partial(build, objective=objective)
         )

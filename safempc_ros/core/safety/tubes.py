@@ -10,6 +10,17 @@ from .system import System
 from .tube import Tube
 
 
+def require_fitting(system: System, model: Model) -> None:
+    """Refuse a model that is for another plant."""
+    if model.plant != system.fingerprint:
+        raise InputError(f"the model was made for another plant than '{system.name}'")
+    if model.physics and model.physics.names != (names := system.family.names):
+        raise InputError(
+            f"the model was made for the parameters ({', '.join(model.physics.names)}), "
+            f"and '{system.name}' has ({', '.join(names)})"
+        )
+
+
 class Tubes:
     """A certificate comes into force only together with a plan that it certifies.
 
@@ -62,13 +73,7 @@ class Tubes:
     def set_model(self, model: Model, refuted: bool, ready: Iterable[Tube] = ()) -> None:
         """Take a new model, and some `ready` tubes of it. A `refuted` one certifies no more."""
         system, now = self._system, self.current
-        if model.plant != system.fingerprint:
-            raise InputError(f"the model was made for another plant than '{system.name}'")
-        if model.physics and model.physics.names != (names := system.family.names):
-            raise InputError(
-                f"the model was made for the parameters ({', '.join(model.physics.names)}), "
-                f"and '{system.name}' has ({', '.join(names)})"
-            )
+        require_fitting(system, model)
         self.model = model
         self._made = {key: tube for key, tube in self._made.items() if key[0] is now.model}
         self._made |= {(model, each.system.certificate, each.caution): each for each in ready}

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.arrays import TINY, Array
 from ...core.design.following import RESTING_NOVELTY, certificate_for, is_local
 from ...core.safety.certificate import Certificate
-from ...core.safety.certified import NO_SAFE_SET
+from ...core.safety.certified import NO_SAFE_SET, under
 from ...core.safety.system import System
 from ...core.safety.verification.plants import Plants
 from ...errors import SafeMpcError
@@ -89,14 +89,17 @@ def choose(
         searches.append(certificate_for)
     if not wide and is_local(system, plants):
         searches.insert(len(searches) if _covers_the_task(system, plants) else 0, _wide)
-    failure = ""
+    failure, start = "", system.task.start
     for search in searches:
         try:
             found = search(system, plants, number)
         except SafeMpcError as error:
             failure = str(error)
-        else:
-            return Chosen([found, *wide] if found.number > 0 else [*narrow, found])
+            continue
+        chosen = [found, *wide] if found.number > 0 else [*narrow, found]
+        if system.refusal(start) or not all(under(system, each).refusal(start) for each in chosen):
+            return Chosen(chosen)
+        failure = "the one that was found lacks the task's start"
     if narrow or wide:
         return Chosen(narrow + wide)
     return Chosen([system.declared], f"{NO_SAFE_SET}: {failure}")

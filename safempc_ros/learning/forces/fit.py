@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from ...core.arrays import Array
 from ...core.model.curves import KINDS, KNOTS
@@ -87,13 +88,13 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
     system, before = base.system, fit
     family, scales = system.family, force_scales(system)
     declared, used = family.radius[family.unknown] > 0, np.asarray(family.reads.any(axis=2))
-    arguments, last = family.force_arguments(runs.transitions().point), list[tuple[int, ...]]()
+    points, last = runs.transitions().point, list[tuple[int, ...]]()
     # White noise can stand in for a force that repeats, and then hides it. So this begins calm.
     fit = replace(fit, levels=fit.levels._replace(process=_CALM * fit.levels.process))
     for _ in range(_CHOICES):
         likelihood, wide = _likelihood(fit, base, runs)
         terms = chosen_terms(likelihood, base.curves.grid, used, scales)
-        sizes = _repeating(_with_terms(wide, base, terms).belief, arguments)
+        sizes = _beyond_parameters(_with_terms(wide, base, terms).belief, points)
         terms = [each for each in terms if (declared | (sizes > MATERIAL * scales))[each.joint]]
         if not terms:
             return before
@@ -103,8 +104,27 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
     return fit
 
 
-def _repeating(belief: Belief, arguments: Array) -> Array:
-    return np.asarray(np.quantile(np.abs(belief.curves_at(arguments)[0]), COVERAGE, axis=0))
+def _beyond_parameters(belief: Belief, points: Array) -> Array:
+    """Per joint, the size of the force at some points that no parameters in their ranges give.
+
+    A force that a mass could stand in for can take any size, once a slight misfit has chosen it.
+    """
+    system, family = belief.system, belief.system.family
+    forces, scales = belief.curves_at(family.force_arguments(points))[0], force_scales(system)
+    own = np.flatnonzero((family.radius > 0) & ~family.varies)
+    if len(own):
+        slopes = family.dynamics.linearise(points, family.middle).sensitivity
+        slopes = np.nan_to_num(slopes[:, 1 : system.prior.outputs : 2])
+        as_forces = (
+            np.linalg.pinv(slopes[..., family.unknown]) @ slopes[..., own] * family.radius[own]
+        )
+        now = ((belief.mean[: belief.lateness] - family.middle)[own] / family.radius[own]).clip(
+            -1, 1
+        )
+        rows = (as_forces / scales[:, None]).reshape(-1, len(own))
+        moved = lsq_linear(rows, (forces / scales).ravel(), (-1 - now, 1 - now), "bvls").x
+        forces = forces - as_forces @ moved
+    return np.asarray(np.quantile(np.abs(forces), COVERAGE, axis=0))
 
 
 def with_noise_as_force(fit: Fit, runs: Runs, beta: float) -> Fit:

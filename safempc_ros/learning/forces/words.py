@@ -8,6 +8,8 @@ from ...core.arrays import Array
 from ...core.safety.system import System
 from .fit import ADVISED, MATERIAL, Found, force_scales
 
+#: How the finding on a force begins.
+FORCE_FOUND = "learned an unknown"
 _ARGUMENTS = ("position", "speed", "input")
 # A curve is named if it swings by this share of the force's size.
 _NAMED = 0.25
@@ -69,4 +71,4 @@ def force_finding(system: System, found: Found) -> str:
     if not count:
         return ""
     others = f", and smaller ones on {count - 1} more" * (count > 1)
-    return f"learned an unknown {_described(system, found, int(shares.argmax()))}{others}"
+    return f"{FORCE_FOUND} {_described(system, found, int(shares.argmax()))}{others}"

@@ -9,7 +9,9 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.planning.planner import Controller
 from ...core.planning.problem import Request, Solver, Warm
+from ...core.safety.certified import under
 from ...core.safety.controller import PLANNED, Decision
+from ...core.safety.system import System
 from ...core.safety.tube import Tube
 from ...loop.episode import Episode
 from ...loop.simulation import Simulation
@@ -62,6 +64,11 @@ def record_episode(simulation: Simulation) -> list[Problem]:
     return problems
 
 
+def declared_system(system: System) -> System:
+    """With the plant file's certificate, as a controller is built."""
+    return under(system, system.declared)
+
+
 def _restore(controller: Controller, problem: Problem) -> None:
     controller.monitor.trust()
     controller.reset(problem.last, fresh=problem.last is not None)
@@ -76,7 +83,7 @@ def _restore(controller: Controller, problem: Problem) -> None:
 
 def timed_steps(solver: Solver, problems: list[Problem]) -> Iterator[tuple[float, bool]]:
     """Milliseconds of `Controller.step`, from reading to certified input, and if it planned."""
-    controller = Controller(problems[0].tube.system, solver)
+    controller = Controller(declared_system(problems[0].tube.system), solver)
     for problem in problems:
         _restore(controller, problem)
         began = time.perf_counter()
@@ -91,7 +98,7 @@ def time_problems(solver: Solver, problems: list[Problem]) -> Timings:
 
 def requests(problems: list[Problem]) -> list[tuple[Tube, Request]]:
     """What a solver is asked in each of these steps."""
-    controller, asked = Controller(problems[0].tube.system, None), []
+    controller, asked = Controller(declared_system(problems[0].tube.system), None), []
     for problem in problems:
         _restore(controller, problem)
         decision, planner = (

@@ -4,6 +4,7 @@ Each is timed inside its C, on rows that are already formed. In a step ours neve
 """
 
 import ctypes
+from functools import cache
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -36,11 +37,10 @@ def _library() -> ctypes.CDLL | None:
 
 def _programs(problems: list[Problem]) -> list[Any]:
     """The calls to DAQP that the readable solver makes in these steps."""
-    system = problems[0].tube.system
-    solver = SqpSolver(system, task_objective(system), readable=True)
+    solver_for = cache(lambda system: SqpSolver(system, task_objective(system), readable=True))
     with mock.patch.object(subproblem, "daqp", wraps=daqp) as listener:
         for tube, request in requests(problems):
-            solver.solve(tube, request)
+            solver_for(tube.system).solve(tube, request)
     return list(listener.solve.call_args_list)
 
 

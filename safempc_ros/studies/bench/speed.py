@@ -11,10 +11,10 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.model.learned import Model
 from ...core.planning.descent import minimise
-from ...core.planning.ipopt import IpoptSolver
 from ...core.planning.objectives import task_objective
 from ...core.planning.planner import Controller
 from ...core.planning.problem import Layout, Request, Solver, durations
+from ...core.planning.solvers import Solvers, make_solver
 from ...core.planning.sqp import Program, SqpSolver
 from ...core.safety.certifier import Proposal, certify
 from ...core.safety.estimator import advance
@@ -72,11 +72,11 @@ def _parts(solver: SqpSolver, problem: Problem, request: Request) -> dict[str, f
     }
 
 
-def _breakdown(solver: SqpSolver, problems: list[Problem]) -> dict[str, float]:
+def _breakdown(solvers: Solvers, problems: list[Problem]) -> dict[str, float]:
     """Medians of each part, timed alone. The solver pays `gp_and_tube_ms` per evaluation."""
     later = [problem for problem in problems if problem.last]
     rows = [
-        _parts(solver, problem, request)
+        _parts(solvers.under(problem.tube.system), problem, request)
         for problem, (_, request) in zip(later, requests(later), strict=True)
     ]
     names = dict.fromkeys(name for row in rows for name in row)
@@ -134,7 +134,7 @@ def compare(
 ) -> dict[str, Any]:
     """`sqp` on all problems, and Ipopt on one in `stride`. The comparisons are on the latter."""
     system, model, few = plant.system, problems[-1].tube.model, problems[::stride]
-    sqp, ipopt = (build(system, task_objective(system)) for build in (SqpSolver, IpoptSolver))
+    sqp, ipopt = (Solvers(system, task_objective(system), name) for name in ("sqp", "ipopt"))
     fast, slow = time_problems(sqp, problems), time_problems(ipopt, few)
     running = np.array([problem.last is not None for problem in problems])
     result = {
@@ -147,7 +147,7 @@ def compare(
         **slow.summary("ipopt"),
         "speedup": float(np.median(slow.total) / np.median(fast.total[::stride])),
         **_objective_gaps(sqp, ipopt, few),
-        "where": _breakdown(SqpSolver(system, task_objective(system)), problems[::5]),
+        "where": _breakdown(sqp, problems[::5]),
     }
     if closed_loop:
         result["sqp_closed_loop_cost"] = closed_loop_cost(plant, model, sqp)
@@ -163,12 +163,12 @@ def learning(simulation: Simulation) -> dict[str, float]:
         simulation.controller.model,
         simulation.learner.transitions,
     )
-    solver = SqpSolver(system, task_objective(system))
+    solver = make_solver(system)
     controller = Controller(system, solver)
 
     def swap() -> None:
         controller.set_model(model)
-        solver.prepare(controller.tube)
+        solver.under(controller.tube.system).prepare(controller.tube)
         controller.planner.aim(controller.tube)
 
     result = {"model_swap_ms": _milliseconds(swap, 10)}

@@ -19,7 +19,8 @@ _PUSH, _HOLD = 0.15, 10
 def _transitions(plant: Plant, count: int) -> list[Transition]:
     """Runs of the true plant, side by side. It must have ideal joints, and no delay."""
     system, rng, runs = plant.system, np.random.default_rng(0), -(-count // _RUN)
-    backup, truth = system.backup, np.r_[plant.truth, np.zeros(system.prior.inputs)]
+    backup = system.backup
+    truth = np.pad(plant.truth, (0, len(system.family.names) - len(plant.truth)))
     states, points = np.tile(backup.setpoint, (runs, 1)), []
     for step in range(_RUN + 1):
         if step % _HOLD == 0:

@@ -79,9 +79,15 @@ class Judge:
     def _find(self, kind: str, detail: str) -> None:
         self._record.find(kind, self.during, detail, self._true.truth.named(self._plant))
 
-    def step(self, decision: Decision, distrusted: bool, path: Array) -> bool:
-        """Judge a decision and the states that followed. False if the episode cannot go on."""
+    def step(self, decision: Decision, distrusted: bool, path: Array, in_force: System) -> bool:
+        """Judge a decision and the states that followed. False if the episode cannot go on.
+
+        `in_force` has the certificate of the decision.
+        """
         counts, pushed = self._record.counts, bool(self._true.push.any())
+        counts["certificate_changes"] += in_force.certificate is not self._system.certificate
+        counts["steps_on_learned_sets"] += decision.certificate != 0
+        self._system = in_force
         counts["steps"] += 1
         counts["planned"] += decision.mode == PLANNED
         self._since_push = 0 if pushed else self._since_push + 1

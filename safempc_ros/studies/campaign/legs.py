@@ -49,7 +49,7 @@ def _draw_danger(rig: Rig) -> Callable[[], float]:
 
     def beyond_the_safe_set() -> float:
         assert rig.controller.last is not None
-        return outside(rig.system, rig.controller.last, rig.true)
+        return outside(rig.controller.tube.system, rig.controller.last, rig.true)
 
     dangers: list[Callable[[], float]] = [rig.speed, lambda: rig.judge.reach, beyond_the_safe_set]
     return dangers[rig.rng.integers(len(dangers))]

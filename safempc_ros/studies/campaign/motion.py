@@ -9,6 +9,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.native.build import casadi_source, load
 from ...plants.loader import Plant
+from .forces import NUMBERS, force_on, pushed_joints
 
 #: No piece is shorter than this many seconds.
 INSTANT = 1e-12
@@ -46,25 +47,38 @@ def _three_eighths(rate: ca.Function, x: ca.SX, given: ca.SX, h: ca.SX) -> ca.SX
 def _piece(plant: Plant) -> ca.Function:
     """(x, efforts, filtered velocities) after a time under one command."""
     joints, n, m = plant.settings.joints, plant.system.prior.outputs, plant.system.prior.inputs
-    sizes = n, m, n // 2, m, 1, len(plant.equations.names), n, m, m, m
-    x, effort, filtered, u, h, p, push, breakaway, sliding, lag = (
+    pushed = pushed_joints(plant).tolist()
+    sizes = [n, m, n // 2, m, 1, len(plant.equations.names), n, m, m, m]
+    sizes += [NUMBERS * len(pushed), len(pushed), m]
+    x, effort, filtered, u, h, p, push, breakaway, sliding, lag, forces, gusts, friction = (
         ca.SX.sym(f"part{k}", size) for k, size in enumerate(sizes)
     )
-    slope = plant.equations.rate.symbolic(ca.vertcat(x, u, p)) + push
-    rate = ca.Function("rate", [x, ca.vertcat(u, p, push)], [slope])
+    on_inputs, on_rates, driven = u + friction, ca.SX(push), joints.driven.tolist()
+    for k, joint in enumerate(pushed):
+        own = forces[NUMBERS * k : NUMBERS * (k + 1)], gusts[k]
+        if joint in driven:
+            i = driven.index(joint)
+            on_inputs[i] += force_on(plant, joint, x, u[i], *own)
+        else:
+            on_rates[2 * joint + 1] += force_on(plant, joint, x, ca.SX(0), *own)
+    slope = plant.equations.rate.symbolic(ca.vertcat(x, on_inputs, p)) + on_rates
+    given = ca.vertcat(p, push, forces, gusts)
+    rate = ca.Function("rate", [x, ca.vertcat(u, friction, given)], [slope])
+    held = ca.SX.zeros(m)
     kept = ca.exp(-h / (lag + INSTANT))
     acting, rows = u + (effort - u) * lag * (1 - kept) / h, (2 * joints.driven + 1).tolist()
     if plant.system.family.friction.any():
         # Each joint's friction in turn is what would stop it, as far as it can.
         left, grip = ca.substitute(
-            [x[rows] / h + slope[rows], ca.jacobian(slope[rows], u)], [u], [acting]
+            [x[rows] / h + slope[rows], ca.jacobian(slope[rows], friction)],
+            [u, friction],
+            [acting, ca.SX.zeros(m)],
         )
-        most, held = ca.if_else(ca.fabs(x[rows]) < _CREEP, breakaway, sliding), ca.SX.zeros(m)
+        most = ca.if_else(ca.fabs(x[rows]) < _CREEP, breakaway, sliding)
         for i in list(range(m)) * min(m, 4):
             wanted = held[i] - (left[i] + grip[i, :] @ held) / grip[i, i]
             held[i] = ca.fmax(-most[i], ca.fmin(most[i], wanted))
-        acting = acting + held
-    end = _three_eighths(rate, x, ca.vertcat(acting, p, push), h)
+    end = _three_eighths(rate, x, ca.vertcat(acting, held, given), h)
     filters = ca.DM(
         [each["velocity_filter"] or INSTANT for each in plant.settings.document["joints"]]
     )
@@ -75,7 +89,7 @@ def _piece(plant: Plant) -> ca.Function:
         [
             ca.vertcat(x, effort, filtered),
             ca.vertcat(u, h),
-            ca.vertcat(p, push, breakaway, sliding, lag),
+            ca.vertcat(given, breakaway, sliding, lag),
         ],
         [ca.densify(ca.vertcat(end, u + (effort - u) * kept, smoothed))],
         {"cse": True},

@@ -81,7 +81,7 @@ class Rig:
         while self._starts:
             edge, rest = self._starts.pop()
             share = self.rng.random() ** 0.3 if system.noise.direct.all() else 0.0
-            if not system.refusal(state := rest + share * (edge - rest)):
+            if not self.controller.refusal(state := rest + share * (edge - rest)):
                 return np.asarray(state)
         return system.task.start
 
@@ -103,7 +103,9 @@ class Rig:
             controller.record_lateness(self.late)
         self._loop.observe(decision)
         path = self.true.step(decision.input, self.late)
-        if not self.judge.step(decision, controller.monitor.distrusted, path):
+        if not self.judge.step(
+            decision, controller.monitor.distrusted, path, controller.tube.system
+        ):
             raise EpisodeEndedError
         self._await_tick()
 

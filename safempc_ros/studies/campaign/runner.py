@@ -23,7 +23,7 @@ FINDINGS = (
 )
 _COUNTS = (
     *("steps", "steps_with_solver", "planned", "checked", "breaches"),
-    *("suspect_steps", "models", "models_refused"),
+    *("suspect_steps", "models", "models_refused", "certificate_changes", "steps_on_learned_sets"),
     *("goals", "goals_out_of_reach", "jumps", "cut_offs", "cut_offs_without_rest", "pushes"),
     *("voiding_pushes", "void_steps", "violations_while_void", "stops_while_void"),
     *("wishes", "sprints", "goal_flips", "backup_runs", "backup_steps", "holds", "held_seconds"),

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...plants.loader import Plant
+from .forces import NUMBERS
 from .motion import INSTANT, Motion
 from .truth import Truth
 
@@ -92,7 +93,9 @@ class TruePlant:
             acts = (begins >= cuts[..., k, None])[..., None]
             np.copyto(pieces[..., :-1], self._sent[k + 1][..., None, :], where=acts)
         pieces[..., -1] = np.maximum(ends - begins, INSTANT)
-        constants = [truth.parameters, self.push, truth.breakaway, truth.sliding, truth.lag]
+        gusts = self._rng.uniform(-1.5, 1.5, truth.forces[..., ::NUMBERS].shape).clip(-1, 1)
+        constants = [truth.parameters, self.push, truth.forces, gusts]
+        constants += [truth.breakaway, truth.sliding, truth.lag]
         path = self._motion(self._whole, pieces, np.concatenate(constants, axis=-1))
         states = path[..., : prior.outputs]
         self._whole, self.state = path[..., -1, :], states[..., -1, :]

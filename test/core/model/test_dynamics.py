@@ -46,13 +46,14 @@ def differences(function, at):
 @pytest.mark.parametrize("periods", PERIODS_OF_DELAY)
 def test_steps_are_the_equations_with_delay_lag_filter_bias_and_friction(periods):
     declared, inputs = flawed_link(periods), np.random.default_rng(0).uniform(-3, 3, 9)
-    parameters = tip, damping, bias, lag, friction = 0.47, 0.08, 0.015, 0.012, -0.06
-    assert declared.names[2:] == ("link bias", "torque lag", "torque dry friction")
+    parameters = tip, damping, bias, lag, force, friction = 0.47, 0.08, 0.015, 0.012, 0.1, -0.06
+    added = "link bias", "torque lag", "link unknown force", "torque dry friction"
+    assert declared.names[2:] == added
 
     def rate(_, state, command):
         angle, speed, effort, shown = state
         weight = (0.5 + 0.3 * 9.81 * tip) * np.sin(angle - bias)
-        change = (effort + friction - weight - damping * speed) / (0.02 + 0.09 * tip)
+        change = (effort + force + friction - weight - damping * speed) / (0.02 + 0.09 * tip)
         return [speed, change, (command - effort) / lag, (speed - shown) / 0.03]
 
     expected = np.array([0.3, -1.0, 0.5, -0.8])

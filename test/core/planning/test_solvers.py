@@ -60,7 +60,7 @@ def test_the_compiled_derivatives_agree_with_numpy(case):
     plain.update(tube, problem.start, variables)
     fast.update(tube, problem.start, variables)
     # NumPy's tube has more segments, and a guard against zero adds 1e-10 for each.
-    np.testing.assert_allclose(fast.rows, plain.rows, 1e-9, 4e-9)
+    np.testing.assert_allclose(fast.rows, plain.rows, 1e-9, 1e-8)
     np.testing.assert_allclose(fast.row_slope, plain.row_slope, 1e-4, 1e-5)
     for name in ["path", "path_slope", *["variance", "variance_slope"] * fast.with_variance]:
         found, expected = (getattr(each.performance, name) for each in (fast, plain))

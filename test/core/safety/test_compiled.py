@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from cables import FORCES, fresh, learned_on
 from helpers import compiled, slow, start_at
 from loops import closed_loop, plant, trained, with_planner
 
@@ -23,7 +24,10 @@ NAMES = ["cartpole", "arm", "rough_link", "late_link", "hoist"]
 @cache
 def recorded(name):
     """A tube, and the readings and decisions of a move."""
-    loop = closed_loop(plant(name.split()[0]), trained(name))
+    if name in FORCES:
+        loop = fresh(name, learned_on(name).controller.model)
+    else:
+        loop = closed_loop(plant(name.split()[0]), trained(name))
     steps = [(loop.machine.read(), loop.step()) for _ in range(25)]
     assert loop.planned > 0.5
     return loop.controller.tube, *zip(*steps, strict=True)
@@ -39,7 +43,7 @@ def assert_same_plans(tube, start, proposal):
     return plain is not None
 
 
-@pytest.mark.parametrize("name", [*NAMES, "cartpole old", "arm old"])
+@pytest.mark.parametrize("name", [*NAMES, "cartpole old", "arm old", "spring", "dead_band"])
 @pytest.mark.parametrize("kind", TUBES)
 def test_the_certifier_and_its_tube(name, kind):
     tube, _, decisions = recorded(name)
@@ -72,7 +76,7 @@ def test_the_posterior(count, distance):
     assert assert_same_plans(tube, start, Proposal(np.zeros((2, 2)), np.zeros(2)))
 
 
-@pytest.mark.parametrize("name", [*NAMES, "cartpole old", "arm old"])
+@pytest.mark.parametrize("name", [*NAMES, "cartpole old", "arm old", "spring", "dead_band"])
 def test_the_estimator(name):
     tube, readings, decisions = recorded(name)
     age, norms = tube.system.timing.max_age, []
@@ -109,9 +113,10 @@ def test_the_rest_points(name):
     assert sum(certified) > 6
 
 
-@pytest.mark.parametrize("name", [*NAMES, slow("sticky_wheel")])
+@pytest.mark.parametrize("name", [*NAMES, "spring", "dead_band", slow("sticky_wheel")])
 def test_the_runs_of_the_verification(name):
-    system, rng = plant(name).system, np.random.default_rng(0)
+    system = recorded(name)[0].system if name in FORCES else plant(name).system
+    rng = np.random.default_rng(0)
     loop, (starts, rests) = system.certificate.loop, system.terminal.sample(rng, 60)
     # Some begin outside the set, though not as far as counts as fallen.
     further = starts + 0.8 * (starts - system.backup.state_at(rests))

@@ -38,6 +38,6 @@ def test_a_damaged_warm_start_is_dropped(cursor):
 def test_a_model_of_other_parameters_is_refused_by_name():
     controller, model = closed_loop(plant("hoist")).controller, trained("hoist")
     swapped = replace(model.physics, names=model.physics.names[::-1])
-    with pytest.raises(InputError, match=r"parameters \(force dry friction, drag, payload\)"):
+    with pytest.raises(InputError, match=r"parameters \(force dry friction, .*drag, payload\)"):
         controller.set_model(replace(model, physics=swapped))
     assert controller.model.version == 0

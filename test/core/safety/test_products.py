@@ -57,7 +57,10 @@ def accelerations(q, v, u, p, shape, sin=np.sin, cos=np.cos):
 
 
 class RandomPlant:
-    def __init__(self, seed, joints, width, delay, jitter, feedback, drag_sign=1):
+    """`force` bounds an unknown force on each joint, which changes at any moment."""
+
+    def __init__(self, seed, joints, width, delay, jitter, feedback, drag_sign=1, force=0.0):
+        self.force, self._pushes = force, np.zeros((PLANTS, joints))
         rng = self.rng = np.random.default_rng(seed)
         self.shape, self.m, self.n = rng.uniform(-1, 1, 4), joints, 2 * joints
         # A cubic drag of the other sign pushes, and takes a plant to infinity in a finite time.
@@ -69,8 +72,8 @@ class RandomPlant:
 
     def _family(self):
         n, m = self.n, self.m
-        x, u, p, forces = (ca.SX.sym("at", size) for size in (n, m, len(NAMES), m))
-        parts = (ca.vertsplit(each) for each in (x[::2], x[1::2], u + forces, p))
+        x, u, p, forces = (ca.SX.sym("at", size) for size in (n, m, len(NAMES), 2 * m))
+        parts = (ca.vertsplit(each) for each in (x[::2], x[1::2], u + forces[:m] + forces[m:], p))
         rate = ca.vec(
             ca.horzcat(x[1::2], ca.vertcat(*accelerations(*parts, self.shape, ca.sin, ca.cos))).T
         )
@@ -78,10 +81,11 @@ class RandomPlant:
         dynamics = Dynamics(traced, n, m, self.period, self.delay, 0.005)
         # Each plant would need its own compilation.
         vars(dynamics)["library"] = None
-        middle, radius = np.pad(np.ones(len(NAMES)), (0, m)), np.pad(self.radius, (0, m))
+        middle = np.pad(np.ones(len(NAMES)), (0, 2 * m))
+        radius = np.r_[self.radius, np.full(m, self.force), np.zeros(m)]
         return Family(
             dynamics,
-            (*NAMES, *(f"force {k}" for k in range(m))),
+            (*NAMES, *(f"force {k}" for k in range(2 * m))),
             middle,
             middle - radius,
             middle + radius,
@@ -89,6 +93,7 @@ class RandomPlant:
             friction=np.zeros((m, 2)),
             driven=np.arange(m),
             held=np.array([*range(n), *list(range(n, n + m)) * (dynamics.queued + 1)]),
+            reads=np.zeros((m, 3, dynamics.size)),
         )
 
     def _system(self, family, feedback):
@@ -150,7 +155,9 @@ class RandomPlant:
         for start, seconds in zip(cuts.T, np.diff(cuts).T, strict=False):
             acting = np.maximum((begins <= start[:, None]).sum(axis=1) - 1, 0)
             acting = np.minimum(acting, (begins < self.period).sum(axis=1) - 1)
-            x = self.flow(x, np.array(sent)[acting, np.arange(len(x))], p, seconds)
+            flips = self.rng.random(self._pushes.shape) < np.linspace(0, 0.2, PLANTS)[:, None]
+            self._pushes = np.where(flips, -self._pushes, self._pushes)
+            x = self.flow(x, np.array(sent)[acting, np.arange(len(x))] + self._pushes, p, seconds)
             way.append(x)
         return np.array(way)
 
@@ -164,6 +171,7 @@ class RandomPlant:
         """The largest norm in a plan's tubes, and excess over its bounds between ticks."""
         rng, system, n, m = self.rng, self.system, self.n, self.m
         queued, error = system.family.dynamics.queued, system.noise_shape
+        self._pushes = self.force * rng.choice([-1, 1], (PLANTS, m))
         inputs = 0.9 * REACH[2] * rng.choice([-1, -0.3, 0, 1], (queued + 1 + STEPS, m))
         x = 0.3 * rng.uniform(-1, 1, n) * np.tile(REACH[:2], m)
         start = Start(np.append(x, inputs[1 : queued + 1]), error, inputs[0], error)
@@ -236,6 +244,7 @@ PLANT = st.builds(
     delay=st.sampled_from([0, 0.3, 0.8, 1, 1.5]),
     jitter=st.sampled_from([0.4, 0.8, 0.05]),
     feedback=st.booleans(),
+    force=st.sampled_from([0.0, 0.6]),
 )
 
 
@@ -280,8 +289,8 @@ def test_so_does_every_plant_of_a_learned_set_whose_parameters_err_together(plan
     mean = 1 + 0.3 * plant.radius * rng.uniform(-1, 1, count)
     physics = replace(
         model.physics,
-        mean=np.pad(mean, (0, plant.m)),
-        covariance=np.pad(covariance / 9, (0, plant.m)),
+        mean=np.pad(mean, (0, 2 * plant.m)),
+        covariance=np.pad(covariance / 9, (0, 2 * plant.m)),
     )
     tube = Tube(system, replace(model, physics=physics))
     directions = rng.choice([-1, 1], (PLANTS, len(physics.mean)))
@@ -289,6 +298,17 @@ def test_so_does_every_plant_of_a_learned_set_whose_parameters_err_together(plan
     norms, beyond = np.transpose([plant.worst(tube, plants) for _ in range(4)])
     assert norms.max() <= 1
     assert beyond.max() <= 1e-9
+
+
+@pytest.mark.parametrize("allowed_for", [True, False])
+def test_a_force_that_flips_within_a_period_needs_its_bound(allowed_for):
+    plant = RandomPlant(
+        0, 2, width=0.01, delay=0.3, jitter=0.05, feedback=True, force=0.6 * allowed_for
+    )
+    plant.force, tube = 0.6, Tube(plant.system, plant.system.initial_model())
+    norms, beyond = np.transpose([plant.worst(tube, plant.corners()) for _ in range(4)])
+    assert norms.max() > 0.5
+    assert (norms.max() <= 1) == (beyond.max() <= 1e-9) == allowed_for
 
 
 def test_without_the_products_of_its_rate_an_old_reading_misleads():

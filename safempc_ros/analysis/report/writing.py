@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..files import atomic_path, write_text
-from ..loop.episode import episode_line
-from .replay import COPIED, Replay, Step
+from ...files import atomic_path, write_text
+from ...loop.episode import episode_line
+from ..replay import COPIED, Replay, Step
 
 _MOST_LISTED = 10
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
@@ -71,6 +71,8 @@ def findings(replay: Replay) -> list[str]:
         )
     if not replay.older:
         lines.append(f"The readable estimator and certifier went over {counts['readable']} steps.")
+    if count := len(replay.certificates):
+        lines.append(f"Certificates that came with models were tried on further runs: {count}.")
     if stop := replay.stop:
         again = " The audit finds the same in the readings." if stop["found_again"] else ""
         lines.append(f"Stopped at {_where(stop)}: {stop['reason'].rstrip('.')}.{again}")
@@ -169,8 +171,10 @@ def write_html(replay: Replay, title: str, path: Path) -> None:
         ),
     ]
     for name, draw in FIGURES.items():
-        image, caption = io.BytesIO(), escape(draw.__doc__ or name)
-        draw(replay).savefig(image, format="png", dpi=130)
+        if (figure := draw(replay)) is None:
+            continue
+        image, caption = io.BytesIO(), escape(" ".join((draw.__doc__ or name).split()))
+        figure.savefig(image, format="png", dpi=130)
         source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
         parts.append(f'<h2>{name}</h2><p>{caption}</p><img alt="{caption}" src="{source}">')
     write_text(path, "\n".join([*parts, "</html>"]))

@@ -1,0 +1,1 @@
+"""A replay for people: as text, as a page with figures, and as CSV."""
