@@ -26,7 +26,7 @@ from .search import Effort, Search
 
 # The machine may be waiting, so these give up a little room for time.
 _EFFORT = Effort(most=20, precise=4, clean=1, closed=True)
-_EFFORT_WITH_FORCE = _EFFORT._replace(precise=2, deeper=0.05)
+_EFFORT_WITH_FORCE = _EFFORT._replace(precise=2, deeper=0.05, lenient=True)
 # A learned plant bears a backup policy that saturates for a moment. One that is driven in every
 # joint bears more, since none of its joints has to be balanced through another.
 _DEMAND, _DEMAND_IF_DRIVEN = 1.4, 1.8

@@ -68,6 +68,7 @@ class Effort(NamedTuple):
         closed: Whether a set gets the rows of `Rows.close`, which take time in every step too.
         deeper: The share of its room by which a failed run is cut off more, since worse ones lie
             beside it.
+        lenient: As in `set_offsets`.
     """
 
     most: int = 60
@@ -75,6 +76,7 @@ class Effort(NamedTuple):
     clean: int = 2
     closed: bool = False
     deeper: float = 0.02
+    lenient: bool = False
 
 
 class Search:
@@ -119,7 +121,7 @@ class Search:
         """Keep as far from the limits as the plant strays from a rest point."""
         rows = self._rows
         self._require_stable_setpoint()
-        set_offsets(self._loop, rows, self._rng)
+        set_offsets(self._loop, rows, self._rng, self._effort.lenient)
         if self._decoupled:
             speeds = self._speeds
             rows.ramps[speeds], rows.offsets[speeds] = 1.0, rows.offsets[speeds].clip(_JOSTLED)

@@ -31,10 +31,15 @@ _STRAINED = 0.97
 # setpoint less than this share of the room that the setpoint's own offset does.
 _LEAST_LEFT = 0.2
 _MOST_MEASUREMENTS = 10
+# The share of the rest points that count as nearest to a limit.
+_NEAREST = 0.3
 
 
-def set_offsets(loop: BackupLoop, rows: Rows, rng: np.random.Generator) -> None:
-    """Set the `offsets` and `ramps` of the rows, and end their travel before greedy rest points."""
+def set_offsets(loop: BackupLoop, rows: Rows, rng: np.random.Generator, lenient: bool) -> None:
+    """Set the `offsets` and `ramps` of the rows, and end their travel before greedy rest points.
+
+    With `lenient`, an input limit's offset is only for the rest points that are nearest to it.
+    """
     for _ in range(_MOST_MEASUREMENTS):
         runs, each = _runs_at_rest(loop, rows.safe_set(), rng)
         offsets = _offsets(loop, rows, runs)
@@ -48,7 +53,12 @@ def set_offsets(loop: BackupLoop, rows: Rows, rng: np.random.Generator) -> None:
             break
         _end_travel(loop, rows, runs[greedy], most, rng)
     rooms = (rows.room(runs.rests) + rows.offsets)[modest, : len(own)]
-    rows.offsets[: len(own)], kept = _least_offsets_for(offsets[modest], rooms, own)
+    needed = offsets[modest]
+    if lenient:
+        inputs = _input_limits(loop)
+        far = rooms[:, inputs] > np.quantile(rooms[:, inputs], _NEAREST, axis=0) + _LEAST_OFFSET
+        needed[:, inputs], own[inputs] = np.where(far, 0.0, needed[:, inputs]), _LEAST_OFFSET
+    rows.offsets[: len(own)], kept = _least_offsets_for(needed, rooms, own)
     _set_ramps(loop, rows, runs[modest][kept])
 
 

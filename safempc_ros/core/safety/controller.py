@@ -311,7 +311,8 @@ class Controller:
             self.tubes.set_caution(self.monitor.caution)
         # Without a velocity to read, a steady force hides in each single step. Before any data the
         # model is the plant file, so whatever speaks against that speaks against the model.
-        if self.plausibility.lasting and not self.model.validation:
+        hidden = not self.system.noise.direct.all()
+        if hidden and self.plausibility.lasting and not self.model.validation:
             alarm |= self.monitor.refute()
         point = np.concatenate([before.reading, before.observed[len(before.reading) :], last.input])
         queued, m = self.system.family.dynamics.queued, len(last.input)

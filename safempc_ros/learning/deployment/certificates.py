@@ -25,10 +25,21 @@ _SPARE = 1.1
 
 
 class Chosen(NamedTuple):
-    """Certificates, the boldest first. `objection` is that of `Certified`."""
+    """Certificates for the learned plants, the newest first, and one for more than those.
 
-    certificates: list[Certificate]
+    `objection` is that of `Certified`.
+    """
+
+    narrow: list[Certificate]
+    wide: list[Certificate]
     objection: str = ""
+
+    def options(self) -> list[list[Certificate]]:
+        """What a model could take. Among equally good ones, an earlier is to be preferred."""
+        both = [[each, *self.wide] for each in self.narrow]
+        # A planner goes for the set that reaches furthest, although that may be slower.
+        alone = [[each] for each in self.narrow if self.wide and self.wide[0].number]
+        return [*both, *alone, self.wide] if self.wide else both
 
 
 def _hold(plants: Plants, newer: Plants, points: Array) -> bool:
@@ -96,10 +107,9 @@ def choose(
         except SafeMpcError as error:
             failure = str(error)
             continue
-        chosen = [found, *wide] if found.number > 0 else [*narrow, found]
-        if system.refusal(start) or not all(under(system, each).refusal(start) for each in chosen):
-            return Chosen(chosen)
+        if narrow or wide or system.refusal(start) or not under(system, found).refusal(start):
+            return Chosen([found, *narrow], wide) if found.number > 0 else Chosen(narrow, [found])
         failure = "the one that was found lacks the task's start"
     if narrow or wide:
-        return Chosen(narrow + wide)
-    return Chosen([system.declared], f"{NO_SAFE_SET}: {failure}")
+        return Chosen(narrow, wide)
+    return Chosen([], [system.declared], f"{NO_SAFE_SET}: {failure}")

@@ -49,14 +49,12 @@ def deployed(
     kept = [each for each in before if still_holds(each, plants, points, alarmed)]
     choices = [model]
     if system.outline is not None:
-        certificates, objection = choose(system, plants, model.version, kept, points)
-        if objection:
+        found = choose(system, plants, model.version, kept, points)
+        if objection := found.objection:
             warning = f"{objection}. It will not plan: correct the plant file, and run `check`"
-            held = with_certificates(system, model, certificates, objection)
+            held = with_certificates(system, model, found.wide, objection)
             return replace(verdict, model=held, warnings=(*verdict.warnings, warning))
-        choices = [
-            with_certificates(system, model, certificates[k:]) for k in range(len(certificates))
-        ]
+        choices = [with_certificates(system, model, each) for each in found.options()]
     chosen, is_valid = choices[0], not alarmed and len(kept) == len(before)
     if move := move_for(system, data):
         costs = [rehearse(system, each, model, move).cost for each in choices]

@@ -9,6 +9,7 @@ from ...core.arrays import Array
 from ...core.model.learned import Model, Transitions
 from ...core.planning.planner import Controller
 from ...core.planning.solvers import make_solver
+from ...core.safety.controller import PLANNED
 from ...core.safety.system import System
 from ..prediction import mean_state
 
@@ -25,7 +26,7 @@ class Move(NamedTuple):
 
 
 class Rehearsed(NamedTuple):
-    """The task's cost, and whether the plant left a tube."""
+    """The task's cost, raised by the share of steps without a plan, and whether a tube was left."""
 
     cost: float
     breached: bool
@@ -52,10 +53,13 @@ def rehearse(system: System, model: Model, plant: Model, move: Move) -> Rehearse
     if controller.refusal(move.start):
         return Rehearsed(np.inf, False)
     controller.goal, noise, n = move.goal, system.noise, system.prior.outputs
-    state, cost = system.augment(move.start, system.holding(move.start)), 0.0
-    for _ in range(min(task.steps, _MOST_STEPS)):
+    state, cost = system.augment(move.start, controller.tube.system.holding(move.start)), 0.0
+    steps, unplanned = min(task.steps, _MOST_STEPS), 0
+    for _ in range(steps):
         reading = state[noise.source] + np.sqrt(noise.variance) * rng.standard_normal(n)
-        command = controller.step(np.where(noise.source < 0, np.nan, reading)).input
-        state = mean_state(system, plant, np.append(state, command)[None])[0]
+        decision = controller.step(np.where(noise.source < 0, np.nan, reading))
+        state = mean_state(system, plant, np.append(state, decision.input)[None])[0]
+        unplanned += decision.mode != PLANNED
         cost += (state[:n] - system.turns.nearest(move.goal, state)) ** 2 @ task.weights
+    cost *= 1 + unplanned / steps
     return Rehearsed(cost if np.isfinite(cost) else np.inf, controller.monitor.breaches > 0)
