@@ -24,7 +24,7 @@ def alarm_rows(system: System, transitions: Transitions) -> slice:
 
     One without a breach says only that the plant file is wrong, and outdates no data.
     """
-    alarms = np.flatnonzero(transitions.alarm & transitions.breach)
+    alarms = np.flatnonzero(np.logical_and(transitions.alarm, transitions.breach))
     if not len(alarms):
         return slice(0, 0)
     recent = max(int(alarms[-1]) - WINDOW, 0)

@@ -114,7 +114,9 @@ def test_the_slopes_are_those_of_finite_differences(plant, lead):
     levels = Levels.declared(system)._replace(state=np.array([0.01, 1.0]))
     runs = Runs.cut(system, data)
     slopes = Filter(belief, levels).stacked(runs).slope
-    for k, step in enumerate(1e-5 * np.eye(len(belief.mean))):
+    # The curves stand in for an unknown force's own entry.
+    for k in np.setdiff1d(np.arange(len(belief.mean)), system.family.unknown):
+        step = 1e-5 * np.eye(len(belief.mean))[k]
         lower, upper = (
             Filter(replace(belief, mean=belief.mean + each), levels).stacked(runs).error
             for each in (-step, step)

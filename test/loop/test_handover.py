@@ -20,12 +20,13 @@ def header(tick):
 
 
 def status_of(decision, tick):
-    fields = {"known": decision.estimate.flat(), "plan_index": decision.index}
+    fields = {"known": decision.estimate.flat(), "plan_index": decision.index, "backup_gain": []}
     return SimpleNamespace(header=header(tick), **vars(decision), **fields)
 
 
 def plan_of(decision, tick):
     fields = {name: value.ravel() for name, value in vars(decision.plan).items()}
+    fields["backup_gain"] = []
     return SimpleNamespace(header=header(tick), observed=decision.estimate.observed, **fields)
 
 

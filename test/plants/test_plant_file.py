@@ -155,7 +155,7 @@ def test_the_backup_gain_is_the_reference_one_for_the_reference_plant():
         "cartpole",
         {
             "dynamics.parameters": {name: {"value": value} for name, value in values.items()},
-            "backup.state_weights": [4, 8, 12, 2],
+            "backup": {"state_weights": [4, 8, 12, 2], "input_weights": [40]},
         },
     )
     np.testing.assert_allclose(

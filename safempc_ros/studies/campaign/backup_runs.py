@@ -11,8 +11,8 @@ from ...core.safety.system import System
 from ...plants.loader import Plant
 from .judge import broken, limits_of
 from .record import Record
-from .true_plant import TruePlant
-from .truth import truth_at
+from .world.true_plant import TruePlant
+from .world.truth import truth_at
 
 # The observer gets so many steps to acquire the error that it has on this plant in this state.
 _WARM_UP = 6

@@ -7,7 +7,7 @@ from ...core.arrays import Array
 from ...core.safety.system import System
 from ...plants.loader import Plant
 from .backup_runs import Cases, steps_to_shrink
-from .truth import draw_shares
+from .world.truth import draw_shares
 
 _CORNER_SHARE = 0.8
 # A slow fall needs a corner that lasts. So in this share of the cases nothing jumps, and in the

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from .rig import Rig
-from .truth import between
+from .world.truth import between
 
 # Goals lie within this multiple of the safe set's extent, so some cannot be held.
 _REACH = 1.4

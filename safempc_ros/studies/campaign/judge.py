@@ -12,7 +12,7 @@ from ...core.safety.system import System
 from ...core.safety.watching.monitor import WINDOW
 from ...plants.loader import Plant
 from .record import Record, tally
-from .true_plant import TruePlant
+from .world.true_plant import TruePlant
 
 # More breaches than this share of the checked steps, and this number, are no chance.
 BREACH_SHARE, LEAST_BREACHES = 0.01, 5

@@ -9,7 +9,7 @@ from ...core.arrays import Array
 from .goals import Goals
 from .judge import outside
 from .rig import Rig
-from .truth import draw_truth
+from .world.truth import draw_truth
 from .wishes import Adversary
 
 #: What may happen in a leg, and its chance.

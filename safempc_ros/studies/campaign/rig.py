@@ -14,8 +14,8 @@ from ...loop.learning_loop import LearningLoop, LocalLearner
 from ...plants.loader import Plant
 from .judge import Judge
 from .record import Record
-from .true_plant import TruePlant
-from .truth import Truth, draw_truth
+from .world.true_plant import TruePlant
+from .world.truth import Truth, draw_truth
 
 # An online update costs as much as dozens of steps, so a model gets one at most this often.
 _LEAST_UPDATE_STEPS = 100

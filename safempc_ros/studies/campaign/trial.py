@@ -10,7 +10,7 @@ from .holds import hold, slowest_cases
 from .legs import EVENTS, run_leg
 from .record import Record
 from .rig import EpisodeEndedError, Rig
-from .truth import Truth, draw_truth
+from .world.truth import Truth, draw_truth
 
 #: A trial has at least so many steps with a solver.
 TRIAL_STEPS = 5000

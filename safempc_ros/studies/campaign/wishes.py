@@ -10,7 +10,7 @@ from ...core.planning.planner import Controller
 from ...core.safety.controller import Decision
 from .judge import tube_norm
 from .rig import Rig
-from .truth import between
+from .world.truth import between
 
 # Half a square wave lasts up to so many steps.
 _LONGEST_HALF = 32

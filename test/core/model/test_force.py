@@ -54,5 +54,9 @@ def test_the_doubt_over_a_box_holds_every_force_of_the_band(effect):
         moved = family.force_arguments(points) - local.arguments
         expected = local.mean + (local.slopes * moved).sum(axis=2) + shares @ local.coupling.T
         doubt = band.doubt(local, np.abs(family.reads) @ half, np.zeros(1))
-        used.append((np.abs(band.force_of(points, shares) - expected) / doubt.own).max())
+        forces, there = band.force_of(points, shares), band.at(points)
+        centres = there.mean + (there.coupling @ shares[:, :, None])[..., 0]
+        # Some parameters need a force beyond the bound. No plant has those.
+        possible = np.abs(centres) - band.width_at(there) <= band.bound
+        used.append((possible * np.abs(forces - expected) / doubt.own).max())
     assert 0.5 < max(used) <= 1 + 1e-9

@@ -159,7 +159,12 @@ def test_a_refusal_names_the_plant_that_failed_and_only_jumps_that_came(jump_ste
 
 
 def with_rail_friction(low, high):
-    return {"dynamics.parameters.rail_friction": {"value": low, "range": [low, high]}}
+    """A cart-pole with a soft backup gain, which much friction on the rail defeats."""
+    return {
+        "dynamics.parameters.rail_friction": {"value": low, "range": [low, high]},
+        "backup": {"state_weights": [2, 8, 12, 10], "input_weights": [40]},
+        "safe_set.bounds": {"theta": [-0.4, 0.4], "omega": [-2.2, 2.2]},
+    }
 
 
 def test_a_corner_that_grows_slowly_is_refused_even_from_a_small_given_set():

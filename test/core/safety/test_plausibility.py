@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from helpers import ROOT, rig_file, slow
+from loops import KEEPS_ITS_SET
 
 from safempc_ros import SafeMpc, Simulator, load_plant
 
@@ -28,10 +29,9 @@ def plant_of(name):
             "task.goal": [0.2, 0],
             "task.weights": [1, 0.05],
         }
-        return load_plant(
-            name, quadratic | {"learning.update_every": 0} if name == "pendulum" else {}
-        )
-    return load_plant(name if name.endswith(".yaml") else rig_file(name))
+        changes = quadratic | {"learning.update_every": 0} if name == "pendulum" else {}
+        return load_plant(name, changes | KEEPS_ITS_SET)
+    return load_plant(name if name.endswith(".yaml") else rig_file(name), KEEPS_ITS_SET)
 
 
 class Run:

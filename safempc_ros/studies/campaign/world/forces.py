@@ -3,8 +3,8 @@
 import casadi as ca
 import numpy as np
 
-from ...core.arrays import Array
-from ...plants.loader import Plant
+from ....core.arrays import Array
+from ....plants.loader import Plant
 
 #: A force is a weighted sum of these, each of which lies within -1 and 1.
 KINDS = ("offset", "spring", "cogging", "drag", "dead band", "gusts")

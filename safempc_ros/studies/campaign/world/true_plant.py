@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...plants.loader import Plant
+from ....core.arrays import Array
+from ....plants.loader import Plant
 from .forces import NUMBERS
 from .motion import INSTANT, Motion
 from .truth import Truth

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...plants.loader import Plant
+from ....core.arrays import Array
+from ....plants.loader import Plant
 from .forces import KINDS, NUMBERS, SHARES, forces_at, pushed_joints
 
 # Friction in motion may be this share of that at rest.

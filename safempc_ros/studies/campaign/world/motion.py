@@ -6,9 +6,9 @@ import math
 import casadi as ca
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.native.build import casadi_source, load
-from ...plants.loader import Plant
+from ....core.arrays import Array
+from ....core.native.build import casadi_source, load
+from ....plants.loader import Plant
 from .forces import NUMBERS, force_on, pushed_joints
 
 #: No piece is shorter than this many seconds.

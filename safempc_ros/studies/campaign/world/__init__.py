@@ -1,0 +1,1 @@
+"""The true plants that a campaign attacks the controller with."""
