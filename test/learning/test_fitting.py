@@ -115,7 +115,7 @@ def test_the_slopes_are_those_of_finite_differences(plant, lead):
     runs = Runs.cut(system, data)
     slopes = Filter(belief, levels).stacked(runs).slope
     # The curves stand in for an unknown force's own entry.
-    for k in np.setdiff1d(np.arange(len(belief.mean)), system.family.unknown):
+    for k in np.delete(np.arange(len(belief.mean)), system.family.unknown):
         step = 1e-5 * np.eye(len(belief.mean))[k]
         lower, upper = (
             Filter(replace(belief, mean=belief.mean + each), levels).stacked(runs).error

@@ -17,7 +17,7 @@ from ..runs import Runs
 from ..training import COVERAGE
 from ..unknowns import Belief
 from .basis import ForceBasis
-from .terms import Likelihood, Term, chosen_terms, stacked, standing_terms
+from .terms import LEAST_GAIN, Likelihood, Term, chosen_terms, stacked, standing_terms
 
 #: A force that nobody declared counts from this share of its scale on.
 MATERIAL = 0.01
@@ -89,6 +89,7 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
     family, scales = system.family, force_scales(system)
     declared, used = family.radius[family.unknown] > 0, np.asarray(family.reads.any(axis=2))
     points, last = runs.transitions().point, list[tuple[int, ...]]()
+    misfit = np.inf
     # White noise can stand in for a force that repeats, and then hides it. So this begins calm.
     fit = replace(fit, levels=fit.levels._replace(process=_CALM * fit.levels.process))
     for _ in range(_CHOICES):
@@ -98,7 +99,13 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
         terms = [each for each in terms if (declared | (sizes > MATERIAL * scales))[each.joint]]
         if not terms:
             return before
-        fit = _with_terms(wide, base, terms).refined(runs, _ROUNDS)[0]
+        tried, steps, _ = _with_terms(wide, base, terms).refined(runs, _ROUNDS)
+        # To first order, a line in the input and a lower inertia copy any curve that the fit has.
+        # So a later choice must hold up in the equations themselves.
+        spared = max(len(fit.belief.mean) - len(tried.belief.mean), 0)
+        if unlikeliness(steps) > misfit + LEAST_GAIN + spared / 2:
+            break
+        fit, misfit = tried, unlikeliness(steps)
         if last == (last := sorted((*each[:2], each.factor.shape[1]) for each in terms)):
             break
     return fit
