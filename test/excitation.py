@@ -7,7 +7,7 @@ import numpy as np
 from safempc_ros import Simulator, load_plant
 from safempc_ros.core.model.learned import Transition, Transitions
 from safempc_ros.core.safety.tube import Tube
-from safempc_ros.learning.plausibility import envelope
+from safempc_ros.learning.judging.plausibility import envelope
 
 
 def lift(folder, joint=None, timing=None, follows=False, **parameters):

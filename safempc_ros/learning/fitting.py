@@ -11,6 +11,7 @@ from scipy.special import bdtrc
 from ..core.arrays import TINY, Array
 from ..core.safety.system import System
 from .filtering import UNINFORMATIVE, Filter, Levels, Scores, Step, smooth, velocity_effects
+from .lead import LEAST_LEAD, apparent_lead
 from .runs import BUDGETS, Runs
 from .unknowns import Belief
 
@@ -34,8 +35,6 @@ _NOISE_GAIN = 3.0
 _SEGMENTS_AT_ONCE = 256
 # Late commands count if a coin would give as few early ones with less than this chance.
 _CHANCE = 0.05
-# A lead counts from this share of a period on, and this many deviations.
-_LEAST_LEAD, _SURE_LEAD = 0.05, 5.0
 
 
 class Evidence(NamedTuple):
@@ -226,11 +225,16 @@ class Fit:
         return self.given(evidence), 0 if is_chance else late
 
     def with_lead(self, runs: Runs, rounds: int) -> "Fit":
-        """After some rounds with `Belief.lead` free, if the evidence calls for one."""
-        freed = replace(self, prior=self.prior.with_any_lead())
-        belief = condition(freed.prior, self.evidence, self.dependence)
-        least = max(_LEAST_LEAD, _SURE_LEAD * belief.deviation[belief.lead])
-        return freed.refined(runs, rounds)[0] if abs(belief.mean[belief.lead]) > least else self
+        """After some rounds with `Belief.lead` free, if the readings show one."""
+        if not (lead := apparent_lead(self.prior.system, runs.transitions())):
+            return self
+        # From no lead at all, the rounds may settle for more noise.
+        mean = self.belief.mean.copy()
+        mean[self.belief.lead] = lead
+        freed = replace(
+            self, prior=self.prior.with_any_lead(), belief=replace(self.belief, mean=mean)
+        ).refined(runs, rounds)[0]
+        return freed if abs(freed.belief.mean[freed.belief.lead]) > LEAST_LEAD else self
 
 
 def unlikeliness(steps: Step) -> float:

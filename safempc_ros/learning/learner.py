@@ -8,8 +8,8 @@ from ..core.safety.system import System
 from . import physical, training
 from .alarms import since_alarm
 from .deployment.choice import deployed
-from .diagnosis import drive_fault, likely_cause
-from .plausibility import implausibility, straying
+from .judging.diagnosis import drive_fault, likely_cause
+from .judging.plausibility import implausibility, straying
 from .runs import Runs
 from .storage.history import History
 from .verdict import Verdict

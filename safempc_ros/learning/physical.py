@@ -10,7 +10,7 @@ from ..core.model.learned import Model, Transitions
 from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
 from .alarms import alarm_rows
-from .diagnosis import (
+from .judging.diagnosis import (
     drive_fault,
     immobile,
     likely_cause,
@@ -25,7 +25,6 @@ from .fitting import Evidence, Fit, confine
 from .forces.basis import ForceBasis
 from .forces.fit import (
     basis_for,
-    force_scales,
     found_by,
     unexplained_force,
     with_forces,
@@ -33,7 +32,7 @@ from .forces.fit import (
 )
 from .forces.words import force_finding, force_warnings, lines_to_add
 from .hyperparameters import fit_beside_features
-from .plausibility import envelope, implausibility
+from .judging.plausibility import envelope, force_scales, implausibility
 from .prediction import RARELY, prediction_errors, validate
 from .runs import SHORT_SEGMENT, Runs
 from .training import too_little

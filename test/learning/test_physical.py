@@ -11,6 +11,7 @@ from helpers import ROOT, rig_file, thorough
 
 from safempc_ros import Simulation, Simulator, load_plant
 from safempc_ros.core.model.learned import Transitions
+from safempc_ros.learning import physical
 from safempc_ros.learning.estimates import Estimate, estimates
 from safempc_ros.learning.learner import Learner
 from safempc_ros.learning.physical import SAMPLE
@@ -147,7 +148,9 @@ def rests(plant, seconds, corners):
         )
         data = record(plant, round(max(seconds) / period), 0, seed, truth, simulator=simulator)
         for duration in seconds:
-            model = learn(plant, data[: round(duration / period)]).model
+            # The fit itself, since a model of rest alone may be too poor to be deployed.
+            seen, system = data[: round(duration / period)], plant.system
+            model = physical.train(system, seen, system.initial_model())[0].model
             reached = truth_in_model(plant.system, model, true_parameters(plant, simulator))
             # A parameter that nothing has determined lies on the very edge.
             assert max(reached) <= 1 + 1e-9, (truth, duration)

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 from helpers import OPTIMUM, ROOT, breach_rate, slow, total
+from loops import KEEPS_ITS_SET
 
 from safempc_ros import InputError, SafeMpcError, SafetyFilter, Simulation, Simulator, load_plant
 from safempc_ros.cli import main
@@ -116,7 +117,9 @@ def test_a_push_is_noticed_and_widens_the_tube(cartpole, learned):
 
 
 def test_a_new_payload_leads_to_the_backup_policy_until_a_model_is_validated():
-    simulation, _ = run(load_plant("arm"), episodes=4)
+    # With an unknown force, the tube that one breach widens would hold this change.
+    joints = [{"name": name, "input": f"{name}_torque"} for name in ("shoulder", "elbow")]
+    simulation, _ = run(load_plant("arm", {"joints": joints} | KEEPS_ITS_SET), episodes=4)
     old, log = simulation.controller.model, Episode()
     simulation.simulator.parameters["payload"] = 0.0
     decisions = [simulation.step(log) for _ in range(150)]

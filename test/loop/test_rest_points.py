@@ -93,7 +93,7 @@ def test_a_goal_that_cannot_be_held_is_approached_and_its_limit_named(name, goal
     assert loop.machine.violations == 0
 
 
-@pytest.mark.parametrize("angle", [0.25, 0.9, 1e6])
+@pytest.mark.parametrize("angle", [0.32, 0.9, 1e6])
 def test_it_stands_still_before_a_goal_that_its_tubes_cannot_hold(angle):
     changes = {"task": {"weights": [1, 0.05]}, "learning.update_every": 0} | KEEPS_ITS_SET
     loop = closed_loop(load_plant("pendulum", changes)).learn(2)

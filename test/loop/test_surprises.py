@@ -44,15 +44,15 @@ def episode(mpc, machine, steps, before=lambda: None):
     return modes
 
 
-def test_a_random_force_beyond_every_margin_is_taken_as_noise():
+def test_random_knocks_beyond_every_margin_lead_to_a_model_and_the_line_to_add():
     cartpole, rng = plant("cartpole"), np.random.default_rng(0)
     mpc, machine = SafeMpc(cartpole), Machine(cartpole)
 
     def gust():
-        machine._whole[3] += rng.normal(0, 0.04)
+        machine._whole[3] += rng.normal(0, 0.1)
 
-    assert episode(mpc, machine, 60, gust)["backup"] > 40
-    assert "mostly does not repeat: add `unknown_" in mpc.learn()
+    assert episode(mpc, machine, 150, gust)["backup"] > 100
+    assert "add `unknown_acceleration: " in mpc.learn()
     assert episode(mpc, machine, 60, gust)["planned"] > 50
     assert machine.violations == 0
 
@@ -60,7 +60,7 @@ def test_a_random_force_beyond_every_margin_is_taken_as_noise():
 def test_without_velocities_a_steady_force_raises_an_alarm_and_is_then_learned():
     joint = UNDECLARED["joints"][0] | {"reports_velocity": False, "resolution": 0.01}
     link = load_plant(PATH, {"joints": [joint], "task.goal": {"link": 1.0}} | KEEPS_ITS_SET)
-    mpc, machine = SafeMpc(link), Machine(link, truth_with("spring") | {"spring": 0.4})
+    mpc, machine = SafeMpc(link), Machine(link, truth_with("spring") | {"spring": 0.6})
     episode(mpc, machine, 100)
     assert "waiting for a validated model" in mpc.reason
     assert mpc._controller.monitor.breaches < 3

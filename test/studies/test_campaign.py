@@ -25,13 +25,13 @@ from safempc_ros.studies.campaign.hard_starts import search_starts
 from safempc_ros.studies.campaign.holds import hold, slowest_cases
 from safempc_ros.studies.campaign.judge import Judge
 from safempc_ros.studies.campaign.legs import run_leg
-from safempc_ros.studies.campaign.world.motion import Motion
 from safempc_ros.studies.campaign.record import Record
 from safempc_ros.studies.campaign.rig import Rig
 from safempc_ros.studies.campaign.trial import run_lessons, run_sprints
+from safempc_ros.studies.campaign.wishes import Adversary
+from safempc_ros.studies.campaign.world.motion import Motion
 from safempc_ros.studies.campaign.world.true_plant import TruePlant
 from safempc_ros.studies.campaign.world.truth import draw_shares, draw_truth, truth_at
-from safempc_ros.studies.campaign.wishes import Adversary
 
 SERVO = ROOT / "test/studies/servo.yaml"
 

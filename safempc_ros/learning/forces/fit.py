@@ -12,7 +12,7 @@ from ...core.model.force import Force
 from ...core.safety.system import System
 from ..filtering import joint_effect, velocity_effects
 from ..fitting import Evidence, Fit, unlikeliness
-from ..plausibility import envelope
+from ..judging.plausibility import force_scales
 from ..runs import Runs
 from ..training import COVERAGE
 from ..unknowns import Belief
@@ -31,13 +31,6 @@ ADVISED = 1.25
 _BEYOND_DATA, _USUAL = 2.0, 0.125
 # The deviation that is expected of a push, as a share of the scale.
 _PUSH = 0.1
-
-
-def force_scales(system: System) -> Array:
-    """Half of each joint's range of input, or its typical acceleration if it has none."""
-    scales = envelope(system).change / system.prior.period
-    scales[system.family.driven] = system.backup.input_range / 2
-    return np.asarray(scales)
 
 
 def basis_for(system: System, runs: Runs, known: Force | None = None, stale: int = 0) -> ForceBasis:

@@ -9,9 +9,9 @@ from ...core.model.learned import Model, Transitions
 from ...core.safety.system import System
 from ..filtering import Filter, Levels, smooth
 from ..inspection import Interval, band_of, force_interval
+from ..judging.plausibility import force_scales
 from ..prediction import belief_of
 from ..runs import Runs
-from .fit import force_scales
 
 _STEPS, _PLACES = 4000, 200
 # The smoother takes each step to have a force of its own, of about this share of the largest.

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.safety.system import System
-from .fit import ADVISED, MATERIAL, Found, force_scales
+from ..judging.plausibility import force_scales
+from .fit import ADVISED, MATERIAL, Found
 
 #: How the finding on a force begins.
 FORCE_FOUND = "learned an unknown"

@@ -9,8 +9,8 @@ from ...core.arrays import Array
 from .goals import Goals
 from .judge import outside
 from .rig import Rig
-from .world.truth import draw_truth
 from .wishes import Adversary
+from .world.truth import draw_truth
 
 #: What may happen in a leg, and its chance.
 EVENTS = {"a plain run": 0.25, "a cut-off": 0.4, "a stuttering solver": 0.15, "a push": 0.2}

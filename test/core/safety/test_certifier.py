@@ -138,7 +138,8 @@ class Saboteur:
     ids=["garbage", "nan", "nothing", "no proposal", "exception"],
 )
 def test_a_broken_solver_causes_no_violation(cartpole, learned, misdeed):
-    simulation = Simulation(cartpole, 1, learned.controller.model)
+    # The declared set is small enough that plans leave it, so there is a rest of one to follow.
+    simulation = Simulation(load_plant("cartpole", KEEPS_ITS_SET), 1, learned.controller.model)
     planner = simulation.controller.planner
     planner.solver = Saboteur(planner.solver, misdeed)
     summary = simulation.run(200).summary(cartpole.system)

@@ -35,8 +35,11 @@ def test_learning_wins_back_what_the_bound_costs(model):
         fresh("spring", model),
     )
     assert cost(bold) < cost(kept) < cost(first)
-    assert first.controller.obstacle and not bold.controller.obstacle
     assert bold.machine.state[0] == pytest.approx(1.35, abs=0.01)
+    for loop in (first, kept, bold):
+        loop.controller.goal = [1.5, 0]
+        loop.run(100)
+    assert first.machine.state[0] < kept.machine.state[0] < bold.machine.state[0] < 1.5
     assert bold.controller.last.certificate > 0 == kept.controller.last.certificate
     assert "found a new safe set" in learned_on("spring").learner.verdicts[0].reason
 

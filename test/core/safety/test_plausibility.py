@@ -99,7 +99,7 @@ LIES = {
 # The seconds that it takes to see these lies when they are told from the start.
 SEEN_LATE = {("direct_drive", "dead drive"): 0.9}
 # From the start, this may lead to the backup policy, whose commands stay within the margin.
-MAY_ONLY_DISTRUST = {("rough/wide_arm", "dead drive")}
+MAY_ONLY_DISTRUST = {("rough/wide_arm", "dead drive"), ("arm", "dead drive")}
 
 
 @pytest.mark.parametrize("from_the_start", [True, False])

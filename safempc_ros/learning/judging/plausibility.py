@@ -3,21 +3,24 @@
 Held-out data shares a rig's faults, so it cannot show them. The plant file can.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.model.learned import Model
-from ..core.safety.bounds import confidence_scale
-from ..core.safety.system import System
-from .prediction import mean_step
+from ...core.arrays import TINY, Array
+from ...core.model.learned import Model
+from ...core.safety.bounds import confidence_scale
+from ...core.safety.system import System
+from ..prediction import mean_step
 
 # A model's step may lie outside the declared plants' by this share of their spread, plus this
 # share of the typical change of a velocity in one step.
 SPREAD_MARGIN = 0.5
 CHANGE_MARGIN = 0.25
+# Beyond that, it may have an unknown force of this share of its scale.
+FORCE_MARGIN = 0.25
 _RESTS, _RAYS = 16, 8
 
 
@@ -64,9 +67,25 @@ def envelope(system: System) -> Envelope:
     return Envelope(points, (lowest + highest) / 2, radius, change)
 
 
+def force_scales(system: System) -> Array:
+    """Half of each joint's range of input, or its typical acceleration if it has none."""
+    scales = envelope(system).change / system.prior.period
+    scales[system.family.driven] = system.backup.input_range / 2
+    return np.asarray(scales)
+
+
+def _without_usual_force(system: System, model: Model) -> Model:
+    """With only that part of its force which is larger than machines tend to have."""
+    if model.force is None:
+        return model
+    share = 1 - FORCE_MARGIN * force_scales(system) / (model.force.largest + TINY)
+    mean = share.clip(0)[:, None, None] * model.force.mean
+    return replace(model, force=replace(model.force, mean=mean))
+
+
 def straying(system: System, model: Model) -> Array:
     """Per joint, the model's largest distance from the declared plants' middle. 1 is the limit."""
-    allowed = envelope(system)
+    allowed, model = envelope(system), _without_usual_force(system, model)
     variance = model.posterior.predict(system.features(allowed.points))[1]
     spread = confidence_scale(system, model) * np.sqrt(variance)
     with np.errstate(all="ignore"):

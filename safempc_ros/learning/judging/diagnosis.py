@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..core.arrays import Array
-from ..core.model.curves import POSITION
-from ..core.model.force import Force
-from ..core.model.gp import Kernel
-from ..core.model.learned import Transitions
-from ..core.safety.system import System
-from .fitting import Fit, condition, unlikeliness
+from ...core.arrays import Array
+from ...core.model.curves import POSITION
+from ...core.model.force import Force
+from ...core.model.gp import Kernel
+from ...core.model.learned import Transitions
+from ...core.safety.system import System
+from ..fitting import Fit, condition, unlikeliness
 from .plausibility import SPREAD_MARGIN, envelope
-from .runs import SHORT_SEGMENT, Runs, delayed
-from .training import too_little
-from .unknowns import UNDECLARED_FRICTION, Basis, Belief
+from ..runs import SHORT_SEGMENT, Runs, delayed
+from ..training import too_little
+from ..unknowns import UNDECLARED_FRICTION, Basis, Belief
 
 # A drive may be this many times stronger or weaker than any declared plant's.
 GAIN_MARGIN = 1.4
