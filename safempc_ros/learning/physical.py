@@ -10,15 +10,6 @@ from ..core.model.learned import Model, Transitions
 from ..core.safety.bounds import confidence_scale
 from ..core.safety.system import System
 from .alarms import alarm_rows
-from .judging.diagnosis import (
-    drive_fault,
-    immobile,
-    likely_cause,
-    may_be_late,
-    missing_efforts,
-    suspicious,
-    undeclared_delay,
-)
 from .estimates import estimates, summary
 from .filtering import Estimate, Filter, Levels, Scores, Step, leading_of
 from .fitting import Evidence, Fit, confine
@@ -32,6 +23,15 @@ from .forces.fit import (
 )
 from .forces.words import force_finding, force_warnings, lines_to_add
 from .hyperparameters import fit_beside_features
+from .judging.diagnosis import (
+    drive_fault,
+    immobile,
+    likely_cause,
+    may_be_late,
+    missing_efforts,
+    suspicious,
+    undeclared_delay,
+)
 from .judging.plausibility import envelope, force_scales, implausibility
 from .prediction import RARELY, prediction_errors, validate
 from .runs import SHORT_SEGMENT, Runs

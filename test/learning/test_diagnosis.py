@@ -9,9 +9,9 @@ from excitation import lift, record, singly
 from helpers import slow
 
 from safempc_ros import load_plant
+from safempc_ros.learning.judging.plausibility import envelope, implausibility
 from safempc_ros.learning.learner import Learner
 from safempc_ros.learning.offline import learn_offline
-from safempc_ros.learning.judging.plausibility import envelope, implausibility
 
 
 @pytest.fixture(

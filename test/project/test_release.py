@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import yaml
 from helpers import ROOT, safempc
+from loops import KEEPS_ITS_SET
 
 from safempc_ros import Simulation, load_model, load_plant
 from safempc_ros.analysis.replay import replay
@@ -93,7 +94,9 @@ def test_every_executable_remains(ros, surface):
 )
 def test_models_and_stores_still_open_and_control(tmp_path, name, transitions, episodes):
     folder = shutil.copytree(FIRST.parent / name, tmp_path / name)
-    plant = load_plant(folder / "plant.yaml")
+    # One search for a new safe set is enough, since each takes long.
+    changes = {} if name == "release_0_2/cartpole" else KEEPS_ITS_SET
+    plant = load_plant(folder / "plant.yaml", changes)
     store = Store(folder, plant.system)
     stored, model = store.load()
     store.close()

@@ -133,6 +133,7 @@ def zonotope_shape(generators: Array, metric: Array) -> Array:
 
     The set is the sum of one segment per column. A box with p equal sides b gives p diag(b^2).
     """
+    generators = generators[:, generators.any(axis=0)]
     lengths = np.sqrt(np.abs(generators.T.dot(metric).dot(generators).diagonal()) + TINY)
     return np.asarray((generators * (sum(lengths.tolist()) / lengths)).dot(generators.T))
 

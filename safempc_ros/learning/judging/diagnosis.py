@@ -12,10 +12,10 @@ from ...core.model.gp import Kernel
 from ...core.model.learned import Transitions
 from ...core.safety.system import System
 from ..fitting import Fit, condition, unlikeliness
-from .plausibility import SPREAD_MARGIN, envelope
 from ..runs import SHORT_SEGMENT, Runs, delayed
 from ..training import too_little
 from ..unknowns import UNDECLARED_FRICTION, Basis, Belief
+from .plausibility import SPREAD_MARGIN, envelope
 
 # A drive may be this many times stronger or weaker than any declared plant's.
 GAIN_MARGIN = 1.4

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import start_at
-from loops import with_certificate
+from loops import KEEPS_ITS_SET, with_certificate
 
-from safempc_ros import Simulation
+from safempc_ros import Simulation, load_plant
 from safempc_ros.core.planning.problem import Solution
 from safempc_ros.core.safety.certifier import Proposal, certify, excesses, steps_of
 from safempc_ros.core.safety.tube import Tube
