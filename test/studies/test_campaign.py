@@ -18,7 +18,6 @@ from safempc_ros.core.safety.verification.loop import BackupLoop
 from safempc_ros.core.safety.verification.verdict import verify
 from safempc_ros.errors import SafeMpcError
 from safempc_ros.plants import loader
-from safempc_ros.studies.campaign import true_plant
 from safempc_ros.studies.campaign.backup_runs import BackupRuns, Cases
 from safempc_ros.studies.campaign.breeding import breed, draw_cases
 from safempc_ros.studies.campaign.hard_starts import search_starts
@@ -29,6 +28,7 @@ from safempc_ros.studies.campaign.record import Record
 from safempc_ros.studies.campaign.rig import Rig
 from safempc_ros.studies.campaign.trial import run_lessons, run_sprints
 from safempc_ros.studies.campaign.wishes import Adversary
+from safempc_ros.studies.campaign.world import true_plant
 from safempc_ros.studies.campaign.world.motion import Motion
 from safempc_ros.studies.campaign.world.true_plant import TruePlant
 from safempc_ros.studies.campaign.world.truth import draw_shares, draw_truth, truth_at
@@ -81,6 +81,7 @@ def test_it_catches_a_corner_that_is_slowly_unstable(monkeypatch):
     box = {"x": [-0.3, 0.3], "v": [-0.3, 0.3], "theta": [-0.02, 0.02], "omega": [-0.2, 0.2]}
     changes = {
         "dynamics.parameters.rail_friction.range": [0, 1.1],
+        "backup": {"state_weights": [2, 8, 12, 10], "input_weights": [40]},
         "safe_set": {"given": True, "bounds": box},
     }
     with pytest.raises(SafeMpcError, match="does not settle"):
