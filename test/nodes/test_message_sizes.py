@@ -82,6 +82,9 @@ def test_the_controller_starts_the_longest_trajectory_without_copying_any_of_it(
     wanted = Trajectory(*sway(MOST_POINTS))
     course = Course.of(system, cartpole.settings.joints, wanted, state)
     controller = Controller(system, None)
+    # What a plant caches at its first trajectory must not count, whichever test ran before.
+    short = Course.of(system, cartpole.settings.joints, Trajectory(*sway(100)), state)
+    Following(controller, short, state).states(wanted.times[::5000])
     near, far = socket.socketpair(type=socket.SOCK_SEQPACKET)
     with near, far, spline_file(course.spline) as file:
         Channel(far).send({"shape": course.spline.c.shape}, file)
