@@ -1,5 +1,7 @@
 """How far noise and wrong parameters move a plant from its rest point, and the room for that."""
 
+from functools import cache
+
 import numpy as np
 
 from ...errors import SafeMpcError
@@ -151,15 +153,15 @@ def _set_ramps(loop: BackupLoop, rows: Rows, runs: Runs) -> None:
     """Wandering builds up over time, so a plant may be nearer to a limit than its rest point."""
     times = np.unique(np.geomspace(1, loop.settling_steps / 2, _RAMP_TIMES).astype(int))
     pushes, sooner = runs.habits[:, [PUSHED_ROW, PUSH_STEPS]].T, []
+
+    @cache
+    def after(steps: int) -> Outcomes:
+        pushed = pushed_towards(loop, runs, pushes[0], pushes[1].clip(max=steps))
+        return simulate(loop, pushed.lasting(steps))
+
     for steps in times:
         # An input's mean is taken over the last quarter.
-        short = [
-            simulate(
-                loop, pushed_towards(loop, runs, pushes[0], pushes[1].clip(max=each)).lasting(each)
-            )
-            for each in (steps, max(steps, 4))
-        ]
-        outcomes = short[0]._replace(mean_inputs=short[1].mean_inputs)
+        outcomes = after(steps)._replace(mean_inputs=after(max(steps, 4)).mean_inputs)
         sooner.append(_needed(loop, rows, runs, outcomes).max(axis=0))
     for owner, needed in enumerate(np.maximum.accumulate(sooner).T):
         steps = np.arange(rows.ramps.shape[1]) * 1.2 + 1

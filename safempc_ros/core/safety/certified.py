@@ -95,8 +95,9 @@ def plants_of(system: System, model: Model) -> Plants:
         lower[part], upper[part] = -most, most
     friction = np.column_stack([family.friction[:, 0], reach[family.forces]])
     hull = replace(family, lower=lower, upper=upper, friction=friction)
-    floor = band.floor + _left_over(system, model, beta) * (band.grid is not None)
-    return Plants(hull, centre, generators, replace(band, floor=floor))
+    if band.grid is not None:
+        band = replace(band, floor=band.floor + _left_over(system, model, beta))
+    return Plants(hull, centre, generators, band)
 
 
 def _left_over(system: System, model: Model, beta: float) -> Array:

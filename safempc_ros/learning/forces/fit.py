@@ -96,9 +96,9 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
         # To first order, a line in the input and a lower inertia copy any curve that the fit has.
         # So a later choice must hold up in the equations themselves.
         spared = max(len(fit.belief.mean) - len(tried.belief.mean), 0)
-        if unlikeliness(steps) > misfit + LEAST_GAIN + spared / 2:
+        if (found := unlikeliness(steps)) > misfit + LEAST_GAIN + spared / 2:
             break
-        fit, misfit = tried, unlikeliness(steps)
+        fit, misfit = tried, found
         if last == (last := sorted((*each[:2], each.factor.shape[1]) for each in terms)):
             break
     return fit

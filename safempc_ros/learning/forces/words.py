@@ -26,11 +26,14 @@ def _noun(system: System, joint: int) -> str:
     return "force" if joint in system.family.driven else "acceleration"
 
 
+def _line(system: System, joint: int, size: float) -> str:
+    return f"`unknown_{_noun(system, joint)}: {_rounded_up(ADVISED * size):g}`"
+
+
 def lines_to_add(system: System, sizes: Array) -> str:
     """The plant file's keys for forces of these sizes, for the joints that have one."""
     return ", ".join(
-        f"`unknown_{_noun(system, joint)}: {_rounded_up(ADVISED * sizes[joint]):g}` to the joint "
-        f"of {system.state_names[2 * joint]}"
+        f"{_line(system, joint, sizes[joint])} to the joint of {system.state_names[2 * joint]}"
         for joint in np.flatnonzero(sizes > 0).tolist()
     )
 
@@ -56,9 +59,8 @@ def force_warnings(system: System, found: Found) -> list[str]:
     joints = np.argsort(-sizes / force_scales(system))[: (sizes > 0).sum()]
     warnings = [
         f"the equations lack {'a' if joint in system.family.driven else 'an'} "
-        f"{_described(system, found, joint)}: add "
-        + lines_to_add(system, sizes * (np.arange(len(sizes)) == joint)).partition(" to the")[0]
-        + " to its joint"
+        f"{_described(system, found, joint)}: "
+        f"add {_line(system, joint, sizes[joint])} to its joint"
         for joint in joints[:_MOST_JOINTS]
     ]
     sizes[joints[:_MOST_JOINTS]] = 0.0
