@@ -29,9 +29,16 @@ typedef struct {
   double curves[LANES][CURVES * KNOTS]; /* the band's mean, with each plant's coupling */
 } Group;
 
+/* Writing into single lanes reads the others, which GCC warns of. So they are put together first. */
+INLINE Lanes packed(const double values[LANES]) { return *(const Lanes *)values; }
+
 /* Each run's row of `count` numbers, and the reverse. */
 INLINE void gather(const Group *group, const double *rows, int count, Lanes *out) {
-  FOR(i, count) FOR(lane, LANES) out[i][lane] = rows[(size_t)group->run[lane] * count + i];
+  FOR(i, count) {
+    double column[LANES];
+    FOR(lane, LANES) column[lane] = rows[(size_t)group->run[lane] * count + i];
+    out[i] = packed(column);
+  }
 }
 
 INLINE void scatter(const Group *group, const Lanes *values, int count, double *rows) {
@@ -149,7 +156,8 @@ static void push(const Band *band, Group *group) {
   FOR(j, JOINTS) widths[j] = every(band->floor[j]);
   FOR(k, band->count) {
     const int c = band->used[k];
-    Lanes argument = {0}, spans = {0}, near[4] = {{0}}, ends[2] = {{0}};
+    Lanes argument = {0};
+    double spans[LANES], near[4][LANES], ends[2][LANES];
     FOR(a, SIZE) if (band->reads[c * SIZE + a] != 0.0)
       argument += band->reads[c * SIZE + a] * group->at[a < CONTINUOUS ? a : CONTINUOUS + (a - CONTINUOUS) % INPUTS];
     const Lanes warped = lanes_asinh((argument - band->centre[c]) * (1.0 / band->scale[c]));
@@ -161,10 +169,10 @@ static void push(const Band *band, Group *group) {
       FOR(i, 4) near[i][lane] = group->curves[lane][c * KNOTS + span - 1 + i];
       FOR(i, 2) ends[i][lane] = band->envelope[(c * KNOTS + span + i) * COLUMNS + WIDTH_COLUMN];
     }
-    const Lanes t = place - spans, s = 1.0 - t;
-    const Lanes inner = (4 + t * t * (3 * t - 6)) * near[1] + (4 + s * s * (3 * s - 6)) * near[2];
-    means[c / KINDS] += (s * s * s * near[0] + inner + t * t * t * near[3]) * (1 / 6.0);
-    widths[c / KINDS] += s * ends[0] + t * ends[1];
+    const Lanes t = place - packed(spans), s = 1.0 - t;
+    const Lanes inner = (4 + t * t * (3 * t - 6)) * packed(near[1]) + (4 + s * s * (3 * s - 6)) * packed(near[2]);
+    means[c / KINDS] += (s * s * s * packed(near[0]) + inner + t * t * t * packed(near[3])) * (1 / 6.0);
+    widths[c / KINDS] += s * packed(ends[0]) + t * packed(ends[1]);
   }
   FOR(j, JOINTS) {
     const Lanes bound = every(band->bound[j]);
