@@ -21,6 +21,7 @@ from .forces.fit import (
     with_forces,
     with_noise_as_force,
 )
+from .forces.narrowing import narrowed
 from .forces.words import force_finding, force_warnings, lines_to_add
 from .hyperparameters import fit_beside_features
 from .judging.diagnosis import (
@@ -106,13 +107,14 @@ def _with_fitted_kernel(fit: Fit, steps: Step, scores: Scores) -> Fit:
 
 def _model(belief: Belief, like: Model, version: int) -> Model:
     """With the noise and the bounds of another model."""
-    force = None
+    system, physics, force = belief.system, belief.physics(), None
     if belief.controls is not None:
         belief = confine(belief.without_doubtful_friction())
-        force = belief.force()
+        beta = float(confidence_scale(system, like).max())
+        physics, force = narrowed(system.family, belief.physics(), belief.force(), beta)
     if like.force is not None:
         force = replace(force or like.force, noise=like.force.noise, bound=like.force.bound)
-    physics, posterior = belief.physics(), belief.posterior()
+    posterior = belief.posterior()
     return replace(like, posterior=posterior, physics=physics, force=force, version=version)
 
 

@@ -232,27 +232,33 @@ class Belief:
         doubtful = first + np.flatnonzero(
             ~self.has_friction & (self.deviation[first : self.lateness] > 0)
         )
-        gain = np.linalg.solve(
-            self.covariance[np.ix_(doubtful, doubtful)], self.covariance[doubtful]
-        )
-        mean = self.mean - self.mean[doubtful] @ gain
-        covariance = self.covariance - self.covariance[:, doubtful] @ gain
-        mean[doubtful], covariance[doubtful], covariance[:, doubtful] = 0.0, 0.0, 0.0
+        return self.given(doubtful, np.zeros(len(doubtful)))
+
+    def given(self, which: Array, values: Array) -> "Belief":
+        """Once some unknowns that are in doubt are known to have these values."""
+        gain = np.linalg.solve(self.covariance[np.ix_(which, which)], self.covariance[which])
+        mean = self.mean + (values - self.mean[which]) @ gain
+        covariance = self.covariance - self.covariance[:, which] @ gain
+        mean[which], covariance[which], covariance[:, which] = values, 0.0, 0.0
         return replace(self, mean=mean, covariance=covariance)
+
+    @property
+    def outside(self) -> Array:
+        """The physical parameters whose means lie outside their ranges."""
+        family, own = self.system.family, self.system.family.physical
+        beyond = (self.mean[own] < family.lower[own]) | (self.mean[own] > family.upper[own])
+        return np.flatnonzero(beyond & (self.deviation[own] > 0))
 
     def force(self) -> Force:
         """The curves alone, with no noise and no bound.
 
-        Those of speed and input are moved to be 0 at their centres. Otherwise each would be in
-        doubt by a constant that the others make up for.
+        The means of those of speed and input are moved to be 0 at their centres.
         """
         curves, terms = self.curves, self.terms
-        controls = np.concatenate(
-            [curves.controls(self.mean[terms])[..., None], curves.factors], -1
-        )
-        levels = curves.grid.basis(curves.grid.centre).of(controls)[0]
+        mean = curves.controls(self.mean[terms])
+        levels = curves.grid.basis(curves.grid.centre).of(mean)[0]
         levels[:, POSITION] -= levels.sum(axis=1)
-        controls -= levels[:, :, None]
+        mean -= levels[:, :, None]
         learned = np.flatnonzero(self.deviation[self.system.family.physical] > 0)
         scale, across = self.deviation[learned], self.covariance[terms, learned]
         correlation = self.covariance[np.ix_(learned, learned)] / np.outer(scale, scale)
@@ -261,7 +267,7 @@ class Belief:
             across / scale @ np.linalg.pinv(correlation, 1e-12, True) / scale
         )
         left = self.covariance[terms, terms] - by_parameters[:, learned] @ across.T
-        mean, factors, none = controls[..., 0], controls[..., 1:], np.zeros(len(controls))
+        factors, none = curves.anchored(left), np.zeros(len(mean))
         covariance = factors @ left @ factors.swapaxes(2, 3)
         return Force(
             curves.grid, mean, factors @ by_parameters, covariance, curves.novelty, none, none

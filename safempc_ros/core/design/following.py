@@ -61,14 +61,15 @@ def _travel(system: System, plants: Plants) -> Array:
 def _smoothed(loop: BackupLoop, band: Band) -> Band:
     """The force that rest points lean against: its mean over where the plant may come to stand.
 
-    Leaning against cogging at the rest point would double it half a tooth away.
+    Leaning against cogging at the rest point would double it half a tooth away. And rest points
+    further on would ask for the same input as nearer ones, so that a solver stops at the first.
     """
     if band.grid is None:
         return band
     family, mean = band.family, band.mean.copy()
     pushed = family.dynamics.linearise(loop.backup.home[family.held], family.middle).sensitivity
     held = np.linalg.solve(np.eye(len(pushed)) - loop.closed_loop, pushed[:, family.unknown])
-    strays = np.abs(held[: family.dynamics.outputs : 2]) @ (band.swing[:, POSITION] / 2)
+    strays = np.abs(held[: family.dynamics.outputs : 2]) @ band.swing[:, POSITION]
     for joint, knots in enumerate(band.grid.knots[:, POSITION]):
         weights = np.exp(-((np.subtract.outer(knots, knots) / (strays[joint] + TINY)) ** 2))
         mean[joint, POSITION] = weights @ mean[joint, POSITION] / weights.sum(axis=1)

@@ -81,6 +81,24 @@ class ForceBasis:
         factors = self.factors.reshape(*dense.shape[1:], -1)
         return np.asarray((dense.swapaxes(0, 1) @ factors).swapaxes(0, 1))
 
+    def anchored(self, covariance: Array) -> Array:
+        """Other `factors` with the same sums, for weights with a covariance.
+
+        Each curve is in doubt by a constant that the others make up for. So the position's takes
+        over that of the speed and that of the input, from where their sum is known best.
+        """
+        factors, joints = self.factors.copy(), np.arange(len(self.factors))
+        seen = (self.novelty == self.novelty.min(axis=2, keepdims=True)).astype(float)
+        for kind in (INPUT, SPEED, INPUT):
+            values = self.grid.at_knots(factors)[0]
+            level = np.einsum("jk,jkw->jw", seen[:, POSITION], values[:, POSITION])
+            sums = values[:, kind] + (level / seen[:, POSITION].sum(axis=1, keepdims=True))[:, None]
+            variances = np.where(seen[:, kind], (sums @ covariance * sums).sum(axis=2), np.inf)
+            moved = values[joints, kind, variances.argmin(axis=1)][:, None]
+            factors[:, kind] -= moved
+            factors[:, POSITION] += moved
+        return factors
+
     def taken_from(self, grid: Grid, controls: Array) -> Array:
         """Control points on this grid for curves on another. More axes may follow the knots."""
         if grid is self.grid:

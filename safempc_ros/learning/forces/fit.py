@@ -47,8 +47,8 @@ def basis_for(system: System, runs: Runs, known: Force | None = None, stale: int
     return basis.extended(stacked(standing_terms(bounds), len(bounds)))
 
 
-def _likelihood(fit: Fit, base: Belief, runs: Runs) -> tuple[Likelihood, Fit]:
-    """Of anything that is added to the curves of `base`, and the fit with a weight per knot."""
+def _per_knot(fit: Fit, base: Belief, runs: Runs) -> Fit:
+    """With the evidence on anything that is added to the curves of `base`: a weight per knot."""
     joints, count = len(base.curves.offset), base.curves.offset.size
     prior = base.with_terms(np.eye(count).reshape(joints, KINDS, KNOTS, count), 0.0)
     added = (
@@ -62,8 +62,15 @@ def _likelihood(fit: Fit, base: Belief, runs: Runs) -> tuple[Likelihood, Fit]:
     evidence = Evidence.none(mean)
     for step in wide.filter().steps(runs):
         evidence.add(step, runs.bands, mean)
-    whole = Likelihood(*evidence.weighted(prior.mean, fit.dependence))
-    return whole.given(prior.root, slice(len(base.mean), None)), replace(wide, evidence=evidence)
+    return replace(wide, evidence=evidence)
+
+
+def _likeliest_terms(wide: Fit, base: Belief, scales: Array) -> list[Term]:
+    """Beside the prior `base`, by the evidence on all knots."""
+    knots, used = base.curves.offset.size, base.system.family.reads.any(axis=2)
+    whole = Likelihood(*wide.evidence.weighted(np.pad(base.mean, (0, knots)), wide.dependence))
+    left = whole.given(np.pad(base.root, ((0, knots), (0, 0))), slice(len(base.mean), None))
+    return chosen_terms(left, base.curves.grid, np.asarray(used), scales)
 
 
 def _with_terms(wide: Fit, base: Belief, terms: list[Term]) -> Fit:
@@ -76,23 +83,46 @@ def _with_terms(wide: Fit, base: Belief, terms: list[Term]) -> Fit:
     return replace(wide, prior=prior).given(wide.evidence.within(lift, prior.mean))
 
 
+def _material(wide: Fit, base: Belief, terms: list[Term], points: Array) -> tuple[list[Term], Fit]:
+    """The terms of those joints whose force is declared or material, and the fit with them."""
+    family, fit = base.system.family, _with_terms(wide, base, terms)
+    counts = family.radius[family.unknown] > 0
+    if not all(counts[each.joint] for each in terms):
+        counts |= _beyond_parameters(fit.belief, points) > MATERIAL * force_scales(base.system)
+    kept = [each for each in terms if counts[each.joint]]
+    return kept, fit if len(kept) == len(terms) else _with_terms(wide, base, kept)
+
+
+def _choice(wide: Fit, base: Belief, points: Array) -> tuple[list[Term], Fit]:
+    """The likeliest terms, unless those need a parameter outside its range and others do not.
+
+    A dead band looks much like a heavier plant. Where the file allows for only one, it decides.
+    """
+    family, scales = base.system.family, force_scales(base.system)
+    terms, fit = _material(wide, base, _likeliest_terms(wide, base, scales), points)
+    bounds, outside = family.radius[family.unknown], fit.belief.outside
+    if not (len(outside) and bounds.any()):
+        return terms, fit
+    ends = fit.belief.mean[outside].clip(family.lower[outside], family.upper[outside])
+    others = _likeliest_terms(wide, base.given(outside, ends), scales * (bounds > 0))
+    within = _with_terms(wide, base, others)
+    forces = np.abs(within.belief.curves_at(family.force_arguments(points))[0])
+    if len(within.belief.outside) or (np.quantile(forces, COVERAGE, axis=0) > bounds).any():
+        return terms, fit
+    return others, within
+
+
 def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
     """With the terms that the data calls for, added to the prior `base`."""
-    system, before = base.system, fit
-    family, scales = system.family, force_scales(system)
-    declared, used = family.radius[family.unknown] > 0, np.asarray(family.reads.any(axis=2))
+    before, misfit = fit, np.inf
     points, last = runs.transitions().point, list[tuple[int, ...]]()
-    misfit = np.inf
     # White noise can stand in for a force that repeats, and then hides it. So this begins calm.
     fit = replace(fit, levels=fit.levels._replace(process=_CALM * fit.levels.process))
     for _ in range(_CHOICES):
-        likelihood, wide = _likelihood(fit, base, runs)
-        terms = chosen_terms(likelihood, base.curves.grid, used, scales)
-        sizes = _beyond_parameters(_with_terms(wide, base, terms).belief, points)
-        terms = [each for each in terms if (declared | (sizes > MATERIAL * scales))[each.joint]]
+        terms, tried = _choice(_per_knot(fit, base, runs), base, points)
         if not terms:
             return before
-        tried, steps, _ = _with_terms(wide, base, terms).refined(runs, _ROUNDS)
+        tried, steps, _ = tried.refined(runs, _ROUNDS)
         # To first order, a line in the input and a lower inertia copy any curve that the fit has.
         # So a later choice must hold up in the equations themselves.
         spared = max(len(fit.belief.mean) - len(tried.belief.mean), 0)
