@@ -5,8 +5,9 @@ import numpy as np
 from ..arrays import Array
 from ..model.family import Family
 from ..safety.options import BRAKING, Outline
+from ..safety.sets import half_widths, image
 from ..safety.verification.loop import BackupLoop
-from .rows import Rows
+from .rows import Rows, input_limits
 
 # How far rest points go in a position that nothing limits, and in one that wraps with an end.
 _UNLIMITED, _WRAPPED = 4 * np.pi, 0.85 * np.pi
@@ -49,7 +50,12 @@ def candidate(
     if most_travel is not None:
         travel = np.clip(travel, *most_travel)
     rows = Rows(loop, limits, travel, outline.names)
-    rows.shares[len(loop.constraints.limits) + np.arange(len(backup.limits.limits))] = demand
+    inputs = input_limits(loop)
+    rows.shares[inputs] = demand
+    if demand > 1:
+        # Noise saturates it for moments anyway, so that much does no harm even beside a limit.
+        asked = rows.normals[inputs] @ rows.futures[0]
+        rows.leeway[inputs] = half_widths(image(asked, loop.observer.error)) / demand
     if outline.decoupled:
         _limit_stops(loop, rows, np.column_stack([high, -low])[1::2], outline.names)
     rows.extend(range(len(limits.limits)))

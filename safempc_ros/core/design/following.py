@@ -21,7 +21,7 @@ from ..safety.verification.endless import goes_round
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.plants import Plants
 from .candidate import candidate
-from .rows import Rows
+from .rows import Rows, input_limits
 from .search import Effort, Search
 
 # The machine may be waiting, so these give up a little room for time.
@@ -135,7 +135,7 @@ def _wanders(loop: BackupLoop, rows: Rows) -> bool:
     """Whether an unknown force takes more of a free position's room than of any input's."""
     limits, count = loop.constraints.normals, len(loop.constraints.limits)
     on_free = ~np.delete(limits, loop.backup.free, axis=1).any(axis=1)
-    on_inputs = rows.offsets[count : count + len(loop.backup.limits.limits)]
+    on_inputs = rows.offsets[input_limits(loop)]
     return bool(rows.offsets[:count][on_free].max(initial=0.0) > on_inputs.max())
 
 

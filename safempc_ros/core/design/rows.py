@@ -24,6 +24,11 @@ _UNBOUNDED = 1e4
 _NUDGE = 1e-5
 
 
+def input_limits(loop: BackupLoop) -> Array:
+    """Where they are among the limits of `Rows`: after the loop's constraints."""
+    return len(loop.constraints.limits) + np.arange(len(loop.backup.limits.limits))
+
+
 class Rows:
     """`limits` are on z, with a slack of 1 at the setpoint. Some may be added later, on e alone.
 
@@ -31,6 +36,7 @@ class Rows:
         offsets: Per limit, the share of its room that is left to the plant's wandering.
         ramps: Per limit and step, the share of that offset which has built up by then.
         shares: Per limit, the share of the remaining room that e may use.
+        leeway: Per limit, the room that e may use beyond that, wherever the rest point is.
         travel: The lowest and the highest free positions of a rest point.
     """
 
@@ -45,6 +51,7 @@ class Rows:
         self.normals, self.labels = limits.normals, list(limits.labels)
         self._on_rest, self._constraints = limits.normals @ self._lift, len(loop.constraints.limits)
         self.offsets, self.shares = np.zeros(len(self.labels)), np.ones(len(self.labels))
+        self.leeway = np.zeros(len(self.labels))
         self.steps = np.unique(np.geomspace(1, loop.settling_steps, _count(loop)).astype(int) - 1)
         self.ramps, self._at = (
             np.ones((len(self.labels), loop.settling_steps + 1)),
@@ -129,11 +136,11 @@ class Rows:
     def _add_those_that_cut(self, candidates: Iterable[tuple[int, Array, int]]) -> None:
         rows, room = self._joint()
         for owner, slope, step in candidates:
-            own = 1 - self.offsets[owner] * self.ramps[owner, step]
+            own = 1 - self.offsets[owner] * self.ramps[owner, step] + self.leeway[owner]
             on_rest = self._on_rest[owner] @ self._span
             row = np.append(slope / self.shares[owner] * self._scale, on_rest)
             if not (len(rows) and row @ furthest(rows, row, room) <= own + _FACET_GAIN):
-                self.add(owner, slope, step)
+                self.add(owner, slope, step, self.leeway[owner])
                 rows, room = np.vstack([rows, row]), np.append(room, own)
 
     def close(self) -> None:
@@ -175,6 +182,7 @@ class Rows:
         self.normals, self.labels = np.vstack([self.normals, normal]), [*self.labels, label]
         self._on_rest = np.vstack([self._on_rest, 0 * self._on_rest[0]])
         self.offsets, self.shares = np.append(self.offsets, 0.0), np.append(self.shares, 1.0)
+        self.leeway = np.append(self.leeway, 0.0)
         self.ramps = np.vstack([self.ramps, np.ones_like(self.ramps[0])])
         return len(self.labels) - 1
 

@@ -25,7 +25,7 @@ from ..safety.verification.verdict import (
     try_drawn,
     try_runs,
 )
-from .rows import Rows
+from .rows import Rows, input_limits
 from .shrinking import Shrinking
 from .travel import drop_bad_rests
 from .wandering import set_offsets
@@ -101,7 +101,7 @@ class Search:
         self._stuck = 0
         self._loop, self._rows, self._rng = loop, rows, np.random.default_rng(1)
         self._states = np.arange(len(loop.constraints.limits))
-        self._inputs = len(self._states) + np.arange(len(loop.backup.limits.limits))
+        self._inputs = input_limits(loop)
         self._speeds = np.flatnonzero(~loop.watched.normals[:, ::2].any(axis=1))
         self._shrinking = Shrinking(loop, self._inputs, names)
 

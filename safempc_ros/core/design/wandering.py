@@ -19,7 +19,7 @@ from ..safety.verification.draws import (
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.simulation import Outcomes, simulate
 from ..safety.verification.verdict import clearances, judge, run_count
-from .rows import Rows
+from .rows import Rows, input_limits
 from .travel import end_travel_before
 
 _RUNS_PER_REST, _RAMP_TIMES = 12, 8
@@ -57,7 +57,7 @@ def set_offsets(loop: BackupLoop, rows: Rows, rng: np.random.Generator, lenient:
     rooms = (rows.room(runs.rests) + rows.offsets)[modest, : len(own)]
     needed = offsets[modest]
     if lenient:
-        inputs = _input_limits(loop)
+        inputs = input_limits(loop)
         far = rooms[:, inputs] > np.quantile(rooms[:, inputs], _NEAREST, axis=0) + _LEAST_OFFSET
         needed[:, inputs], own[inputs] = np.where(far, 0.0, needed[:, inputs]), _LEAST_OFFSET
     rows.offsets[: len(own)], kept = _least_offsets_for(needed, rooms, own)
@@ -113,15 +113,11 @@ def _least_offsets(loop: BackupLoop) -> Array:
     return clearances(loop, MARGIN) + _LEAST_OFFSET / 2
 
 
-def _input_limits(loop: BackupLoop) -> Array:
-    return len(loop.constraints.limits) + np.arange(len(loop.backup.limits.limits))
-
-
 def _strayed(loop: BackupLoop, rows: Rows, runs: Runs, outcomes: Outcomes) -> Array:
     """How much nearer each run came to the constraints and the input limits than it began."""
     n, on_inputs = (
         len(loop.noise.source),
-        rows.normals[_input_limits(loop), -len(loop.backup.gain) :],
+        rows.normals[input_limits(loop), -len(loop.backup.gain) :],
     )
     pushed = (outcomes.mean_inputs - runs.rests[:, n:]) @ on_inputs.T
     return np.hstack([outcomes.peaks - loop.watched.excess(runs.starts[:, :n]), pushed])
@@ -135,7 +131,7 @@ def _needed(loop: BackupLoop, rows: Rows, runs: Runs, outcomes: Outcomes) -> Arr
 def _offsets(loop: BackupLoop, rows: Rows, runs: Runs) -> Array:
     """What each run needs on the constraints and the input limits. Infinite if it is not held."""
     _, outcomes, lost = judge(loop, rows.safe_set(), runs)
-    inputs = _input_limits(loop)
+    inputs = input_limits(loop)
     room = (rows.room(runs.rests) + rows.offsets)[:, inputs]
     strained = (_strayed(loop, rows, runs, outcomes)[:, inputs] > room - 1 + _STRAINED).any(axis=1)
     return np.where((lost | strained)[:, None], np.inf, _needed(loop, rows, runs, outcomes))
