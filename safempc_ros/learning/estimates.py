@@ -11,6 +11,8 @@ from ..core.safety.system import System
 
 # A verdict names at most so many parameters.
 _SHOWN = 3
+# An interval that was only cut to its range says nothing new.
+_NARROWER = 0.9
 
 
 class Estimate(NamedTuple):
@@ -29,8 +31,8 @@ class Estimate(NamedTuple):
 
     @property
     def determined(self) -> bool:
-        """Whether the interval is narrower than the declared range, or leaves it."""
-        return self.outside or 2 * self.margin < self.upper - self.lower
+        """Whether the interval is clearly narrower than the declared range, or leaves it."""
+        return self.outside or 2 * self.margin < _NARROWER * (self.upper - self.lower)
 
     @property
     def outside(self) -> bool:

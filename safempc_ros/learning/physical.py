@@ -107,14 +107,14 @@ def _with_fitted_kernel(fit: Fit, steps: Step, scores: Scores) -> Fit:
 
 def _model(belief: Belief, like: Model, version: int) -> Model:
     """With the noise and the bounds of another model."""
-    system, physics, force = belief.system, belief.physics(), None
+    force = None
     if belief.controls is not None:
-        belief = confine(belief.without_doubtful_friction())
-        beta = float(confidence_scale(system, like).max())
-        physics, force = narrowed(system.family, belief.physics(), belief.force(), beta)
+        beta = float(confidence_scale(belief.system, like).max())
+        belief = confine(narrowed(confine(belief.without_doubtful_friction()), beta))
+        force = belief.force()
     if like.force is not None:
         force = replace(force or like.force, noise=like.force.noise, bound=like.force.bound)
-    posterior = belief.posterior()
+    physics, posterior = belief.physics(), belief.posterior()
     return replace(like, posterior=posterior, physics=physics, force=force, version=version)
 
 

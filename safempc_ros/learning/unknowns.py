@@ -269,9 +269,8 @@ class Belief:
         left = self.covariance[terms, terms] - by_parameters[:, learned] @ across.T
         factors, none = curves.anchored(left), np.zeros(len(mean))
         covariance = factors @ left @ factors.swapaxes(2, 3)
-        return Force(
-            curves.grid, mean, factors @ by_parameters, covariance, curves.novelty, none, none
-        )
+        novelty = curves.mirrored_novelty()
+        return Force(curves.grid, mean, factors @ by_parameters, covariance, novelty, none, none)
 
     def with_kernel(self, kernel: Kernel) -> "Belief":
         """The same mean function, in the units of another kernel."""

@@ -51,7 +51,6 @@ class Planner:
         self._shape = cold_start(system)
         self._steps = durations(system) or (1,) * len(self._shape.ahead)
         self._aimed = lru_cache(_AIMS)(self._aim)
-        self._preferred: Tube | None = None
         self.path: Array | None = None
         self.warm: Warm | None = None
 
@@ -76,8 +75,8 @@ class Planner:
         return _nearest(options, lambda tube: self.aim(tube).miss)
 
     def prefer(self, options: list[Tube], state: Array) -> list[Tube]:
-        """The `best` first. Plans make for what that can hold, whichever tube they have."""
-        best = self._preferred = self.best(options, state)
+        """The `best` first."""
+        best = self.best(options, state)
         return [best, *(each for each in options if each is not best)]
 
     def reset(self) -> None:
@@ -111,7 +110,7 @@ class Planner:
         """This tick's problem."""
         system, backup = tube.system, tube.system.backup
         warm = self.warm or cold_start(system, rest)
-        targets = self.preview(tube) if self.preview else self.aim(self._preferred or tube).targets
+        targets = self.preview(tube) if self.preview else self.aim(tube).targets
         if self._system.turns.endless:
             targets, warm = self._in_this_turn(start, rest, targets, warm)
         gentle = desired is None and system.task.acceleration is not None

@@ -153,10 +153,12 @@ def advance(
     stage, point = tube.stage(last.state, applied), np.concatenate([last.state, applied])
     step, slope = tube.steps(last.start, [stage])[0], tube.slope(stage)[:, :s]
     state, gaussian = stage.following, image(slope, last.gaussian)
-    bounded = minkowski_sum(image(slope, last.bounded), step.error, metric)
+    ahead = metric if measured is None else system.reading_metric
+    error = tube.shapes(stage, step.points, step.terms, ahead)[0]
+    bounded = minkowski_sum(image(slope, last.bounded), error, ahead)
     # The observer's own bound is for commands on time, since lateness acts only as they change.
-    late = zonotope_shape(step.terms["command jitter"], metric)
-    transient = minkowski_sum(image(slope, last.transient), late, metric)
+    late = zonotope_shape(step.terms["command jitter"], ahead)
+    transient = minkowski_sum(image(slope, last.transient), late, ahead)
     typical = system.family.dynamics.linearise(
         np.concatenate([last.observed, applied]), system.family.middle
     )
@@ -185,7 +187,10 @@ def advance(
         transient = image(forth, transient)
         reading = observed[:n].copy()
         reading[noise.reported] = values
-        lost = size_of(last.noise, metric) > LOST * size_of(observed_noise, metric)
+        rival = size_of(observed_noise, metric)
+        lost = size_of(last.noise, metric) > LOST * rival
+        # Nor can it do better if this one step leaves it more error than the observer has.
+        lost |= not noise.direct.all() and size_of(error, ahead) > rival
         if trusted and norm <= 1 and system.learning.physics and not lost:
             gain, gaussian, bounded = _fuse(metric, select, gaussian, bounded, random, rounded)
             state = state + forth @ gain @ (values - select @ state)

@@ -23,6 +23,8 @@ from .sets import Polytope
 from .turns import Turns
 
 OPEN_LOOP_GROWTH = 5.0
+# The estimator's gain is not the observer's, so this share of any error is taken to stay.
+_UNCORRECTED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +185,18 @@ class System:
         """Weighs directions of s by how soon they leave the safe set. It affects only tightness."""
         normals = self.safe_set.relative_to(self.backup.setpoint).normals
         return np.asarray(normals.T @ normals / len(normals))
+
+    @cached_property
+    def reading_metric(self) -> Array:
+        """The same for an error that a reading is about to correct, by what is left of it then.
+
+        Without a velocity to read, a small error of a position counts for much.
+        """
+        if self.noise.direct.all():
+            return self.metric
+        eye = np.eye(self.prior.states)
+        kept = eye - self.observer.gain @ eye[self.noise.seen]
+        return np.asarray(kept.T @ self.metric @ kept + _UNCORRECTED * self.metric)
 
     @cached_property
     def point_metric(self) -> Array:

@@ -232,11 +232,11 @@ class Tube:
             "command jitter": self._axes @ late * lateness,
         }
 
-    def _shapes(
-        self, stage: Stage, points: Array, terms: dict[str, Array]
+    def shapes(
+        self, stage: Stage, points: Array, terms: dict[str, Array], metric: Array
     ) -> tuple[Array, Array, Array]:
         """`Step.error`, `Step.carried` and `Step.shape`."""
-        metric, affine = self.system.metric, image(self.slope(stage), points)
+        affine = image(self.slope(stage), points)
         error, carried = zonotope_shape(np.hstack(list(terms.values())), metric), affine
         for tilt in self.products.tilts[self.products.main]:
             tilted = image(self._axes @ tilt, points)
@@ -265,7 +265,7 @@ class Tube:
             lateness = self.period.lateness @ largest_changes(*own)
             doubt = self.force_doubt(stage, points, lateness)
             terms = self.error_terms(stage, points, lateness, doubt)
-            shapes = self._shapes(stage, points, terms)
+            shapes = self.shapes(stage, points, terms, system.metric)
             steps.append(Step(stage, points, *own, doubt, terms, *shapes))
         return steps
 

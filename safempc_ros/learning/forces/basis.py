@@ -54,6 +54,8 @@ class ForceBasis:
             visited = known.novelty == 0
             lowest = np.minimum(lowest, known.grid.knots.min(axis=2, where=visited, initial=np.inf))
             highest = np.maximum(highest, known.grid.knots.max(2, where=visited, initial=-np.inf))
+        highest[:, SPEED] = np.maximum(highest, -lowest)[:, SPEED]
+        lowest[:, SPEED] = -highest[:, SPEED]
         grid, widths = _grid(system, lowest, highest)
         novelty, flat = _novelty(grid, widths, arguments, telling), np.zeros(grid.knots.shape)
         if known is not None:
@@ -80,6 +82,15 @@ class ForceBasis:
         dense = self.grid.basis(arguments).dense().reshape(len(arguments), len(self.offset), -1)
         factors = self.factors.reshape(*dense.shape[1:], -1)
         return np.asarray((dense.swapaxes(0, 1) @ factors).swapaxes(0, 1))
+
+    def mirrored_novelty(self) -> Array:
+        """A force that ignores a joint's speed one way is taken to ignore it the other way too."""
+        novelty, knots = self.novelty.copy(), self.grid.knots[:, SPEED]
+        varying = np.ptp(self.offset[:, SPEED], axis=1) + np.ptp(self.factors[:, SPEED], 1).sum(1)
+        for joint in np.flatnonzero(varying == 0):
+            own = self.novelty[joint, SPEED]
+            novelty[joint, SPEED] = np.minimum(own, np.interp(-knots[joint], knots[joint], own))
+        return novelty
 
     def anchored(self, covariance: Array) -> Array:
         """Other `factors` with the same sums, for weights with a covariance.

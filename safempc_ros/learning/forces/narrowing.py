@@ -9,9 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.model.family import Family
-from ...core.model.force import Force
-from ...core.model.learned import Physics
+from ..unknowns import Belief
 
 # A parameter is loose if its interval is wider than this share of its range.
 _LOOSE = 0.5
@@ -20,35 +18,36 @@ _LEAST_KEPT = 0.25
 _PLACES = np.linspace(-1, 1, 41)
 
 
-def _force_is_declared(
-    family: Family, force: Force, moves: Array, others: Array, beta: float
-) -> Array:
-    """For each row of moves of the parameters, whose covariance is then `others`."""
-    mean, coupling = (force.grid.at_knots(each)[0] for each in (force.mean, force.coupling))
-    doubt = beta * (force.deviation + np.sqrt(np.abs((coupling @ others * coupling).sum(axis=-1))))
-    moved = mean + np.moveaxis(coupling @ moves.T, -1, 0)
+def _force_is_declared(belief: Belief, moves: Array, others: Array, beta: float) -> Array:
+    """For each row of moves of the mean, if the covariance is then `others`."""
+    family, curves, terms = belief.system.family, belief.curves, belief.terms
+    covariance = others[terms, terms]
+    factors = curves.grid.at_knots(curves.anchored(covariance))[0]
+    doubt = beta * np.sqrt(np.abs((factors @ covariance * factors).sum(axis=-1)))
+    mean = curves.grid.at_knots(curves.controls(belief.mean[terms]))[0]
+    moved = mean + np.moveaxis(factors @ moves[:, terms].T, -1, 0)
     surely = np.maximum(*((sign * moved - doubt).max(axis=-1).sum(axis=-1) for sign in (-1, 1)))
     bounds = family.radius[family.unknown]
     return np.asarray(((surely <= bounds) | (bounds == 0)).all(axis=1))
 
 
-def narrowed(family: Family, physics: Physics, force: Force, beta: float) -> tuple[Physics, Force]:
+def narrowed(belief: Belief, beta: float) -> Belief:
     """With each loose parameter's interval of beta deviations on that stretch, if there is one."""
-    for p in range(family.unknown.start):
-        deviation = np.sqrt(abs(physics.covariance[p, p]))
-        if beta * deviation <= _LOOSE * family.radius[p] or not force.coupling[..., p].any():
+    family = belief.system.family
+    lower, upper = family.lower.copy(), family.upper
+    # The declared friction includes breakaway, so that in motion may be any lower.
+    lower[family.forces] = 0.0
+    for p in np.flatnonzero(upper > lower):
+        deviation = belief.deviation[p]
+        if 2 * beta * deviation <= _LOOSE * (upper[p] - lower[p]):
             continue
-        line = physics.covariance[p] / deviation
-        others, moves = physics.covariance - np.outer(line, line), np.outer(beta * _PLACES, line)
-        values = physics.mean[p] + moves[:, p]
-        declared = (family.lower[p] <= values) & (values <= family.upper[p])
-        kept = _PLACES[declared & _force_is_declared(family, force, moves, others, beta)]
-        if not len(kept):
-            continue
-        half = max(min(np.ptp(kept) / 2 + _PLACES[1] - _PLACES[0], 1.0), _LEAST_KEPT)
-        shift = beta * line * (kept[0] + kept[-1]) / 2
-        covariance = others + half**2 * np.outer(line, line)
-        shift[family.forces] = np.maximum(shift, -physics.mean)[family.forces]
-        physics = replace(physics, mean=physics.mean + shift, covariance=covariance)
-        force = replace(force, mean=force.mean + force.coupling @ shift)
-    return physics, force
+        line = belief.covariance[p] / deviation
+        others, moves = belief.covariance - np.outer(line, line), np.outer(beta * _PLACES, line)
+        values = belief.mean[p] + moves[:, p]
+        declared = (lower[p] <= values) & (values <= upper[p])
+        kept = _PLACES[declared & _force_is_declared(belief, moves, others, beta)]
+        if len(kept):
+            half = np.clip(np.ptp(kept) / 2 + _PLACES[1] - _PLACES[0], _LEAST_KEPT, 1.0)
+            mean = belief.mean + beta * line * (kept[0] + kept[-1]) / 2
+            belief = replace(belief, mean=mean, covariance=others + half**2 * np.outer(line, line))
+    return belief

@@ -7,7 +7,7 @@ enum { GAIN_ROUNDS = 3 };
 
 typedef struct {
   int64_t filtering, all_direct, acting; /* acting: the column of z that acts at a period's end */
-  const double *reported, *seen, *gaussian, *bounded, *gain, *error, *steady_time;
+  const double *reported, *seen, *gaussian, *bounded, *gain, *error, *steady_time, *metric;
 } Sensors;
 
 typedef struct {
@@ -182,21 +182,21 @@ static int fuse(const double *metric, const int *seen, const double *random, con
 }
 
 /* Adds the tube's term for the lateness of this step's commands to a shape. */
-static void add_lateness(const System *system, const Front *front, double *shape) {
+static void add_lateness(const double *metric, const Front *front, double *shape) {
   double own[SQUARE] = {0}, total = 0.0;
   FOR(u, INPUTS) {
     const double *segment = front->segments + (front->count - INPUTS + u) * CONTINUOUS;
-    const double length = length_of(segment, system->metric);
+    const double length = length_of(segment, metric);
     FOR(i, CONTINUOUS) add_scaled(own + i * STATES, segment[i] / length, segment, CONTINUOUS);
     total += length;
   }
   FOR(i, SQUARE) own[i] *= total;
-  minkowski_add(shape, own, system->metric, STATES);
+  minkowski_add(shape, own, metric, STATES);
 }
 
 /* The part of estimator.advance that takes the reading. Returns its norm in the tube. */
 static double take_reading(const Tube *tube, const Sensors *sensors, const Tick *tick, const double *z,
-                           const Stage *at, const Doubt *forces, Estimate *now) {
+                           const Stage *at, const Front *front, Estimate *now) {
   const double *metric = tube->system->metric, *random = sensors->gaussian;
   double values[SENSED], own[SENSED_SQUARE], doubt[SENSED_SQUARE] = {0}, rounded[SENSED_SQUARE] = {0}, both[SENSED_SQUARE] = {0};
   double offset[SENSED], missed[SENSED], whole[SQUARE], expected[SENSED_SQUARE], gain[STATES * SENSED];
@@ -207,7 +207,7 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   double carry[STATES];
   FOR(i, STATES) carry[i] = i < OUTPUTS && i % 2 == 0 ? tick->age : 0.0;
   FOR(i, SENSED) if (seen[i] < OUTPUTS && seen[i] % 2) carry[seen[i] - 1] = 0.0;
-  if (tick->age != 0.0) at_the_tick(tube, sensors, seen, tick, z, at, forces, carry, own, values, doubt);
+  if (tick->age != 0.0) at_the_tick(tube, sensors, seen, tick, z, at, &front->doubt, carry, own, values, doubt);
   shear(now->gaussian, carry, -1.0), shear(now->bounded, carry, -1.0);
   const double total = add_sensed_box(rounded, own, sensors->bounded);
   FOR(i, SENSED) rounded[i * (SENSED + 1)] *= total, both[i * (SENSED + 1)] = random[i];
@@ -228,7 +228,9 @@ static double take_reading(const Tube *tube, const Sensors *sensors, const Tick 
   minkowski_add(now->start.observed_noise, whole, metric, STATES), shear(now->start.observed_noise, carry, 1.0);
   COPY(now->reading, now->observed, OUTPUTS);
   FOR(i, SENSED) now->reading[(int)sensors->reported[i]] = values[i];
-  const int lost = size_of(tick->last.start.noise, metric, STATES) > LOST * size_of(now->start.observed_noise, metric, STATES);
+  const double rival = size_of(now->start.observed_noise, metric, STATES);
+  const int lost = size_of(tick->last.start.noise, metric, STATES) > LOST * rival ||
+                   (!sensors->all_direct && size_of(front->error, sensors->metric, STATES) > rival);
   if (tick->trusted && norm <= 1 && sensors->filtering && !lost &&
       fuse(metric, seen, random, rounded, now->gaussian, now->bounded, gain)) {
     correct(now->start.state, gain, offset, carry);
@@ -256,19 +258,20 @@ void advance(const Tube *tube, const Sensors *sensors, const Tick *tick, Outcome
   COPY(observed, last->observed, STATES), COPY(observed + STATES, tick->applied, INPUTS);
   stage(tube, z, 1, 0, &at);
   begin_tube(system, &last->start, &front), apply_input(system, &front, tick->applied, 1);
-  error_shape(tube, &at, &front);
+  const double *ahead = tick->fresh ? sensors->metric : system->metric;
+  error_shape(tube, &at, &front, ahead);
   const double *through = tube->uses_mean_jacobian ? at.jacobian : at.slope;
   const int stride = tube->uses_mean_jacobian ? SIZE : WIDTH;
   image(through, stride, last->gaussian, now->gaussian, STATES, STATES);
   image(through, stride, last->bounded, now->bounded, STATES, STATES);
-  minkowski_add(now->bounded, front.error, system->metric, STATES);
+  minkowski_add(now->bounded, front.error, ahead, STATES);
   image(through, stride, last->transient, now->transient, STATES, STATES);
-  add_lateness(system, &front, now->transient);
+  add_lateness(ahead, &front, now->transient);
   ((Step)system->backup->step)(system->backup->pieces, observed, system->backup->middle, typical, slope);
   COPY(now->start.state, at.following, STATES), COPY(now->start.previous_input, z + CONTINUOUS, INPUTS);
   COPY(now->start.observed_noise, sensors->error, SQUARE);
   COPY(now->observed, typical, STATES), COPY(now->reading, typical, OUTPUTS);
-  out->review.norm = tick->fresh ? take_reading(tube, sensors, tick, z, &at, &front.doubt, now) : NAN;
+  out->review.norm = tick->fresh ? take_reading(tube, sensors, tick, z, &at, &front, now) : NAN;
   COPY(now->start.noise, now->gaussian, SQUARE), minkowski_add(now->start.noise, now->bounded, system->metric, STATES);
   FOR(i, OUTPUTS) {
     out->review.correction[i] = now->observed[i] - typical[i];

@@ -79,6 +79,7 @@ def _system_records(system: "System") -> tuple[Record, Record]:
         "safety/fast/estimator.c",
         "Sensors",
         filtering=system.learning.physics,
+        metric=system.reading_metric,
         all_direct=bool(noise.direct.all()),
         acting=dynamics.continuous + dynamics.inputs * dynamics.acting_last,
         **{name: getattr(noise, name) for name in ("reported", "seen", "gaussian", "bounded")},

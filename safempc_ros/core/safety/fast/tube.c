@@ -249,7 +249,7 @@ static void doubt_forces(const Tube *tube, const Stage *at, const double *extent
 }
 
 /* Sets Tube.error_terms and Step.error, and leaves the tilts alone in `front->carried_shape`. */
-static void error_shape(const Tube *tube, const Stage *at, Front *front) {
+static void error_shape(const Tube *tube, const Stage *at, Front *front, const double *metric) {
   const System *system = tube->system;
   const Products *products = tube->products;
   const double *lateness = system->period->lateness;
@@ -268,12 +268,12 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   add_late_widths(tube, at, late, width);
   FOR(j, tube->posterior->outputs) {
     FOR(i, CONTINUOUS) segment[i] = tube->effect[j * STATES + i] * width[j];
-    total += add_segment(front, system->metric, segment);
+    total += add_segment(front, metric, segment);
   }
   doubt_forces(tube, at, extent, late, &front->doubt);
   FOR(p, PARAMETERS) {
     if (!parameter_segment(tube, at, &front->doubt, at->slope + SIZE, WIDTH, p, segment, first_order)) continue;
-    total += add_segment(front, system->metric, segment);
+    total += add_segment(front, metric, segment);
     if (p >= UNKNOWN && p < UNKNOWN + JOINTS) FOR(i, CONTINUOUS)
       uneven[i] += UNEVEN * fabs(dot(at->slope + i * WIDTH, segment, CONTINUOUS) - segment[i]);
   }
@@ -282,12 +282,12 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
     length += at_motion(products->slopes, at, k, CONTINUOUS, extent, SIZE);
     length += at_motion(products->lateness, at, k, CONTINUOUS, late, INPUTS);
     FOR(i, CONTINUOUS) segment[i] = products->axes[i * CONTINUOUS + k] * length;
-    total += add_segment(front, system->metric, segment);
+    total += add_segment(front, metric, segment);
   }
   FOR(u, INPUTS) {
     mapped_effect(system->to_lateness, at, u, segment);
     FOR(i, CONTINUOUS) segment[i] *= late[u];
-    total += add_segment(front, system->metric, segment);
+    total += add_segment(front, metric, segment);
   }
   double motion = 0.0, squares[SIZE * SIZE];
   FOR(a, SIZE) motion = larger((at->away[a] + extent[a]) * system->motion[a], motion);
@@ -297,7 +297,7 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
     box += at_motion(tube->slope_error, at, i, CONTINUOUS, extent, SIZE);
     box += curved(tube, i, motion, squares);
     FOR(u, INPUTS) box += late[u] * dot(tube->late_curvature + (i * INPUTS + u) * SIZE, halfway, SIZE);
-    const double length = sqrt(box * box * system->metric[i * STATES + i] + TINY);
+    const double length = sqrt(box * box * metric[i * STATES + i] + TINY);
     shape[i * STATES + i] += box * box / length;
     front->box[i] = box;
     total += length;
@@ -306,7 +306,7 @@ static void error_shape(const Tube *tube, const Stage *at, Front *front) {
   FOR(k, products->tilted) {
     double tilted[CONTINUOUS * CONTINUOUS], squared = 0.0;
     image(products->tilts + (int)products->main[k] * CONTINUOUS * SIZE, SIZE, front->point, tilted, CONTINUOUS, SIZE);
-    FOR(i, CONTINUOUS) squared += dot(system->metric + i * STATES, tilted + i * CONTINUOUS, CONTINUOUS);
+    FOR(i, CONTINUOUS) squared += dot(metric + i * STATES, tilted + i * CONTINUOUS, CONTINUOUS);
     const double length = sqrt(fabs(squared) + TINY);
     FOR(i, CONTINUOUS) add_scaled(front->carried_shape + i * STATES, 1.0 / length, tilted + i * CONTINUOUS, CONTINUOUS);
     tilts += length;
@@ -350,7 +350,7 @@ static void apply_input(const System *system, Front *front, const double *input,
 /* One pass of the loop in Tube.steps. */
 static void advance_tube(const Tube *tube, const Stage *at, Front *front, const double *input, int first) {
   apply_input(tube->system, front, input, first);
-  error_shape(tube, at, front);
+  error_shape(tube, at, front, tube->system->metric);
   if (tube->uses_mean_jacobian) image(at->jacobian, SIZE, front->point, front->shape, STATES, SIZE);
   else image(at->slope, WIDTH, front->point, front->shape, STATES, SIZE);
   front->carried = size_of(front->shape, tube->system->metric, STATES);
