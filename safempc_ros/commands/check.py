@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import TINY
 from ..core.planning.planner import Controller
 from ..core.planning.solvers import make_solver
 from ..core.planning.usable import Usable, usable
 from ..core.safety.certificate import CONFIDENCE
 from ..core.safety.controller import PLANNED
 from ..core.safety.system import System
+from ..plants.backup_design import lqr_weights
 from ..plants.design import UnsafeSetError
-from ..plants.loader import load_plant, parse_overrides
+from ..plants.loader import Plant, load_plant, parse_overrides
 from ..plants.slips import doubts
 from ..plants.variables import Variables
 from . import Outcome, add_plant, assignments, at_least
@@ -55,6 +57,15 @@ def _ranges(system: System) -> dict[str, list[float]]:
     }
 
 
+def _stiffening(plant: Plant) -> float:
+    """By what factor the search raised the file's weights."""
+    outline, document = plant.system.outline, plant.settings.document
+    given = lqr_weights(document["backup"], Variables(document))
+    if outline is None or outline.weights is None or given is None:
+        return 1.0
+    return float((outline.weights[0] / (given[0] + TINY)).max())
+
+
 def _print_evidence(system: System) -> dict[str, Any]:
     """What the set was accepted on, perhaps long ago, and what that bounds."""
     evidence, period = system.certificate.evidence, system.prior.period
@@ -93,7 +104,10 @@ def run(arguments: Namespace) -> Outcome:
         f"{system.name}: states {', '.join(system.state_names)}; inputs "
         f"{', '.join(system.input_names)}"
     )
+    stiffer = _stiffening(plant)
     print(f"backup gain: {system.backup.gain.round(3).tolist()}")
+    if stiffer > 1:
+        print(f"  with {stiffer:g} times the weight on where it rests, to bear the unknown force")
     print(
         f"horizons: up to {planner.safety_horizon} steps back to safety, "
         f"{planner.performance_horizon} ahead"

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.design.candidate import candidate
+from ..core.design.gains import begin_search
 from ..core.design.rows import Rows
 from ..core.design.search import Effort, Search
 from ..core.model.gp import Kernel
@@ -34,6 +35,8 @@ from .variables import Document, Variables, index_of, polytope, require_inside
 _POINTS = 240
 # Beyond this many joints, each one's residual is learned from its own state and input only.
 _COUPLED_JOINTS = 3
+# Under the file's gain, an unknown force may take this share of a position's room.
+_BEARABLE = 0.6
 
 
 class NoSafeSetError(SafeMpcError):
@@ -118,8 +121,9 @@ class Design:
         decoupled = bool(document["backup"]["acceleration_weights"])
         weights = lqr_weights(document["backup"], self._names)
         self._outline = Outline(caps, self._names.augmented, ending, decoupled, weights)
-        self._rows = None if self._given else candidate(self.loop, self._outline)
-        self._first = _first_set(self._rows) if self._rows else self._given_set()
+        self._first = (
+            self._given_set() if self._given else _first_set(candidate(self.loop, self._outline))
+        )
         self.loop = replace(
             self.loop,
             observer=Observer.design(family, noise, self._first.points(self._rng, _POINTS)),
@@ -185,13 +189,20 @@ class Design:
         return SafeSet(caps.embed(len(backup.setpoint) + len(backup.home)), backup, extent)
 
     def search(self, progress: Callable[[str], object], effort: Effort | None = None) -> Search:
-        """The search for a safe set, once the backup policy is known to hold its setpoint."""
-        assert self._rows is not None
-        names = self._names.augmented
-        search = Search(
-            self.loop, self._rows, names, self._outline.decoupled, progress, effort or Effort()
-        )
-        search.allow_for_wandering()
+        """The search for a safe set, once the backup policy is known to hold its setpoint.
+
+        The file's gain stays, unless it is too soft for a declared unknown force.
+        """
+        outline = self._outline
+
+        def search_for(loop: BackupLoop) -> Search:
+            rows, own = candidate(loop, outline), effort or Effort()
+            return Search(loop, rows, outline.names, outline.decoupled, progress, own)
+
+        if not self.loop.plants.band.bound.any():
+            (search := search_for(self.loop)).allow_for_wandering()
+            return search
+        search, self.loop, self._outline = begin_search(self.loop, outline, search_for, _BEARABLE)
         return search
 
     def certify(self, search: Search | None) -> Certificate:

@@ -12,16 +12,15 @@ from ...errors import SafeMpcError
 from ..arrays import TINY, Array
 from ..model.curves import POSITION, SPEED
 from ..model.force import Band
-from ..safety.backup import Resting, lqr_gain
+from ..safety.backup import Resting
 from ..safety.certificate import Certificate, accept
-from ..safety.options import Outline
 from ..safety.sets import Polytope, half_widths
 from ..safety.system import System
 from ..safety.verification.endless import goes_round
 from ..safety.verification.loop import BackupLoop
 from ..safety.verification.plants import Plants
 from .candidate import candidate
-from .rows import Rows, input_limits
+from .gains import begin_search
 from .search import Effort, Search
 
 # The machine may be waiting, so these give up a little room for time.
@@ -30,8 +29,6 @@ _EFFORT_WITH_FORCE = _EFFORT._replace(precise=2, deeper=0.05, lenient=True)
 # A learned plant bears a backup policy that saturates for a moment. One that is driven in every
 # joint bears more, since none of its joints has to be balanced through another.
 _DEMAND, _DEMAND_IF_DRIVEN = 1.4, 1.8
-# The factors on the weights of the free positions that are tried, after the declared gain.
-_STIFFER = (5.0, 25.0)
 _POINTS = 240
 #: Rest points stay within this novelty.
 RESTING_NOVELTY = 0.05
@@ -120,52 +117,6 @@ def _near_the_data(loop: BackupLoop, travel: Array, names: tuple[str, ...]) -> P
     return replace(box, labels=tuple(f"the end of the data at {label}" for label in box.labels))
 
 
-def _stiffer(loop: BackupLoop, weights: tuple[Array, Array], factor: float) -> BackupLoop:
-    """With an LQR gain for the learned parameters, which weighs the free positions more."""
-    backup, size = loop.backup, len(loop.backup.setpoint)
-    on_states = np.pad(weights[0], (0, size - len(weights[0])))
-    on_states[backup.free] *= factor
-    family = backup.family
-    slope = family.dynamics.linearise(backup.anchor[family.held], loop.plants.centre).jacobian
-    gain = lqr_gain(slope[:, :size], slope[:, size:], on_states, weights[1])
-    return replace(loop, backup=replace(backup, gain=gain))
-
-
-def _wanders(loop: BackupLoop, rows: Rows) -> bool:
-    """Whether an unknown force takes more of a free position's room than of any input's."""
-    limits, count = loop.constraints.normals, len(loop.constraints.limits)
-    on_free = ~np.delete(limits, loop.backup.free, axis=1).any(axis=1)
-    on_inputs = rows.offsets[input_limits(loop)]
-    return bool(rows.offsets[:count][on_free].max(initial=0.0) > on_inputs.max())
-
-
-def _first_search(
-    loop: BackupLoop, outline: Outline, travel: Array, demand: float
-) -> tuple[BackupLoop, Search]:
-    """With the declared gain, or a stiffer one if that lets the plant fall or stray too far."""
-    pushed, found, failure = loop.plants.band.bound.any(), None, None
-    effort = _EFFORT_WITH_FORCE if pushed else _EFFORT
-    for factor in (1.0, *(_STIFFER if outline.weights else ())):
-        try:
-            tried = (
-                _stiffer(loop, outline.weights, factor) if outline.weights and factor > 1 else loop
-            )
-            rows = candidate(tried, outline, travel, demand)
-            search = Search(tried, rows, outline.names, outline.decoupled, lambda _: None, effort)
-            search.allow_for_wandering()
-        except SafeMpcError as error:
-            failure = failure or error
-        else:
-            found = tried, search
-            if factor == 1 and pushed and _wanders(tried, rows):
-                continue
-        if found:
-            break
-    if found is None:
-        raise SafeMpcError(str(failure))
-    return found
-
-
 def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
     """It raises `SafeMpcError` if none is found."""
     outline, travel, demand = system.outline, _travel(system, plants), 1.0
@@ -175,8 +126,14 @@ def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
     outline = replace(outline, caps=outline.caps.intersect(near))
     if number > 0 and not outline.decoupled:
         demand = _DEMAND_IF_DRIVEN if system.backup.drives_every_joint else _DEMAND
+    effort = _EFFORT_WITH_FORCE if plants.band.bound.any() else _EFFORT
+
+    def search_for(tried: BackupLoop) -> Search:
+        rows = candidate(tried, outline, travel, demand)
+        return Search(tried, rows, outline.names, outline.decoupled, lambda _: None, effort)
+
     try:
-        loop, search = _first_search(loop, outline, travel, demand)
+        search, loop, _ = begin_search(loop, outline, search_for)
         found = accept(loop, search.propose, system.state_names)
     except np.linalg.LinAlgError as error:
         raise SafeMpcError(f"the search broke down ({error})") from None

@@ -99,7 +99,7 @@ class Search:
         #: The share of runs that failed in each round so far.
         self._shares: list[float] = []
         self._stuck = 0
-        self._loop, self._rows, self._rng = loop, rows, np.random.default_rng(1)
+        self._loop, self.rows, self._rng = loop, rows, np.random.default_rng(1)
         self._states = np.arange(len(loop.constraints.limits))
         self._inputs = input_limits(loop)
         self._speeds = np.flatnonzero(~loop.watched.normals[:, ::2].any(axis=1))
@@ -119,7 +119,7 @@ class Search:
 
     def allow_for_wandering(self) -> None:
         """Keep as far from the limits as the plant strays from a rest point."""
-        rows = self._rows
+        rows = self.rows
         self._require_stable_setpoint()
         set_offsets(self._loop, rows, self._rng, self._effort.lenient)
         if self._decoupled:
@@ -134,13 +134,13 @@ class Search:
         while clean < self._effort.clean:
             if verdict is not None and verdict.failed.any():
                 self._repair(verdict)
-            verdict = self._try(self._rows.safe_set(), verdict)
+            verdict = self._try(self.rows.safe_set(), verdict)
             clean = 0 if verdict.failed.any() else clean + 1
-        self._rows.prune()
+        self.rows.prune()
         if self._effort.closed:
-            self._rows.close()
-            self._rows.prune()
-        return self._rows.safe_set()
+            self.rows.close()
+            self.rows.prune()
+        return self.rows.safe_set()
 
     def _try(self, safe_set: SafeSet, last: Verdict | None) -> Verdict:
         """The worst runs of the last round breed on, so all rounds climb further than one can."""
@@ -156,7 +156,7 @@ class Search:
         return verdict
 
     def _repair(self, verdict: Verdict) -> None:
-        rows, shares, failed = self._rows, self._shares, verdict.failed
+        rows, shares, failed = self.rows, self._shares, verdict.failed
         number = len(shares)
         self._progress(f"round {number + 1}: {failed.sum()} of {len(failed)} runs fail")
         shares.append(failed.mean())
@@ -193,7 +193,7 @@ class Search:
 
     def _retreat(self, runs: Runs, outcomes: Outcomes, failed: Array, lost: Array) -> None:
         """Spare the inputs that runs which failed had saturated. For the others, move limits in."""
-        rows = self._rows
+        rows = self.rows
         saturated = self._spare(runs[failed])
         # Saturation may be no more than a coincidence, so those runs count a little too.
         steps = np.where(saturated, _RETREAT / 5, _RETREAT)[:, None]
@@ -209,7 +209,7 @@ class Search:
 
         The gain differs between rest points, so each row is made from that run's own.
         """
-        rows, backup = self._rows, self._loop.backup
+        rows, backup = self.rows, self._loop.backup
         errors, m = runs.starts - backup.state_at(runs.rests), len(backup.gain)
         room, saturated = rows.room(runs.rests).clip(TINY), np.zeros(len(errors), dtype=bool)
         for owner in self._inputs:
@@ -230,7 +230,7 @@ class Search:
 
     def _cut(self, safe_set: SafeSet, runs: Runs, outcomes: Outcomes, usable: Array) -> None:
         """For runs that overshot a limit, add the row that their own plant calls for."""
-        rows, backup = self._rows, self._loop.backup
+        rows, backup = self.rows, self._loop.backup
         errors, room = runs.starts - backup.state_at(runs.rests), rows.room(runs.rests)
         home = safe_set.towards(backup.home).relative_to(backup.setpoint).normals
         metric, size = home.T @ home, errors.shape[1]
