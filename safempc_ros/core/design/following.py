@@ -23,9 +23,8 @@ from .candidate import candidate
 from .gains import begin_search
 from .search import Effort, Search
 
-# The machine may be waiting, so these give up a little room for time.
-_EFFORT = Effort(most=20, precise=4, clean=1, closed=True)
-_EFFORT_WITH_FORCE = _EFFORT._replace(precise=2, deeper=0.05, lenient=True)
+# The machine may be waiting, so this gives up a little room for time.
+_EFFORT = Effort(most=20, precise=1, clean=1, closed=True, deeper=0.07, blunt=0.94)
 # A learned plant bears a backup policy that saturates for a moment. One that is driven in every
 # joint bears more, since none of its joints has to be balanced through another.
 _DEMAND, _DEMAND_IF_DRIVEN = 1.4, 1.8
@@ -126,7 +125,7 @@ def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
     outline = replace(outline, caps=outline.caps.intersect(near))
     if number > 0 and not outline.decoupled:
         demand = _DEMAND_IF_DRIVEN if system.backup.drives_every_joint else _DEMAND
-    effort = _EFFORT_WITH_FORCE if plants.band.bound.any() else _EFFORT
+    effort = _EFFORT._replace(lenient=bool(plants.band.bound.any()))
 
     def search_for(tried: BackupLoop) -> Search:
         rows = candidate(tried, outline, travel, demand)

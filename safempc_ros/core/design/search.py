@@ -38,8 +38,6 @@ _PATIENCE, _MOST, _HARDLY = 3, 0.5, 0.9
 _MOST_STUCK = 8
 # A run that comes within this share of a limit's offset is repaired too, so that fresh ones pass.
 _CLOSE = 0.1
-# After twice the precise rounds, each leaves only this share of every row's room.
-_BLUNT = 0.97
 _CUTS_PER_ROUND = 20
 # What fewer failed runs than this have in common may be chance.
 _TELLING = 8
@@ -68,6 +66,7 @@ class Effort(NamedTuple):
         closed: Whether a set gets the rows of `Rows.close`, which take time in every step too.
         deeper: The share of its room by which a failed run is cut off more, since worse ones lie
             beside it.
+        blunt: After twice the precise rounds, each leaves only this share of every row's room.
         lenient: As in `set_offsets`.
     """
 
@@ -76,6 +75,7 @@ class Effort(NamedTuple):
     clean: int = 2
     closed: bool = False
     deeper: float = 0.02
+    blunt: float = 0.97
     lenient: bool = False
 
 
@@ -189,7 +189,7 @@ class Search:
             self._shrinking.where_telling(rows, runs, failed)
         self._cut(safe_set, runs, outcomes, ~lost)
         if number >= 2 * self._effort.precise:
-            rows.shares *= _BLUNT
+            rows.shares *= self._effort.blunt
 
     def _retreat(self, runs: Runs, outcomes: Outcomes, failed: Array, lost: Array) -> None:
         """Spare the inputs that runs which failed had saturated. For the others, move limits in."""
