@@ -18,6 +18,7 @@ from ..core.safety.controller import FALLBACK, PLANNED, STOP, Decision
 from ..core.safety.estimator import Estimate
 from ..core.safety.system import System
 from ..core.safety.tube import Start, Tube
+from ..core.safety.watching.monitor import WAITING
 from ..loop.handover import decision_from, taken_over
 
 TOLERANCE = 1e-9
@@ -232,7 +233,7 @@ class Auditor:
         loop.planner.restore(np.array(status.warm))
         self._repeating.evaluations = np.inf if self.what_if else status.evaluations
         # Reasons to wait that come from a longer past than one step has.
-        waits = status.reason.startswith((controller.DISTRUSTED, NO_SAFE_SET, "waiting"))
+        waits = status.reason.startswith((NO_SAFE_SET, "waiting")) or WAITING in status.reason
         measured, age, desired = arguments
         return loop.step(measured, age, desired, status.reason if waits else status.hold)
 

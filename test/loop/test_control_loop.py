@@ -10,7 +10,6 @@ from loops import KEEPS_ITS_SET
 from safempc_ros import InputError, SafeMpcError, SafetyFilter, Simulation, Simulator, load_plant
 from safempc_ros.cli import main
 from safempc_ros.core.planning.planner import Controller
-from safempc_ros.core.safety.controller import DISTRUSTED
 from safempc_ros.loop.episode import Episode
 
 
@@ -123,7 +122,7 @@ def test_a_new_payload_leads_to_the_backup_policy_until_a_model_is_validated():
     old, log = simulation.controller.model, Episode()
     simulation.simulator.parameters["payload"] = 0.0
     decisions = [simulation.step(log) for _ in range(150)]
-    first = log.reasons.index(DISTRUSTED)
+    first = log.reasons.index("repeated tube breaches: waiting for a validated model")
     assert sum(each.breach for each in decisions[: first + 1]) == 3
     assert "planned" not in log.modes[first : first + 29]
     assert simulation.controller.model.validation > old.validation

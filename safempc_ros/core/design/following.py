@@ -23,8 +23,10 @@ from .candidate import candidate
 from .gains import begin_search
 from .search import Effort, Search
 
-# The machine may be waiting, so this gives up a little room for time.
-_EFFORT = Effort(most=20, precise=1, clean=1, closed=True, deeper=0.07, blunt=0.94)
+_EFFORT = Effort(most=20, precise=5, clean=1, closed=True)
+# The machine may be waiting. Rounds take long with a force, or with more than so many states, so a
+# little room is then given up for time.
+_HASTY, _FEW_STATES = _EFFORT._replace(precise=1, deeper=0.07, blunt=0.94), 4
 # A learned plant bears a backup policy that saturates for a moment. One that is driven in every
 # joint bears more, since none of its joints has to be balanced through another.
 _DEMAND, _DEMAND_IF_DRIVEN = 1.4, 1.8
@@ -125,7 +127,9 @@ def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
     outline = replace(outline, caps=outline.caps.intersect(near))
     if number > 0 and not outline.decoupled:
         demand = _DEMAND_IF_DRIVEN if system.backup.drives_every_joint else _DEMAND
-    effort = _EFFORT._replace(lenient=bool(plants.band.bound.any()))
+    effort = _EFFORT if system.prior.states <= _FEW_STATES else _HASTY
+    if plants.band.bound.any():
+        effort = _HASTY._replace(lenient=True)
 
     def search_for(tried: BackupLoop) -> Search:
         rows = candidate(tried, outline, travel, demand)

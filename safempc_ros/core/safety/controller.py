@@ -19,11 +19,10 @@ from .estimator import Estimate, Review, advance, first_estimate, known_from
 from .system import System
 from .tube import Start, Tube
 from .tubes import Tubes
-from .watching.monitor import Monitor
+from .watching.monitor import LASTING_FORCE, Monitor
 from .watching.plausibility import Plausibility
 
 PLANNED, FALLBACK, BACKUP, STOP = "planned", "fallback", "backup", "stop"
-DISTRUSTED = "repeated tube breaches: waiting for a validated model"
 INFEASIBLE = "no feasible plan"
 
 
@@ -220,7 +219,7 @@ class Controller:
             decision = Decision(system.stop_command, STOP, watch.fault, known, rest, suspect=True)
         else:
             hold = "no fresh state" if measured is None else hold or watch.doubt
-            hold = hold or (DISTRUSTED if self.monitor.distrusted else self._objection)
+            hold = hold or self.monitor.reason or self._objection
             centred, near = self._centred(known, rest)
             plan, reason, asked = None, hold, None
             if not hold:
@@ -313,7 +312,7 @@ class Controller:
         # model is the plant file, so whatever speaks against that speaks against the model.
         hidden = not self.system.noise.direct.all()
         if hidden and self.plausibility.lasting and not self.model.validation:
-            alarm |= self.monitor.refute()
+            alarm |= self.monitor.distrust(LASTING_FORCE)
         point = np.concatenate([before.reading, before.observed[len(before.reading) :], last.input])
         queued, m = self.system.family.dynamics.queued, len(last.input)
         change = last.input - (before.state[-m:] if queued else before.previous_input)
