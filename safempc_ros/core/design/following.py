@@ -24,9 +24,9 @@ from .gains import begin_search
 from .search import Effort, Search
 
 _EFFORT = Effort(most=20, precise=5, clean=1, closed=True)
-# The machine may be waiting. Rounds take long with a force, or with more than so many states, so a
-# little room is then given up for time.
-_HASTY, _FEW_STATES = _EFFORT._replace(precise=1, deeper=0.07, blunt=0.94), 4
+# The machine may be waiting. Rounds take long with a force, or in a set of many rows, so a little
+# room is then given up for time.
+_HASTY, _FEW_ROWS = _EFFORT._replace(most=14, precise=1, deeper=0.07, blunt=0.94), 160
 # A learned plant bears a backup policy that saturates for a moment. One that is driven in every
 # joint bears more, since none of its joints has to be balanced through another.
 _DEMAND, _DEMAND_IF_DRIVEN = 1.4, 1.8
@@ -127,7 +127,7 @@ def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
     outline = replace(outline, caps=outline.caps.intersect(near))
     if number > 0 and not outline.decoupled:
         demand = _DEMAND_IF_DRIVEN if system.backup.drives_every_joint else _DEMAND
-    effort = _EFFORT if system.prior.states <= _FEW_STATES else _HASTY
+    effort = _EFFORT if len(system.declared.safe_set.rows.limits) <= _FEW_ROWS else _HASTY
     if plants.band.bound.any():
         effort = _HASTY._replace(lenient=True)
 
