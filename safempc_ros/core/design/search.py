@@ -27,7 +27,7 @@ from ..safety.verification.verdict import (
 )
 from .rows import Rows, input_limits
 from .shrinking import Shrinking
-from .travel import drop_bad_rests
+from .travel import drop_bad_rests, end_travel_before
 from .wandering import set_offsets
 
 # A round draws this many times fewer runs than an acceptance.
@@ -45,6 +45,8 @@ _TELLING = 8
 _FEW = 0.1
 # A start this near its rest point, as a share of the way to the boundary, gives no direction.
 _AIMLESS = 0.25
+# One that still overshoots by this share of a limit's room has a rest point that cannot be held.
+_GREEDY = 0.3
 # Decoupled joints leave at least this share of their speed for the others to disturb it by. In one
 # round a limit moves in by at most this share.
 _JOSTLED, _RETREAT = 0.32, 0.04
@@ -228,6 +230,14 @@ class Search:
                 used[errors @ row > room[:, owner]] = 0.0
         return saturated
 
+    def _allow_for_straying(self, owner: int, rest: Array, more: float) -> None:
+        """All rest points share a limit's offset, so one that needs far more of it is dropped."""
+        rows, before = self.rows, self.rows.travel.copy()
+        if more > _GREEDY:
+            end_travel_before(self._loop.backup, rows, rest[None], lambda _: np.ones(1, dtype=bool))
+        if (rows.travel == before).all():
+            rows.offsets[owner] += more
+
     def _cut(self, safe_set: SafeSet, runs: Runs, outcomes: Outcomes, usable: Array) -> None:
         """For runs that overshot a limit, add the row that their own plant calls for."""
         rows, backup = self.rows, self._loop.backup
@@ -243,7 +253,7 @@ class Search:
                 if over[k := int(over.argmax())] <= 0:
                     break
                 if np.abs(home @ errors[k]).max() < _AIMLESS:
-                    rows.offsets[owner] += over[k] + pads[k]
+                    self._allow_for_straying(owner, runs.rests[k], over[k] + pads[k])
                     break
                 step = int(steps[k])
                 (plant,) = at_rest(

@@ -62,7 +62,9 @@ def _is_worth_a_search(system: System, last: Certificate, plants: Plants, points
     if is_local(system, before):
         with np.errstate(invalid="ignore"):  # A joint without a force is known everywhere.
             further = (plants.band.known(0.0) - before.band.known(0.0))[:, free // 2] * [[-1], [1]]
-        if (further > _FURTHER * np.ptp(system.terminal.extent, axis=0)[free]).any():
+        # A set that ends short of the goal must keep up with the data, or that would never grow.
+        least = _FURTHER * _covers_the_task(system, before)
+        if (further > least * np.ptp(system.terminal.extent, axis=0)[free]).any():
             return True
     doubts = [each.changes(points)[1].mean(axis=0) for each in (plants, before)]
     return bool((doubts[0] / (doubts[1] + TINY)).mean() < _NARROWER)
