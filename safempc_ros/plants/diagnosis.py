@@ -1,6 +1,7 @@
 """Finds the declaration that leaves a plant without a safe set, and a value that would pass."""
 
 import copy
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from .variables import Document
 _SHARES, _LEAST_SHARE = (0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05), 0.02
 # A value that barely passes would take many rounds. The next smaller one is quicker to find.
 _MOST_SEARCHES, _ROUNDS = 8, 15
+_FORCES = ("unknown_force", "unknown_acceleration")
 
 
 class _Change(NamedTuple):
@@ -52,8 +54,6 @@ def _changes(document: Document, equations: Equations, share: float) -> Iterator
             "bias",
             "dry_friction",
             "lag",
-            "unknown_force",
-            "unknown_acceleration",
         ):
             paths[f"{key} of joint '{joint['name']}'"] = "joints", k, key
     for title, (*parents, last) in (paths | {"noise": ("noise",)}).items():
@@ -64,6 +64,13 @@ def _changes(document: Document, equations: Equations, share: float) -> Iterator
         if section[last]:
             section[last] = _rounded(_scaled(section[last], share))
             yield _Change(title, section[last], changed, equations)
+    # Forces on several joints tend to do the same harm, so no single one would show.
+    changed, forces = copy.deepcopy(document), {}
+    for joint, key in itertools.product(changed["joints"], _FORCES):
+        if joint[key]:
+            joint[key] = forces[joint["name"]] = _rounded(joint[key] * share)
+    if forces:
+        yield _Change("the joints' unknown forces", forces, changed, equations)
     middle, radius = (
         (equations.lower + equations.upper) / 2,
         (equations.upper - equations.lower) / 2,

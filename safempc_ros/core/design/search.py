@@ -232,10 +232,11 @@ class Search:
 
     def _allow_for_straying(self, owner: int, rest: Array, more: float) -> None:
         """All rest points share a limit's offset, so one that needs far more of it is dropped."""
-        rows, before = self.rows, self.rows.travel.copy()
-        if more > _GREEDY:
-            end_travel_before(self._loop.backup, rows, rest[None], lambda _: np.ones(1, dtype=bool))
-        if (rows.travel == before).all():
+        rows, backup = self.rows, self._loop.backup
+        far = np.abs(rest - backup.home)[backup.free] > _AIMLESS * np.ptp(rows.travel, axis=0) / 2
+        if more > _GREEDY and far.any():
+            end_travel_before(backup, rows, rest[None], lambda _: np.ones(1, dtype=bool))
+        else:
             rows.offsets[owner] += more
 
     def _cut(self, safe_set: SafeSet, runs: Runs, outcomes: Outcomes, usable: Array) -> None:

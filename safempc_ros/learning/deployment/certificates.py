@@ -18,6 +18,8 @@ POINTS = 240
 # A search takes seconds. It is worth that if it has at most this share of the doubt of the last
 # one, or if the data now reaches further by this share of the declared travel.
 _NARROWER, _FURTHER = 0.75, 0.01
+# Less will do for a set that cannot rest at the goal, since the data would never get there.
+_NARROWER_IF_SHORT, _FURTHER_IF_SHORT = 0.93, 0.0
 # The data speaks against some plants if it leaves them at more than this share of its points.
 _CONTRADICTED = 0.02
 # A set for an undeclared force allows for this much more, so that it lasts for the next models.
@@ -57,17 +59,18 @@ def still_holds(certificate: Certificate, plants: Plants, points: Array, alarmed
 
 def _is_worth_a_search(system: System, last: Certificate, plants: Plants, points: Array) -> bool:
     before, free = last.loop.plants, system.backup.free
+    narrower, least = _NARROWER, _FURTHER
+    if not last.safe_set.holds(last.loop.backup.rest_at(system.task.goal[free])[0]):
+        narrower, least = _NARROWER_IF_SHORT, _FURTHER_IF_SHORT
     if last.number > 0:
         points = last.safe_set.points(np.random.default_rng(0), POINTS)
     if is_local(system, before):
         with np.errstate(invalid="ignore"):  # A joint without a force is known everywhere.
             further = (plants.band.known(0.0) - before.band.known(0.0))[:, free // 2] * [[-1], [1]]
-        # A set that ends short of the goal must keep up with the data, or that would never grow.
-        least = _FURTHER * _covers_the_task(system, before)
         if (further > least * np.ptp(system.terminal.extent, axis=0)[free]).any():
             return True
     doubts = [each.changes(points)[1].mean(axis=0) for each in (plants, before)]
-    return bool((doubts[0] / (doubts[1] + TINY)).mean() < _NARROWER)
+    return bool((doubts[0] / (doubts[1] + TINY)).mean() < narrower)
 
 
 def _wide(system: System, plants: Plants, number: int) -> Certificate:
