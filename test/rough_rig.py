@@ -54,6 +54,7 @@ class Rig:
     late: float = 0.0
     lag: float = 0.0
     friction: float = 0.0
+    spring: float = 0.0
     noise: tuple = (0.0, 0.0, 0.0, 0.0)
     resolution: tuple = (0.0, 0.0)
     excitation: float = 2.0
@@ -85,7 +86,7 @@ class Rig:
                 rows.append([*row, force])
             s, c = math.sin(theta), math.cos(theta)
             mass = 1.1 + 0.22 * s * s
-            push = force - v + 0.22 * s * (0.4 * omega**2 + 9.81 * c)
+            push = force - v - self.spring * x + 0.22 * s * (0.4 * omega**2 + 9.81 * c)
             # Friction stops the cart if it can, and holds 1.3 times as much at rest.
             most = self.friction * (1.3 if abs(v) < 1e-9 else 1)
             a = (push + min(max(-push - mass * v / h, -most), most)) / mass

@@ -11,6 +11,8 @@ from recordings import rewrite
 from rosbags.highlevel import AnyReader
 
 from safempc_ros.analysis.bag import Bag
+from safempc_ros.analysis.replay import replay
+from safempc_ros.analysis.report.figures import FIGURES
 
 
 def test_a_recording_is_a_standard_bag_with_its_definitions(recorded):
@@ -39,6 +41,7 @@ def test_replay_reproduces_the_run_without_ros(recorded, tmp_path):
     assert (result.status, result.problems, result.differences, result.unchecked) == (0, [], [], 0)
     assert result.largest_difference == 0.0
     assert result.readable >= 150
+    assert result.certificates and min(result.certificates) > 0
     assert result.certified >= sum(each["modes"].count("planned") for each in result.episodes) > 0
     for live, replayed in zip(recorded[1].episodes, result.episodes, strict=True):
         assert live == {key: replayed[key] for key in live}
@@ -113,10 +116,37 @@ def test_the_report_is_self_contained_and_text_stays_text(recorded, tmp_path):
     )
     assert "&lt;script&gt;" in page
     assert not any(markup in page for markup in ("<script", "<b>", "http://", "https://"))
-    assert page.count('src="data:image/png') == 5
+    assert page.count('src="data:image/png') == 8
     assert sum(row["phase"] == "episode" for row in rows) == 150
     assert max(float(row["rest_x"]) for row in rows) > 2
     assert "'=<script>alert(1)</script>" in [row["reason"] for row in rows]
+
+
+def test_the_report_shows_what_was_learned_with_units_and_goals(recorded):
+    found = replay(recorded[0])
+    panels = {name: draw(found).axes for name, draw in FIGURES.items()}
+    mass = next(each for each in panels["Parameters"] if each.get_ylabel() == "cart_mass\n(kg)")
+    intervals = np.array(mass.collections[0].get_segments())[:, :, 1]
+    assert len(intervals) >= 2 and (intervals[:, 0] < 0.5).all() and (intervals[:, 1] > 0.5).all()
+    assert [each.get_xlabel() for each in panels["Unknown forces"][:3]] == [
+        "x (m)",
+        "v (m/s)",
+        "force (N)",
+    ]
+    before, after, *_ = (bar.get_width() for bar in panels["The usable set"][0].patches)
+    assert before < after <= 6
+    for name in ("The usable set", *list(FIGURES)[:2]):
+        assert any(line.get_label().startswith("goal") for line in panels[name][0].lines), name
+
+
+@pytest.mark.thorough
+def test_a_forged_certificate_in_a_recording_is_found(recorded, tmp_path):
+    def edit(topic, number, message):
+        if topic == "/model_in_use" and len(message.certificate_sizes):
+            message.scale = 3 * message.scale
+
+    problems = replay(rewrite(recorded[0], tmp_path / "bag", edit)).problems
+    assert any("is not for all plants" in each["problem"] for each in problems)
 
 
 @pytest.mark.slow

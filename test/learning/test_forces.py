@@ -4,11 +4,14 @@ import re
 
 import numpy as np
 import pytest
-from cables import FORCES, SIZE, cabled, cost, fresh, learned_on
+from cables import FORCES, PATH, SIZE, cabled, cost, fresh, learned_on, truth_with
 from excitation import lift, record, singly
 from helpers import thorough
+from loops import KEEPS_ITS_SET, closed_loop
 
-from safempc_ros import InputError, SafeMpc, Simulator, predict
+from safempc_ros import InputError, SafeMpc, Simulator, load_plant, predict
+from safempc_ros.learning import physical
+from safempc_ros.learning.estimates import estimates
 from safempc_ros.core.model.curves import KINDS, KNOTS
 from safempc_ros.core.model.gp import Kernel
 from safempc_ros.learning.forces.terms import Likelihood, Term, matern_factor
@@ -82,6 +85,26 @@ def test_what_does_not_repeat_is_bounded_as_noise(tmp_path):
     assert "does not repeat" in verdict.reason and not verdict.warnings
     force = predict(plant, verdict.model, [0, 0], [21]).force
     assert force.lower < -1 and force.upper > 1
+
+
+@pytest.mark.parametrize(("mass", "force"), [(1.8, -0.5), (2.0, 0.0), (2.19, 0.45), (2.1, -0.4)])
+def test_at_rest_a_mass_is_known_as_well_as_the_forces_bound_allows(tmp_path, mass, force):
+    """Half a newton is the weight of 0.05 kg."""
+    plant = lift(tmp_path, {"unknown_force": 0.5})
+    simulator = Simulator(plant)
+    send = simulator.command
+    simulator.command = lambda applied, late: send(applied + force, late)
+    data = record(plant, 400, 0, truth={"mass": mass}, simulator=simulator)
+    model = physical.train(plant.system, data, plant.system.initial_model())[0].model
+    found = next(each for each in estimates(plant.system, model) if each.name == "mass")
+    assert abs(found.value - mass) <= found.margin + 0.01 < 0.08
+
+
+def test_a_dead_band_within_its_bound_is_not_taken_for_a_mass_outside_its_range():
+    changes = {"dynamics.parameters.inertia": {"value": 0.05, "range": [0.045, 0.055]}}
+    plant = load_plant(PATH, changes | KEEPS_ITS_SET | {"noise": [0.0005, 0.05]})
+    loop = closed_loop(plant, parameters=truth_with("dead_band")).learn(1)
+    assert not loop.learner.verdicts[-1].warnings
 
 
 def test_an_interval_holds_the_next_state_before_and_after_learning():

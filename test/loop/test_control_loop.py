@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import OPTIMUM, ROOT, breach_rate, slow, total
+from helpers import OPTIMUM, ROOT, breach_rate, slow, thorough, total
 from loops import KEEPS_ITS_SET
 
 from safempc_ros import InputError, SafeMpcError, SafetyFilter, Simulation, Simulator, load_plant
@@ -25,7 +25,17 @@ def test_the_cartpole_learns_safely(cartpole, seeds):
     assert total(episodes, "violations") == 0
     assert breach_rate(episodes) <= 0.001
     assert np.mean([each[2]["cost"] for each in runs]) <= 1.5 * OPTIMUM
-    assert np.mean([each[7]["cost"] for each in runs]) <= 1.2 * OPTIMUM
+    assert np.mean([each[7]["cost"] for each in runs]) <= 1.12 * OPTIMUM
+
+
+@pytest.mark.parametrize("width", [slow(0.3), thorough(0.5)])
+def test_a_wide_range_of_masses_costs_little_once_they_are_learned(width):
+    mass = {"value": 0.5, "range": [0.5 * (1 - width), 0.5 * (1 + width)]}
+    wide = {f"dynamics.parameters.{name}_mass": mass for name in ("cart", "pole")}
+    plant = load_plant("cartpole", wide)
+    episodes = [each.summary(plant.system) for each in Simulation(plant).episodes(4)]
+    assert total(episodes, "violations") == 0
+    assert episodes[3]["cost"] <= 1.15 * OPTIMUM < episodes[0]["cost"]
 
 
 @pytest.mark.parametrize("share", [0.2, *map(slow, (0, 1))])

@@ -5,10 +5,11 @@ from collections import Counter
 import numpy as np
 import pytest
 from cables import PATH, UNDECLARED, truth_with
-from loops import KEEPS_ITS_SET, plant
+from loops import KEEPS_ITS_SET, closed_loop, plant
 from machine import Machine
 
-from safempc_ros import SafeMpc, load_plant
+from safempc_ros import InputError, SafeMpc, load_plant
+from safempc_ros.cli import main
 from safempc_ros.loop.quarantine import Quarantine
 
 
@@ -62,11 +63,33 @@ def test_without_velocities_a_steady_force_raises_an_alarm_and_is_then_learned()
     link = load_plant(PATH, {"joints": [joint], "task.goal": {"link": 1.0}} | KEEPS_ITS_SET)
     mpc, machine = SafeMpc(link), Machine(link, truth_with("spring") | {"spring": 0.6})
     episode(mpc, machine, 100)
-    assert "waiting for a validated model" in mpc.reason
+    assert mpc.reason == "a lasting force that the plant file lacks: waiting for a validated model"
     assert mpc._controller.monitor.breaches < 3
     verdict = mpc.learn()
     assert "lack a force" in verdict and "frozen" not in verdict
     assert episode(mpc, machine, 100)["planned"] > 90
+
+
+def test_without_velocities_a_declared_force_leaves_the_estimate_no_worse_than_the_observer():
+    joint = {"name": "link", "input": "torque", "unknown_force": 0.25, "reports_velocity": False}
+    link = load_plant(PATH, {"joints": [joint], "noise": [1e-5, 0], "timing.delay": 0.02})
+    loop = closed_loop(link, parameters=truth_with("spring"))
+    starts = [each.start for each in loop.run(60)]
+    assert max(each.noise[1, 1] / each.observed_noise[1, 1] for each in starts) < 1.3**2
+    assert max(loop.estimate_norms) <= 1 and loop.planned > 0.95
+
+
+def test_a_gain_that_is_too_soft_for_a_declared_force_is_stiffened(capsys):
+    soft = "backup.state_weights=[0.05, 0.01]"
+    assert main(["check", str(PATH), "--set", soft]) == 0
+    said = capsys.readouterr().out
+    assert "times the weight on where it rests" in said and "left to the backup" not in said
+
+
+@pytest.mark.thorough
+def test_a_force_that_no_gain_bears_is_named_with_one_that_would_pass():
+    with pytest.raises(InputError, match=r"unknown forces: with \{'link': "):
+        load_plant(PATH, {"joints": [UNDECLARED["joints"][0] | {"unknown_force": 2.5}]})
 
 
 def test_too_little_data_says_what_is_needed():

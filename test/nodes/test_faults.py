@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import cables
 import numpy as np
 import pytest
 from helpers import slow, thorough, wait_for
@@ -14,6 +15,7 @@ from helpers import slow, thorough, wait_for
 from safempc_ros.learning.storage.model_format import encode_model
 from safempc_ros.learning.storage.store import Store
 from safempc_ros.nodes.common.endpoints import nanoseconds
+from safempc_ros import save_model
 
 
 def require(*command):
@@ -70,6 +72,23 @@ def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills)
         f"{run.truth()[:, 0].max():.2f} m"
     )
     assert "stop command" not in run.log("guard")
+    assert run.violations() == 0
+
+
+@pytest.mark.thorough
+@pytest.mark.alone
+def test_the_guard_takes_over_a_learned_gain_and_rest_point(graph, tmp_path):
+    save_model(cables.learned_on("spring").controller.model, tmp_path / "model.npz")
+    steps = "{task.steps: 2000}"
+    run = graph(plant=str(cables.PATH), model=str(tmp_path / "model.npz"), overrides=steps)
+    run.start("plant", "guard", "controller").status(phase="episode", step=60, mode="planned")
+    run.signal("controller")
+    wait_for(lambda: "died: taking over" in run.log("guard"))
+    run.run_for(2.5)
+    last = run.heard["status"][-1]
+    assert last.certificate > 0
+    assert not np.allclose(last.backup_gain, run.plant.system.backup.gain.ravel())
+    assert run.truth()[-1, 0] == pytest.approx(last.rest[0], abs=0.05)
     assert run.violations() == 0
 
 

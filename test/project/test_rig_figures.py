@@ -1,6 +1,7 @@
 """The command that gives the README's figures, and its judge."""
 
 import ast
+import itertools
 import math
 import subprocess
 import sys
@@ -25,6 +26,34 @@ def test_a_rig_ends_near_its_optimum_as_the_readme_says():
     status, row = figures(rig_file("direct_drive"), "--seeds", "1")
     assert (status, row["Violations"], row["Between ticks"], row["Remark"]) == (0, "0", "0", "")
     assert 1 <= float(row["Last cost"]) <= 1.27
+
+
+RIGS = "direct_drive", "short_cart", "rotary", "wide_arm"
+EFFECTS = "cogging", "offset", "spring", "drag", "dead_band"
+CASES = list(itertools.product(RIGS, ("declared", "plain"), EFFECTS))
+
+
+@pytest.mark.parametrize(
+    ("rig", "file", "effect"),
+    [
+        pytest.param(*case, marks=pytest.mark.slow if k else pytest.mark.thorough)
+        for k, case in enumerate(CASES)
+    ],
+)
+def test_an_effect_that_the_equations_lack_is_learned(rig, file, effect):
+    status, row = figures(rig_file(rig), "--seeds", "1", "--effect", effect, "--file", file)
+    assert (status, row["Remark"]) == (0, "") or file == "plain"
+    assert float(row["Last cost"]) <= min(1.2, 1.03 * float(row["First cost"]))
+    short, planned, chatter = (float(row[key][:-1]) for key in ("Short", "Planned", "Chatter"))
+    assert short <= 3 and planned >= 95 and chatter <= 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rig", RIGS)
+def test_a_rough_rig_learns_a_spring(rig):
+    options = "--seeds", "1", "--effect", "spring", "--file", "declared"
+    status, row = figures(rig_file(f"rough/{rig}"), *options)
+    assert status == 0 and float(row["Last cost"]) <= 1.35
 
 
 def mass_on_a_rail(folder, limit, stiffness, goal):

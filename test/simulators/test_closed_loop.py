@@ -52,14 +52,13 @@ def test_in_real_time_a_learned_model_reaches_the_goal(ros, sim, model_file):
 
 @pytest.mark.slow
 @MODES
-def test_every_episode_after_the_second_is_near_the_optimum(request, ros, harmonic, mode):
+def test_every_episode_after_the_second_is_near_the_optimum(ros, harmonic, mode):
     episodes = episodes_of("cartpole", "--sim", "gazebo", mode)
     assert total(episodes, "tube_breaches") == 0
     # In real time, the machine's timing adds to the cost.
     tolerance = 0.0 if mode == "--lockstep" else 0.02
-    assert max(each["cost"] for each in episodes[2:]) <= (1.2 + tolerance) * OPTIMUM
-    request.applymarker(pytest.mark.xfail(strict=True, reason="the safe set limits the lean"))
-    assert max(each["cost"] for each in episodes[2:]) <= 1.15 * OPTIMUM
+    assert max(each["cost"] for each in episodes[2:]) <= (1.15 + tolerance) * OPTIMUM
+    assert episodes[-1]["cost"] <= (1.12 + tolerance) * OPTIMUM
 
 
 @pytest.mark.slow

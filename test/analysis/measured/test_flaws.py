@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import yaml
+from excitation import lift
 from helpers import ROOT, safempc, shared_data
 from recordings import write_bag
 from rough_rig import Rig, commands, states, write_plant
@@ -68,6 +69,29 @@ def test_a_lag_is_told_from_a_delay(plant, tmp_path):
     assert 0.01 < lowest < 0.015 < highest < 0.02
     assert found.timing["delay"].value == pytest.approx(0.004, abs=0.0015)
     assert found.joints["slider"]["dry_friction"].value[0] == 0
+
+
+@pytest.mark.thorough
+def test_a_spring_that_the_equations_lack_is_no_lag(plant, tmp_path):
+    rig = Rig(readings=2, noise=NOISE, delay=0.013, spring=2.0)
+    largest = rig.spring * np.abs(rig.run()[0][:, 1]).max()
+    found = flaws_of(plant, tmp_path, rig)
+    (note,) = found.notes
+    assert note.startswith("the equations do not fit: the force on slider")
+    assert largest <= found.joints["slider"]["unknown_force"].value <= 1.5 * largest
+    assert found.timing["delay"].value == pytest.approx(0.013, abs=0.001)
+    assert found.joints["slider"]["lag"].value is None
+
+
+@pytest.mark.thorough
+def test_a_recording_in_lockstep_gives_the_true_delay(ros, tmp_path):
+    joint = {"reports_velocity": False, "resolution": 1e-4}
+    path, bag = lift(tmp_path, joint, {"delay": 0.01}).path, tmp_path / "bag"
+    task = "task={goal: {height: 0.3}, weights: [1, 0.01], episodes: 1, steps: 100}"
+    assert safempc("up", path, "--lockstep", "--record", bag, "--set", task).status == 0
+    declared = Declared.read(path)
+    found = identify(declared, [open_recording(bag, declared, Selection())])
+    assert found.timing["delay"].value == pytest.approx(0.01, abs=0.001)
 
 
 def test_a_rig_at_rest_shows_only_its_noise(plant, tmp_path):
