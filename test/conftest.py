@@ -1,3 +1,4 @@
+import contextlib
 import fcntl
 import json
 import logging
@@ -79,12 +80,24 @@ def learned(cartpole):
     return simulation
 
 
+@contextlib.contextmanager
+def made_once(tmp_path_factory, name):
+    """A path that all workers share, for one of them at a time."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    with open(folder / f"{name}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield folder / name
+
+
 @pytest.fixture(scope="session")
-def model_file(learned, tmp_path_factory):
+def model_file(request, tmp_path_factory):
+    """The model of `learned`."""
     from safempc_ros import save_model
 
-    path = tmp_path_factory.mktemp("model") / "cartpole.npz"
-    save_model(learned.controller.model, path)
+    with made_once(tmp_path_factory, "cartpole.npz") as path:
+        if not path.exists():
+            save_model(request.getfixturevalue("learned").controller.model, path)
     return path
 
 
@@ -121,11 +134,8 @@ def recorded(ros, tmp_path_factory):
     from helpers import safempc
     from launch_checks import EPISODES
 
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    bag, printed = folder / "recorded", folder / "recorded.json"
-    with open(folder / "recorded.lock", "w") as lock:  # One recording serves all workers.
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with made_once(tmp_path_factory, "recorded.json") as printed:
+        bag = printed.with_suffix("")
         if not printed.exists():
             result = safempc(
                 "up", "cartpole", "--episodes", EPISODES, "--lockstep", "--record", bag

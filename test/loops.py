@@ -21,8 +21,12 @@ FILES = Path(__file__).parent / "plants" / "files"
 def plant(name, follows=False):
     """A shipped plant, an example, or one of the tests' own.
 
+    `bare_arm` is the shipped arm without its unknown forces.
     A search for a safe set takes seconds, so its own follows no model unless a test asks.
     """
+    if name == "bare_arm":
+        joints = [{"name": each, "input": f"{each}_torque"} for each in ("shoulder", "elbow")]
+        return load_plant("arm", {"joints": joints} | KEEPS_ITS_SET)
     paths = (folder / f"{name}.yaml" for folder in (FILES, ROOT / "examples"))
     return load_plant(next(filter(Path.exists, paths), name), KEEPS_ITS_SET if not follows else {})
 

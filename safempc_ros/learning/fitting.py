@@ -172,6 +172,15 @@ class Fit:
         steps = self.filter().stacked(runs)
         return steps, smooth(self.prior.system, steps, steps.error)[0]
 
+    @property
+    def complexity(self) -> float:
+        """What the prior adds to `unlikeliness`, for the negative log marginal likelihood."""
+        root = self.prior.root
+        matrix = self.evidence.weighted(self.prior.mean, self.dependence)[0]
+        moved = np.linalg.lstsq(root, self.belief.mean - self.prior.mean, rcond=None)[0]
+        narrowing = np.linalg.slogdet(np.eye(root.shape[1]) + root.T @ matrix @ root)[1]
+        return float(narrowing + moved @ moved) / 2
+
     def given(self, evidence: Evidence) -> "Fit":
         """With the posterior that follows from this evidence."""
         belief = confine(condition(self.prior, evidence, self.dependence), self.margin)

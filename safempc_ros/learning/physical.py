@@ -153,7 +153,7 @@ def _lead_error(fit: Fit) -> Array:
     return np.asarray(np.abs(led + led @ leading.T - plain).max(axis=0))
 
 
-def _explains(fit: Fit, some: Transitions, usual_noise: Array) -> bool:
+def _explains(fit: Fit, some: Transitions, usual_noise: Array | float) -> bool:
     """Whether a fit explains some of its data as neither outliers nor more noise than usual."""
     system = fit.prior.system
     steps = fit.filter().stacked(Runs.cut(system, some))
@@ -175,16 +175,21 @@ def train(
     version, rows = previous.version + 1, alarm_rows(system, transitions)
     if not rows.stop:
         return _fitted(system, transitions, version, headroom, inherited)
-    verdict, fit = _fitted(system, transitions[rows.stop :], version, headroom)
-    if verdict.model is None or fit is None:
+    alarming, since = transitions[rows], transitions[rows.stop :]
+    if refusal := too_little(since):
+        return refusal, None
+    verdict, fit = _fitted(system, since, version, headroom)
+    model = verdict.model
+    changed = model and prediction_errors(system, model, alarming).coverage >= _EXPLAINED
+    # A force that nobody declared may be anything where there is no data, and so explains any step.
+    if model and changed and not model.found_forces.any():
         return verdict, fit
-    alarming = transitions[rows]
-    if prediction_errors(system, verdict.model, alarming).coverage >= _EXPLAINED:
-        return verdict, fit
-    # It was no change of the plant. If something that repeats explains all, it was no push either.
+    # If something that repeats explains all, it was neither a change of the plant nor a push.
     whole, whole_fit = _fitted(system, transitions, version, headroom, stale=rows.stop)
-    if whole_fit is not None and _explains(whole_fit, alarming, fit.unexplained):
+    if whole_fit is not None and _explains(whole_fit, alarming, fit.unexplained if fit else 0.0):
         return whole, whole_fit
+    if changed or fit is None:
+        return verdict, fit
     sizes = unexplained_force(fit, Runs.cut(system, alarming))
     sizes *= sizes / force_scales(system) == (sizes / force_scales(system)).max()
     advice = f"if it may come again, add {lines_to_add(system, sizes)}"

@@ -2,10 +2,11 @@
 
 import contextlib
 import copy
+import fcntl
 import hashlib
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -140,8 +141,28 @@ def _derived(document: Document, equations: Equations) -> dict[str, Any]:
     basis = _basis(document, equations)
     name = hashlib.sha256((basis + _code_version()).encode()).hexdigest()[:32]
     path = cache_dir() / "plants" / f"{name}.json"
-    if cached := read_checked(path):
-        return dict(json.loads(cached))
+    with _one_at_a_time(path):
+        if cached := read_checked(path):
+            return dict(json.loads(cached))
+        text = json.dumps(_designed(document, equations) | {"basis": basis})
+        with contextlib.suppress(OSError):
+            write_checked(path, text.encode())
+    return dict(json.loads(text))
+
+
+@contextlib.contextmanager
+def _one_at_a_time(path: Path) -> Iterator[None]:
+    """Processes that start together wait for the first one's search, and do not repeat it."""
+    with contextlib.ExitStack() as held:
+        if not path.exists():
+            with contextlib.suppress(OSError):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                fcntl.flock(held.enter_context(path.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
+                held.callback(path.with_suffix(".lock").unlink, missing_ok=True)
+        yield
+
+
+def _designed(document: Document, equations: Equations) -> dict[str, Any]:
     title = f"safempc: finding the safe set of {document['name']}"
     with tqdm(
         desc=title, bar_format="{desc} [{elapsed}{postfix}]", delay=2, leave=False, disable=False
@@ -152,14 +173,11 @@ def _derived(document: Document, equations: Equations) -> dict[str, Any]:
             bar.update()
 
         try:
-            text = json.dumps(Design(document, equations).derive(progress) | {"basis": basis})
+            return Design(document, equations).derive(progress)
         except NoSafeSetError as error:
             raise InputError(
                 f"safe_set: {error}. {diagnose(document, equations, progress)}"
             ) from None
-    with contextlib.suppress(OSError):
-        write_checked(path, text.encode())
-    return dict(json.loads(text))
 
 
 def _flaws(document: Document) -> Flaws:

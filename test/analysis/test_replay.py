@@ -95,9 +95,9 @@ def test_a_recording_that_began_late_under_other_names_is_audited(recorded, tmp_
 
 
 @pytest.mark.thorough
-def test_other_settings_show_what_would_have_been_decided(recorded, model_file):
+def test_other_settings_show_what_would_have_been_decided(first_seconds, model_file):
     for change in (("--beta", 12), ("--horizon", 1), ("--model", model_file)):
-        result = safempc("replay", recorded[0], *change)
+        result = safempc("replay", first_seconds, *change)
         assert result.status == 0
         assert len(result.differences) > 5
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from cables import FORCES, PATH, SIZE, cabled, cost, fresh, learned_on, truth_with
 from excitation import lift, record, singly
-from helpers import thorough
+from helpers import slow, thorough
 from loops import KEEPS_ITS_SET, closed_loop
 
 from safempc_ros import InputError, SafeMpc, Simulator, load_plant, predict
-from safempc_ros.learning import physical
-from safempc_ros.learning.estimates import estimates
 from safempc_ros.core.model.curves import KINDS, KNOTS
 from safempc_ros.core.model.gp import Kernel
+from safempc_ros.learning import physical
+from safempc_ros.learning.estimates import estimates
 from safempc_ros.learning.forces.terms import Likelihood, Term, matern_factor
 from safempc_ros.learning.hyperparameters import gpy_model
 from safempc_ros.learning.learner import Learner
@@ -51,7 +51,7 @@ def test_a_declared_force_is_learned_where_there_is_data_and_bounded_elsewhere(e
     assert (far.lower, far.upper) == pytest.approx((-0.25, 0.25))
 
 
-@pytest.mark.parametrize("effect", ["spring", *map(thorough, ["cogging", "drag", "dead_band"])])
+@pytest.mark.parametrize("effect", ["spring", thorough("cogging"), slow("drag"), slow("dead_band")])
 def test_a_force_that_nobody_declared_is_learned_with_the_line_to_add(effect):
     loop = learned_on(effect, declared=False)
     verdict = loop.learner.verdicts[-1]

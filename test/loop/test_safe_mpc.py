@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, slow
 
 from safempc_ros import InputError, SafeMpc, SafeMpcError, Simulation, Simulator
 
@@ -65,7 +65,7 @@ def test_a_missing_state_is_bridged(cartpole):
     assert mpc.reason == "no fresh state"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", slow("docs/python.md")])
 def test_the_examples_learn(page):
     names = {}
     exec(re.search("```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1], names)

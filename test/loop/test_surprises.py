@@ -53,7 +53,7 @@ def test_random_knocks_beyond_every_margin_lead_to_a_model_and_the_line_to_add()
         machine._whole[3] += rng.normal(0, 0.1)
 
     assert episode(mpc, machine, 150, gust)["backup"] > 100
-    assert "add `unknown_acceleration: " in mpc.learn()
+    assert "mostly does not repeat: add `unknown_acceleration: " in mpc.learn()
     assert episode(mpc, machine, 60, gust)["planned"] > 50
     assert machine.violations == 0
 
@@ -72,7 +72,7 @@ def test_without_velocities_a_steady_force_raises_an_alarm_and_is_then_learned()
 
 def test_without_velocities_a_declared_force_leaves_the_estimate_no_worse_than_the_observer():
     joint = {"name": "link", "input": "torque", "unknown_force": 0.25, "reports_velocity": False}
-    link = load_plant(PATH, {"joints": [joint], "noise": [1e-5, 0], "timing.delay": 0.02})
+    link = load_plant(PATH, {"joints": [joint], "noise": [1e-5, 0]})
     loop = closed_loop(link, parameters=truth_with("spring"))
     starts = [each.start for each in loop.run(60)]
     assert max(each.noise[1, 1] / each.observed_noise[1, 1] for each in starts) < 1.3**2

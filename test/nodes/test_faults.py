@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 from helpers import slow, thorough, wait_for
 
+from safempc_ros import save_model
 from safempc_ros.learning.storage.model_format import encode_model
 from safempc_ros.learning.storage.store import Store
 from safempc_ros.nodes.common.endpoints import nanoseconds
-from safempc_ros import save_model
 
 
 def require(*command):
@@ -224,7 +224,7 @@ def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, opt
     require("unshare", "--mount", "mount", "-t", "tmpfs", "none", "/mnt")
     disk = tmp_path / "disk"
     disk.mkdir()
-    run = graph(overrides="task.steps=25", record=str(disk / "bag"))
+    run = graph(overrides="task.steps=25;safe_set.follows_model=false", record=str(disk / "bag"))
     run.set("learner", store=str(disk / "store"))
     for name in ("learner", "recorder"):
         run.prefix(

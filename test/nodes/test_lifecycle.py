@@ -151,9 +151,8 @@ def test_the_limit_in_the_way_of_a_goal_is_named_once(graph, model_file):
 
 @pytest.mark.thorough
 def test_filter_mode_takes_commands_from_a_topic(graph, model_file):
-    run = graph(
-        model=str(model_file), overrides="task.objective=filter;task.steps=40", drive_back=True
-    ).start()
+    changes = "task.objective=filter;task.steps=40;safe_set.follows_model=false"
+    run = graph(model=str(model_file), overrides=changes, drive_back=True).start()
     assert run.status(phase="episode").reason == "no desired command"
     wish = [0.0625]
     run.listen("status", lambda _: run.publish("desired_command", data=wish))

@@ -22,10 +22,11 @@ def figures(*arguments):
     return done.returncode, dict(zip(header, row, strict=True))
 
 
+@pytest.mark.thorough
 def test_a_rig_ends_near_its_optimum_as_the_readme_says():
     status, row = figures(rig_file("direct_drive"), "--seeds", "1")
     assert (status, row["Violations"], row["Between ticks"], row["Remark"]) == (0, "0", "0", "")
-    assert 1 <= float(row["Last cost"]) <= 1.27
+    assert 1 <= float(row["Last cost"]) <= 1.03
 
 
 RIGS = "direct_drive", "short_cart", "rotary", "wide_arm"

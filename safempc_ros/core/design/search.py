@@ -254,7 +254,7 @@ class Search:
                 if over[k := int(over.argmax())] <= 0:
                     break
                 if np.abs(home @ errors[k]).max() < _AIMLESS:
-                    self._allow_for_straying(owner, runs.rests[k], over[k] + pads[k])
+                    self._allow_for_straying(int(owner), runs.rests[k], over[k] + pads[k])
                     break
                 step = int(steps[k])
                 (plant,) = at_rest(

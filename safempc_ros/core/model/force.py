@@ -143,7 +143,7 @@ class Band:
         for joint in np.flatnonzero(self.bound) if self.grid else ():
             assert self.grid is not None
             knots, own = self.grid.knots[joint, POSITION], self.novelty[joint, POSITION]
-            fine = np.linspace(knots[0], knots[-1], 10 * KNOTS)
+            fine = np.union1d(np.linspace(knots[0], knots[-1], 10 * KNOTS), knots)
             if len(inside := fine[np.interp(fine, knots, own) <= novelty]):
                 ends[:, joint] = inside[[0, -1]]
         return ends

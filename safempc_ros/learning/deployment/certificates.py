@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.arrays import TINY, Array
 from ...core.design.following import RESTING_NOVELTY, certificate_for, is_local
+from ...core.model.curves import KINDS, KNOTS, POSITION
 from ...core.safety.certificate import Certificate
 from ...core.safety.certified import NO_SAFE_SET, under
 from ...core.safety.system import System
@@ -84,9 +85,14 @@ def _wide(system: System, plants: Plants, number: int) -> Certificate:
 
 
 def _covers_the_task(system: System, plants: Plants) -> bool:
-    free, (lowest, highest) = system.backup.free, plants.band.known(RESTING_NOVELTY)
-    ends = np.array([system.task.start, system.task.goal])[:, free]
-    return bool(((lowest[free // 2] <= ends) & (ends <= highest[free // 2])).all())
+    """Whether the data reaches all the way from the start to the goal."""
+    band, task, joints = plants.band, system.task, system.backup.free // 2
+    if band.grid is None:
+        return True
+    way = np.linspace(task.start, task.goal, KNOTS)[:, ::2]
+    novelty = band.grid.lines(band.novelty[..., None], way[..., None].repeat(KINDS, axis=-1))
+    known = (novelty[:, :, POSITION, 0] <= RESTING_NOVELTY) | (band.bound == 0)
+    return bool(known[:, joints].all())
 
 
 def choose(

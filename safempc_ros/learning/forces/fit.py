@@ -131,7 +131,9 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
         fit, misfit = tried, found
         if last == (last := sorted((*each[:2], each.factor.shape[1]) for each in terms)):
             break
-    return fit
+    # Begun calm, terms can also stand in for noise.
+    noisy, steps, _ = before.refined(runs, _ROUNDS)
+    return fit if misfit + fit.complexity < unlikeliness(steps) + noisy.complexity else before
 
 
 def _beyond_parameters(belief: Belief, points: Array) -> Array:

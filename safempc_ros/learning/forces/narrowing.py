@@ -45,8 +45,10 @@ def narrowed(belief: Belief, beta: float) -> Belief:
         others, moves = belief.covariance - np.outer(line, line), np.outer(beta * _PLACES, line)
         values = belief.mean[p] + moves[:, p]
         declared = (lower[p] <= values) & (values <= upper[p])
-        kept = _PLACES[declared & _force_is_declared(belief, moves, others, beta)]
-        if len(kept):
+        bounded = _force_is_declared(belief, moves, others, beta)
+        # The tube cuts a parameter to its range by itself, and keeps the corners as it does.
+        telling = p >= family.forces.start or not bounded[declared].all()
+        if telling and len(kept := _PLACES[declared & bounded]):
             half = np.clip(np.ptp(kept) / 2 + _PLACES[1] - _PLACES[0], _LEAST_KEPT, 1.0)
             mean = belief.mean + beta * line * (kept[0] + kept[-1]) / 2
             belief = replace(belief, mean=mean, covariance=others + half**2 * np.outer(line, line))

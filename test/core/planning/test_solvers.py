@@ -38,6 +38,7 @@ CASES = [
     ("rough_link", "quadratic", {}),
     ("late_link", "quadratic", {}),
     ("arm", "quadratic", {}),
+    ("bare_arm", "quadratic", {}),
 ]
 
 

@@ -88,7 +88,7 @@ def test_ascended_runs_start_in_the_set_and_none_ends_lower_than_it_began(certif
     assert certificate.safe_set.relative.excess(pairs).max() < 1e-6
     before, after = (
         overshoots(loop, each.lasting(loop.settling_steps // 2))[np.arange(len(runs)), limits]
-        for each in (runs, ascended)
+        for each in (replace(runs, swapped=runs.parameters), ascended)
     )
     assert (after >= before - 1e-6).all()
     assert np.mean(after > before + 1e-3) > 0.5

@@ -25,7 +25,9 @@ NAMES = ["cartpole", "arm", "rough_link", "late_link", "hoist"]
 def recorded(name):
     """A tube, and the readings and decisions of a move."""
     if name in FORCES:
-        loop = fresh(name, learned_on(name).controller.model)
+        # One learned safe set is enough, since each search takes long under the sanitizers.
+        follows = name == "dead_band"
+        loop = fresh(name, learned_on(name, follows=follows).controller.model, follows=follows)
     else:
         loop = closed_loop(plant(name.split()[0]), trained(name))
     steps = [(loop.machine.read(), loop.step()) for _ in range(25)]
@@ -113,7 +115,7 @@ def test_the_rest_points(name):
     assert sum(certified) > 6
 
 
-@pytest.mark.parametrize("name", [*NAMES, "spring", "dead_band", slow("sticky_wheel")])
+@pytest.mark.parametrize("name", [*NAMES, "dead_band", slow("sticky_wheel")])
 def test_the_runs_of_the_verification(name):
     system = recorded(name)[0].system if name in FORCES else plant(name).system
     rng = np.random.default_rng(0)

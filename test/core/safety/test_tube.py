@@ -116,7 +116,7 @@ def test_an_old_measurement_and_a_late_command_are_in_the_tube(cartpole, learned
         assert ellipsoid_norm(machine.state - plan.centres[1], plan.shapes[1]) <= 1
 
 
-@pytest.mark.parametrize("name", ["cartpole", "arm", "hoist", "rough_link", "late_link"])
+@pytest.mark.parametrize("name", ["cartpole", "bare_arm", "hoist", "rough_link", "late_link"])
 def test_every_corner_of_the_ranges_stays_in_a_whole_tube_before_any_data(name):
     shipped, rng, norms = plant(name), np.random.default_rng(0), []
     system, n = shipped.system, shipped.system.prior.outputs
@@ -139,7 +139,7 @@ def test_every_corner_of_the_ranges_stays_in_a_whole_tube_before_any_data(name):
             known = advance(tube, known, applied, machine.read())[0]
             offset = machine.state + machine.bias - plan.centres[t + 1, :n]
             norms.append(ellipsoid_norm(offset, plan.shapes[t + 1, :n, :n]))
-    assert 0.1 < max(norms) <= 1
+    assert 0.2 < max(norms) <= 1
 
 
 def test_a_late_command_is_in_the_tube_where_the_force_is_not_linear_in_it():
