@@ -49,7 +49,8 @@ def test_in_real_time_it_reaches_the_target():
     "arguments",
     [
         pytest.param(("pendulum", "--episodes", 1), marks=pytest.mark.alone),
-        ("arm", "--episodes", 2, "--drive-back", "--lockstep"),
+        ("arm", "--episodes=2", "--drive-back", "--lockstep", "--set=safe_set.follows_model=false"),
+        slow(("arm", "--episodes", 2, "--drive-back", "--lockstep")),
         slow(("cartpole", "--episodes", 1, "--solver", "ipopt", "--set", "task.steps=5")),
         slow(("cartpole", "--episodes", 2, "--lockstep", "--set", "timing.delay=0.02")),
     ],
