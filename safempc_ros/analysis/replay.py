@@ -17,7 +17,6 @@ from ..errors import InputError
 from ..learning.prediction import standard_errors
 from ..learning.storage.model_format import load_model
 from ..loop.episode import Episode, EpisodeCutter
-from ..loop.schedule import LEARNING, RESETTING, RETURNING
 from ..plants.loader import overridden
 from ..plants.settings import Settings
 from ..plants.variables import Document
@@ -29,7 +28,6 @@ from .older_audit import LIMITS, FirstAuditor, OlderAuditor, SecondAuditor
 from .recording import Recording, Tick
 
 _MOST_PLANS = 2000
-_AFTER_AN_EPISODE = (LEARNING, RESETTING, RETURNING)
 # The fields of a `Step` that are a status's own, and come before its arrays.
 COPIED = slice(1, -5)
 
@@ -77,7 +75,7 @@ class Replay:
     #: Whether an earlier release made the recording.
     older: bool = False
     broken_assumptions: list[str] = field(default_factory=list)
-    #: Each validated model, as it last was, with the episode in which it was first used.
+    #: Each validated model, as it last was, with the last episode that had ended before it.
     models: list[tuple[int, Model]] = field(default_factory=list)
     #: The numbers of the certificates that followed them, each of which was tried again.
     certificates: list[int] = field(default_factory=list)
@@ -141,8 +139,8 @@ class Replay:
         if self.models and self.models[-1][1] is model:
             return
         if not self.models or self.models[-1][1].validation != model.validation:
-            step = self.steps[-1]
-            self.models.append((step.episode + (step.phase in _AFTER_AN_EPISODE), model))
+            ended = self.episodes[-1]["number"] if self.episodes else self.steps[-1].episode - 1
+            self.models.append((max(ended, 0), model))
         self.models[-1] = self.models[-1][0], model
         for certificate in certificates_of(self.system, model):
             if certificate.number and certificate.number not in self.certificates:

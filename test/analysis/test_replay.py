@@ -95,9 +95,13 @@ def test_a_recording_that_began_late_under_other_names_is_audited(recorded, tmp_
 
 
 @pytest.mark.thorough
-def test_other_settings_show_what_would_have_been_decided(first_seconds, model_file):
-    for change in (("--beta", 12), ("--horizon", 1), ("--model", model_file)):
-        result = safempc("replay", first_seconds, *change)
+def test_other_settings_show_what_would_have_been_decided(recorded, first_seconds, model_file):
+    for arguments in (
+        (first_seconds, "--beta", 12),
+        (first_seconds, "--model", model_file),
+        (recorded[0], "--horizon", 1),
+    ):
+        result = safempc("replay", *arguments)
         assert result.status == 0
         assert len(result.differences) > 5
 
@@ -123,7 +127,7 @@ def test_the_report_is_self_contained_and_text_stays_text(recorded, tmp_path):
 
 
 def test_the_report_shows_what_was_learned_with_units_and_goals(recorded):
-    found = replay(recorded[0])
+    found = replay(recorded[0], {})
     panels = {name: draw(found).axes for name, draw in FIGURES.items()}
     mass = next(each for each in panels["Parameters"] if each.get_ylabel() == "cart_mass\n(kg)")
     intervals = np.array(mass.collections[0].get_segments())[:, :, 1]
@@ -134,7 +138,10 @@ def test_the_report_shows_what_was_learned_with_units_and_goals(recorded):
         "force (N)",
     ]
     before, after, *_ = (bar.get_width() for bar in panels["The usable set"][0].patches)
-    assert before < after <= 6
+    assert 12 < before <= 13 and 12 < after <= 13
+    before, after, *_ = (each.get_paths()[0] for each in panels["The usable set"][3].collections)
+    grid = np.mgrid[-1:1:0.01, -3:3:0.05].reshape(2, -1).T
+    assert after.contains_points(grid).sum() > 1.05 * before.contains_points(grid).sum()
     for name in ("The usable set", *list(FIGURES)[:2]):
         assert any(line.get_label().startswith("goal") for line in panels[name][0].lines), name
 
@@ -145,7 +152,7 @@ def test_a_forged_certificate_in_a_recording_is_found(recorded, tmp_path):
         if topic == "/model_in_use" and len(message.certificate_sizes):
             message.scale = 3 * message.scale
 
-    problems = replay(rewrite(recorded[0], tmp_path / "bag", edit)).problems
+    problems = replay(rewrite(recorded[0], tmp_path / "bag", edit), {}).problems
     assert any("is not for all plants" in each["problem"] for each in problems)
 
 

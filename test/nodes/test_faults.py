@@ -79,7 +79,7 @@ def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills)
 @pytest.mark.alone
 def test_the_guard_takes_over_a_learned_gain_and_rest_point(graph, tmp_path):
     save_model(cables.learned_on("spring").controller.model, tmp_path / "model.npz")
-    steps = "{task.steps: 2000}"
+    steps = "task.steps=2000"
     run = graph(plant=str(cables.PATH), model=str(tmp_path / "model.npz"), overrides=steps)
     run.start("plant", "guard", "controller").status(phase="episode", step=60, mode="planned")
     run.signal("controller")

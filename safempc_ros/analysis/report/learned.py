@@ -1,15 +1,20 @@
 """The report's figures of what was learned. Each is None if the recording has nothing for it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...core.arrays import Array
 from ...core.model.curves import KINDS
 from ...core.model.learned import Model, Transitions
+from ...core.planning.planner import ROAMING
 from ...core.planning.usable import usable
 from ...core.safety.certified import certificates_of, under
+from ...core.safety.safe_set import SafeSet
 from ...core.safety.tube import Tube
 from ...learning.estimates import estimates
 from ...learning.forces.shown import Shown, curve, shown_forces
@@ -19,6 +24,18 @@ from .units import Units
 
 _COLUMNS = 4
 _BINS = 25
+_RESTS, _PLACES = 400, 150
+
+
+class _Style(NamedTuple):
+    label: str
+    colour: str
+    line: str
+
+
+_BEFORE = _Style("before", "#777777", "-")
+_NARROW = _Style("after, for the learned plants", BLUE, "-")
+_WIDE = _Style("after, for any allowed plant", "#8cc2e0", "--")
 
 
 def _last_model(replay: Replay) -> Model | None:
@@ -27,7 +44,7 @@ def _last_model(replay: Replay) -> Model | None:
 
 
 def parameters(replay: Replay) -> Figure | None:
-    """Each parameter's interval, by the episode in which its model was first used."""
+    """Each parameter's interval, by the last episode that had ended before its model."""
     system, units = replay.system, Units(replay.document)
     found = [
         (episode, each)
@@ -47,7 +64,7 @@ def parameters(replay: Replay) -> Figure | None:
         panel.errorbar(episodes, values, margins, fmt=".", color=BLUE, capsize=3, label="learned")
         ends = np.hstack([lower, upper, values, *(each.ends for each in own if each.determined)])
         room = 0.1 * np.ptp(ends)
-        panel.set(xlabel="episode", xlim=(min(episodes) - 0.6, max(episodes) + 0.6))
+        panel.set(xlabel="after episode", xlim=(min(episodes) - 0.6, max(episodes) + 0.6))
         panel.set_ylim(ends.min() - room, ends.max() + room)
         panel.set_ylabel(units(name, "\n"), parse_math=False)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -105,41 +122,64 @@ def forces(replay: Replay) -> Figure | None:
     return figure
 
 
-def usable_ranges(replay: Replay) -> Figure | None:
-    """What the safe set leaves of each state: before any data, and under the last model's sets.
+def _stoppable(safe_set: SafeSet, position: int) -> tuple[Array, Array, Array]:
+    """Places of a joint, and its lowest and highest speed in the set while the others rest."""
+    rows, backup = safe_set.rows, safe_set.backup
+    rests = safe_set.sample_rests(np.random.default_rng(0), _RESTS)
+    pairs = np.hstack([backup.state_at(rests), rests])
+    places, by_speed = (
+        np.linspace(*safe_set.extent[:, position], _PLACES),
+        rows.normals[:, position + 1],
+    )
+    ends = np.full((2, _PLACES), np.nan)
+    for k, place in enumerate(places):
+        pairs[:, position] = place
+        room = -rows.excess(pairs)
+        low = (room[:, by_speed < 0] / by_speed[by_speed < 0]).max(axis=1)
+        high = (room[:, by_speed > 0] / by_speed[by_speed > 0]).min(axis=1)
+        if (some := (low <= high) & (room[:, by_speed == 0] >= 0).all(axis=1)).any():
+            ends[:, k] = low[some].min(), high[some].max()
+    return places, ends[0], ends[1]
 
-    For a free position, that is where plans can hold the plant.
+
+def usable_ranges(replay: Replay) -> Figure | None:
+    """What the safe set leaves of each joint: before any data, and under the last model's sets.
+
+    On the left is its travel. For a free position, that is where plans can hold the plant.
     """
     system, model, units = replay.system, _last_model(replay), Units(replay.document)
     if model is None:
         return None
-    bars = [("before", "0.6", usable(Tube(system, system.initial_model())))]
+    tubes = [(_BEFORE, Tube(system, system.initial_model()))]
     for each in certificates_of(system, model):
-        label = (
-            "after, for the learned plants" if each.number > 0 else "after, for any allowed plant"
-        )
-        bars.append(
-            (
-                label,
-                BLUE if each.number > 0 else "#8cc2e0",
-                usable(Tube(under(system, each), model)),
-            )
-        )
+        tubes.append((_NARROW if each.number > 0 else _WIDE, Tube(under(system, each), model)))
     names, goals = system.state_names, np.unique(replay.goals, axis=0)
-    figure, axes = panels(len(names) // 2, 2, 0.6 * len(names) + 0.6)
-    for k, (panel, name) in enumerate(zip(axes, names, strict=True)):
-        for row, (label, colour, found) in enumerate(bars):
-            low, high = found[name].ends
-            panel.barh(-row, high - low, left=low, color=colour, label=label)
-        for end in filter(np.isfinite, bars[0][2][name].declared):
-            panel.axvline(end, color=RED, linestyle="--", linewidth=1, label="limit")
-        if k in system.backup.free:
-            panel.plot(
-                goals[:, k], np.full(len(goals), 0.7), "v", color=GREEN, markersize=4, label="goal"
+    figure, axes = panels(len(names) // 2, 2, 1.1 * len(names) + 0.6)
+    travels = [usable(tube) for _, tube in tubes]
+    for k in range(0, len(names), 2):
+        bars, plane, name = axes[k], axes[k + 1], names[k]
+        for row, ((style, tube), travel) in enumerate(zip(tubes, travels, strict=True)):
+            low, high = travel[name].ends
+            bars.barh(-row, high - low, left=low, color=style.colour, label=style.label)
+            plane.fill_between(
+                *_stoppable(tube.system.terminal, k),
+                facecolor=(*to_rgb(style.colour), 0.15),
+                edgecolor=style.colour,
+                linestyle=style.line,
             )
-        panel.use_sticky_edges = False
-        panel.set_yticks([])
-        panel.spines["left"].set_visible(False)
-        panel.set_xlabel(units(name), parse_math=False)
+        for end in filter(np.isfinite, travels[0][name].declared):
+            bars.axvline(end, color=RED, linestyle="--", linewidth=1, label="limit")
+        if k in system.backup.free and system.task.objective not in ROAMING:
+            for panel, height in ((bars, 0.7), (plane, 0.0)):
+                heights = np.full(len(goals), height)
+                panel.plot(goals[:, k], heights, "v", color=GREEN, markersize=4, label="goal")
+        bars.use_sticky_edges = False
+        bars.set_yticks([])
+        bars.spines["left"].set_visible(False)
+        for panel in (bars, plane):
+            panel.set_xlabel(units(name), parse_math=False)
+        plane.set_ylabel(units(names[k + 1]), parse_math=False)
+    axes[0].set_title("Travel", fontsize="medium")
+    axes[1].set_title("From where it can stop, with the other joints at rest", fontsize="medium")
     legend_above(figure, *axes)
     return figure
