@@ -68,18 +68,6 @@ def cartpole():
     return load_plant("cartpole")
 
 
-@pytest.fixture(scope="session")
-def learned(cartpole):
-    """A cart-pole simulation after four episodes. Tests must not change it."""
-    from safempc_ros import Simulation
-
-    simulation = Simulation(cartpole)
-    list(simulation.episodes(4))
-    simulation.return_to_start()
-    simulation.retrain()
-    return simulation
-
-
 @contextlib.contextmanager
 def made_once(tmp_path_factory, name):
     """A path that all workers share, for one of them at a time."""
@@ -91,14 +79,26 @@ def made_once(tmp_path_factory, name):
 
 
 @pytest.fixture(scope="session")
-def model_file(request, tmp_path_factory):
-    """The model of `learned`."""
-    from safempc_ros import save_model
+def model_file(cartpole, tmp_path_factory):
+    """The cart-pole's model after four episodes."""
+    from safempc_ros import Simulation, save_model
 
     with made_once(tmp_path_factory, "cartpole.npz") as path:
         if not path.exists():
-            save_model(request.getfixturevalue("learned").controller.model, path)
+            simulation = Simulation(cartpole)
+            list(simulation.episodes(4))
+            simulation.return_to_start()
+            simulation.retrain()
+            save_model(simulation.controller.model, path)
     return path
+
+
+@pytest.fixture(scope="session")
+def learned(cartpole, model_file):
+    """A simulation with that model. Tests must not change it."""
+    from safempc_ros import Simulation, load_model
+
+    return Simulation(cartpole, model=load_model(cartpole.system, model_file))
 
 
 @pytest.fixture(scope="session")

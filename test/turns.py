@@ -17,6 +17,10 @@ def _is_alone(item):
     return bool(item.get_closest_marker("alone")) and not skipped
 
 
+def _place(item):
+    return _is_alone(item), not item.get_closest_marker("install"), "ros" not in item.fixturenames
+
+
 class Turns:
     """A plugin. Its two locks are on files that every worker has."""
 
@@ -27,12 +31,12 @@ class Turns:
 
     @pytest.hookimpl(trylast=True)
     def pytest_collection_modifyitems(self, items):
-        """Those that are alone go first and in a row, so that the others wait only once.
+        """Those that are alone go last and in a row, when the others have filled the caches.
 
-        The rest stay with their file and its fixtures. Short tests without ROS fill the end.
+        The rest stay with their file and its fixtures. The longest begin first.
         """
         if "PYTEST_XDIST_WORKER" in os.environ:
-            items.sort(key=lambda item: (not _is_alone(item), "ros" not in item.fixturenames))
+            items.sort(key=_place)
             for item in items:
                 group = "alone" if _is_alone(item) else item.nodeid.partition("::")[0]
                 item.add_marker(pytest.mark.xdist_group(group))

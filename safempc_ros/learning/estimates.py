@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.model.learned import Model
-from ..core.safety.bounds import confidence_scale
+from ..core.safety.bounds import widest_beta
 from ..core.safety.system import System
 
 # A verdict names at most so many parameters.
@@ -74,7 +74,7 @@ def estimates(system: System, model: Model) -> list[Estimate]:
     family, physics = system.family, model.physics
     if physics is None:
         return []
-    beta = (confidence_scale(system, model) * model.scale).max()
+    beta = widest_beta(system, model)
     margins = beta * np.sqrt(np.abs(physics.covariance.diagonal()))
     names, ranges = list(family.names), np.column_stack([family.lower, family.upper])
     names[family.forces] = [f"dry friction of {system.state_names[2 * k]}" for k in family.driven]

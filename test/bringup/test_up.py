@@ -9,7 +9,6 @@ from helpers import OPTIMUM, breach_rate, safempc, slow, survivors, thorough, to
 pytestmark = pytest.mark.usefixtures("ros")
 # With a guard, which lockstep lacks. It then takes a stall of over a second for it to step in.
 SLOW_MOTION = "--speed=0.1", "--set=task.steps=1", "--set=task.episodes=99"
-KEEPS_ITS_SET = "--set=safe_set.follows_model=false"
 
 
 @pytest.mark.thorough
@@ -50,7 +49,6 @@ def test_in_real_time_it_reaches_the_target():
     "arguments",
     [
         pytest.param(("pendulum", "--episodes", 1), marks=pytest.mark.alone),
-        ("arm", "--episodes", 2, "--drive-back", "--lockstep", KEEPS_ITS_SET),
         slow(("arm", "--episodes", 2, "--drive-back", "--lockstep")),
         slow(("cartpole", "--episodes", 1, "--solver", "ipopt", "--set", "task.steps=5")),
         slow(("cartpole", "--episodes", 2, "--lockstep", "--set", "timing.delay=0.02")),

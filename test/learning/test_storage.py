@@ -8,15 +8,19 @@ import numpy as np
 import pytest
 from excitation import lift, record, singly, true_parameters, truth_in_model
 from helpers import ROOT
+from loops import plant
 
-from safempc_ros import InputError, load_model, load_plant, save_model
+from safempc_ros import InputError, Simulation, load_model, load_plant, save_model
 from safempc_ros.learning.learner import Learner
 from safempc_ros.learning.storage.model_format import decode_model, encode_model
 from safempc_ros.learning.storage.store import Store
 
 
-def test_a_model_file_gives_the_same_model_back(cartpole, learned, model_file):
-    original, point = learned.controller.model, np.array([1.0, 0.1, 0.2, 2.0])
+def test_a_model_file_gives_the_same_model_back(cartpole, tmp_path):
+    simulation, model_file = Simulation(plant("cartpole")), tmp_path / "model.npz"
+    simulation.run(50)
+    original, point = simulation.retrain().model, np.array([1.0, 0.1, 0.2, 2.0])
+    save_model(original, model_file)
     loaded = load_model(cartpole.system, model_file)
     np.testing.assert_array_equal(
         loaded.posterior.local(point).variance, original.posterior.local(point).variance
@@ -88,7 +92,8 @@ def test_a_pickle_or_a_torn_file_is_not_a_model(cartpole, learned, model_file, t
             load_model(cartpole.system, tmp_path / name)
 
 
-def test_a_failed_write_leaves_the_old_model(learned, model_file):
+def test_a_failed_write_leaves_the_old_model(learned, tmp_path):
+    save_model(learned.controller.model, model_file := tmp_path / "model.npz")
     before = model_file.read_bytes()
     with pytest.raises(AttributeError):
         save_model(replace(learned.controller.model, scale=None), model_file)
@@ -97,10 +102,9 @@ def test_a_failed_write_leaves_the_old_model(learned, model_file):
 
 
 def test_the_store_keeps_what_it_could_not_write_until_it_can(cartpole, learned, tmp_path):
-    store, transitions = (
-        Store(tmp_path / "blocked" / "store", cartpole.system),
-        learned.learner.transitions[:9],
-    )
+    (simulation := Simulation(cartpole)).run(10)
+    store = Store(tmp_path / "blocked" / "store", cartpole.system)
+    transitions = simulation.learner.transitions
     (tmp_path / "blocked").touch()
     for k, transition in enumerate(transitions):
         store.add((1, k), transition)

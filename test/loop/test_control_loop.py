@@ -5,7 +5,7 @@ import sys
 import loops
 import numpy as np
 import pytest
-from helpers import OPTIMUM, ROOT, breach_rate, slow, thorough, total
+from helpers import OPTIMUM, ROOT, breach_rate, slow, total
 
 from safempc_ros import InputError, SafeMpcError, SafetyFilter, Simulation, Simulator, load_plant
 from safempc_ros.cli import main
@@ -28,7 +28,8 @@ def test_the_cartpole_learns_safely(cartpole, seeds):
     assert np.mean([each[7]["cost"] for each in runs]) <= 1.12 * OPTIMUM
 
 
-@pytest.mark.parametrize("width", [slow(0.3), thorough(0.5)])
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [0.3, 0.5])
 def test_a_wide_range_of_masses_costs_little_once_they_are_learned(width):
     mass = {"value": 0.5, "range": [0.5 * (1 - width), 0.5 * (1 + width)]}
     wide = {f"dynamics.parameters.{name}_mass": mass for name in ("cart", "pole")}
@@ -58,8 +59,9 @@ def test_the_cartpole_learns_with_delay(share):
     assert episodes[-1]["cost"] < min(episodes[0]["cost"], {0: 517, 0.2: 523, 1: 670}[share])
 
 
-def test_the_arm_learns_its_payload():
-    episodes = run(load_plant("arm"))[1]
+@pytest.mark.parametrize("follows", [False, slow(True)])
+def test_the_arm_learns_its_payload(follows):
+    episodes = run(load_plant("arm", {"safe_set.follows_model": follows}))[1]
     assert total(episodes, "violations") == 0
     assert breach_rate(episodes) <= 0.01
     np.testing.assert_allclose(episodes[-1]["states"][-1][::2], [0.6, 0.7], atol=0.02)
@@ -221,7 +223,7 @@ def test_the_filter_refuses_bad_input(cartpole):
     assert shield.mode == "backup"
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_filter_example_runs():
     output = subprocess.check_output(
         [sys.executable, ROOT / "examples/safety_filter.py"], text=True, timeout=120

@@ -86,7 +86,7 @@ def test_a_gain_that_is_too_soft_for_a_declared_force_is_stiffened(capsys):
     assert "times the weight on where it rests" in said and "left to the backup" not in said
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_force_that_no_gain_bears_is_named_with_one_that_would_pass():
     with pytest.raises(InputError, match=r"unknown forces: with \{'link': "):
         load_plant(PATH, {"joints": [UNDECLARED["joints"][0] | {"unknown_force": 2.5}]})

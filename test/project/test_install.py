@@ -56,7 +56,9 @@ def test_pip_from_a_wheel_and_from_a_git_url(run, source, tmp_path):
         run(*git, *words)
     run(pip, "wheel", "--no-deps", "--wheel-dir", "dist", source)
     run(pip, "install", next((tmp_path / "dist").iterdir()))
-    assert safe(run(safempc, "sim", "cartpole", "--episodes", "2", "--json"))
+    # One search for a new safe set is enough, and `up` makes it.
+    keeps = "--set=safe_set.follows_model=false"
+    assert safe(run(safempc, "sim", "cartpole", "--episodes", "2", keeps, "--json"))
     run(pip, "uninstall", "--yes", "safempc_ros")
     run(pip, "install", f"safempc_ros[ros] @ git+file://localhost{source}")
     shutil.rmtree(source)

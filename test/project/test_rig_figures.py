@@ -1,7 +1,6 @@
 """The command that gives the README's figures, and its judge."""
 
 import ast
-import itertools
 import math
 import subprocess
 import sys
@@ -31,16 +30,12 @@ def test_a_rig_ends_near_its_optimum_as_the_readme_says():
 
 RIGS = "direct_drive", "short_cart", "rotary", "wide_arm"
 EFFECTS = "cogging", "offset", "spring", "drag", "dead_band"
-CASES = list(itertools.product(RIGS, ("declared", "plain"), EFFECTS))
 
 
-@pytest.mark.parametrize(
-    ("rig", "file", "effect"),
-    [
-        pytest.param(*case, marks=pytest.mark.slow if k else pytest.mark.thorough)
-        for k, case in enumerate(CASES)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("effect", EFFECTS)
+@pytest.mark.parametrize("file", ["declared", "plain"])
+@pytest.mark.parametrize("rig", RIGS)
 def test_an_effect_that_the_equations_lack_is_learned(rig, file, effect):
     status, row = figures(rig_file(rig), "--seeds", "1", "--effect", effect, "--file", file)
     assert (status, row["Remark"]) == (0, "") or file == "plain"

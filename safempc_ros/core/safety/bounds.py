@@ -75,6 +75,11 @@ def confidence_scale(system: System, model: Model) -> Array:
     return lemma_beta(planner.norm_bound, posterior.noise, capacity, planner.delta)
 
 
+def widest_beta(system: System, model: Model) -> float:
+    """The largest beta with the model's widening. Its parameters and forces are bounded by it."""
+    return float((confidence_scale(system, model) * model.scale).max())
+
+
 def _learned_generators(covariance: Array, room: Array, beta: float) -> Array:
     """Beta deviations along each column of a Cholesky factor, but no more than the `room` left.
 
@@ -119,8 +124,7 @@ def parameter_set(system: System, model: Model, beta: float) -> tuple[Array, Arr
 
 def products_of(system: System, model: Model, dynamics: Dynamics) -> Products:
     """For the model's parameters at the stated confidence. Caution widens only the first order."""
-    beta = float((confidence_scale(system, model) * model.scale).max())
-    centre, generators, _ = parameter_set(system, model, beta)
+    centre, generators, _ = parameter_set(system, model, widest_beta(system, model))
     narrows = model.force is not None
     return _products(system, dynamics, centre.tobytes(), generators.tobytes(), narrows)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.learned import Model
-from .bounds import confidence_scale, parameter_set
+from .bounds import parameter_set, widest_beta
 from .certificate import Certificate
 from .system import System
 from .verification.plants import Plants
@@ -85,7 +85,7 @@ def _under(system: System, certificate: Certificate) -> System:
 
 def plants_of(system: System, model: Model) -> Plants:
     """Those that the model's tubes allow for, and that the plant file or the data does."""
-    family, beta = system.family, float((confidence_scale(system, model) * model.scale).max())
+    family, beta = system.family, widest_beta(system, model)
     centre, generators, band = parameter_set(system, model, beta)
     reach = np.abs(generators).sum(axis=1)
     # A range binds, unless the data has left it.

@@ -1,7 +1,8 @@
 """The pairs of a state and a rest point from which the backup policy keeps the constraints."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import daqp
 import numpy as np
@@ -174,12 +175,9 @@ class SafeSet:
         by_error = rows.normals[:, :size] @ to_state
         by_rest = rows.normals @ np.vstack([eye[backup.family.held[:size]], eye])
         rooms = -rows.excess(np.hstack([backup.state_at(rests), rests]))
-        moves = [
-            furthest(np.hstack([by_error, by_rest @ tangent]), np.append(a, b @ tangent), room)
-            for tangent, a, b, room in zip(
-                tangents, on_errors @ to_state, on_rests, rooms, strict=True
-            )
-        ]
+        normals = np.dstack([np.tile(by_error, (len(rests), 1, 1)), by_rest @ tangents])
+        aims = np.hstack([on_errors @ to_state, np.einsum("kr,krf->kf", on_rests, tangents)])
+        moves = [furthest(*each) for each in zip(normals, aims, rooms, strict=True)]
         return self.edges(positions + width * np.nan_to_num(moves)[:, size:])
 
     @cached_property
@@ -220,15 +218,20 @@ def _slide(normals: Array, room: Array, aims: Array, facets: Array) -> Array:
     return points
 
 
-def furthest(rows: Array, direction: Array, limits: Array | None = None) -> Array:
-    """The x of largest direction' x with rows x <= limits, by default 1. Without one it is NaN.
+def furthest(rows: Array, direction: Array, limits: Array) -> Array:
+    """The x of largest direction' x with rows x <= limits. Without one it is NaN.
 
     It is a barely regularised QP, since HiGHS is too slow. So x should be of a size near 1.
     """
     point, _, status, _ = daqp.solve(
-        1e-6 * np.eye(len(direction)),
-        -direction / (np.linalg.norm(direction) + 1e-12),
+        _regularisation(len(direction)),
+        direction / -(math.sqrt(direction @ direction) + 1e-12),
         np.ascontiguousarray(rows),
-        np.ones(len(rows)) if limits is None else np.ascontiguousarray(limits),
+        np.ascontiguousarray(limits),
     )
     return np.asarray(point if status > 0 else np.nan * direction)
+
+
+@cache
+def _regularisation(size: int) -> Array:
+    return 1e-6 * np.eye(size)

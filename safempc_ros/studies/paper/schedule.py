@@ -95,11 +95,6 @@ def _perform(run: Run, folder: Path) -> None:
 def perform(runs: list[Run], folder: Path, jobs: int) -> list[Data]:
     """The result of every run. Each is written as it ends, so an interruption loses little."""
     missing = [run for run in runs if _stored(run, folder) is None]
-    # Safe sets are computed once here, not by every worker at the same time.
-    setups.measured_plant("cartpole"), setups.measured_plant("pendulum")
-    setups.paper_plant("cartpole", {})
-    for torque in (setups.PAPER_TORQUE, setups.FALLING_TORQUE):
-        setups.pendulum(torque, 1, False)
     finished = Parallel(jobs, return_as="generator_unordered")(
         delayed(_perform)(run, folder) for run in missing
     )

@@ -83,7 +83,7 @@ def test_a_spring_that_the_equations_lack_is_no_lag(plant, tmp_path):
     assert found.joints["slider"]["lag"].value is None
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_recording_in_lockstep_gives_the_true_delay(ros, tmp_path):
     joint = {"reports_velocity": False, "resolution": 1e-4}
     path, bag = lift(tmp_path, joint, {"delay": 0.01}).path, tmp_path / "bag"

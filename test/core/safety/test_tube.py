@@ -129,9 +129,7 @@ def test_every_corner_of_the_ranges_stays_in_a_whole_tube_before_any_data(name):
         known, inputs = first_estimate(system, machine.read(), 0.0, held), []
         for _ in range(4):
             centre = plan_of(tube, known.start, inputs).centres[-1] if inputs else known.state
-            inputs.append(
-                backup(centre) + 0.05 * backup.input_range * rng.uniform(-1, 1, len(held))
-            )
+            inputs.append(backup(centre) + 0.2 * backup.input_range * rng.uniform(-1, 1, len(held)))
         plan = plan_of(tube, known.start, inputs)
         for t, feedforward in enumerate(plan.inputs):
             applied = feedforward + system.tube_gain @ (known.observed - plan.centres[t])
