@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from excitation import lift, record, singly, true_parameters, truth_in_model
 from helpers import ROOT
-from loops import plant
+from loops import KEEPS_ITS_SET
 
 from safempc_ros import InputError, Simulation, load_model, load_plant, save_model
 from safempc_ros.learning.learner import Learner
@@ -17,7 +17,8 @@ from safempc_ros.learning.storage.store import Store
 
 
 def test_a_model_file_gives_the_same_model_back(cartpole, tmp_path):
-    simulation, model_file = Simulation(plant("cartpole")), tmp_path / "model.npz"
+    simulation = Simulation(load_plant("cartpole", KEEPS_ITS_SET))
+    model_file = tmp_path / "model.npz"
     simulation.run(50)
     original, point = simulation.retrain().model, np.array([1.0, 0.1, 0.2, 2.0])
     save_model(original, model_file)

@@ -127,10 +127,8 @@ def _stoppable(safe_set: SafeSet, position: int) -> tuple[Array, Array, Array]:
     rows, backup = safe_set.rows, safe_set.backup
     rests = safe_set.sample_rests(np.random.default_rng(0), _RESTS)
     pairs = np.hstack([backup.state_at(rests), rests])
-    places, by_speed = (
-        np.linspace(*safe_set.extent[:, position], _PLACES),
-        rows.normals[:, position + 1],
-    )
+    first, last = safe_set.extent[:, position]
+    places, by_speed = np.linspace(first, last, _PLACES), rows.normals[:, position + 1]
     ends = np.full((2, _PLACES), np.nan)
     for k, place in enumerate(places):
         pairs[:, position] = place
