@@ -14,18 +14,19 @@ from .estimates import estimates, summary
 from .filtering import Estimate, Filter, Levels, Scores, Step, leading_of
 from .fitting import Evidence, Fit, confine
 from .forces.basis import ForceBasis
+from .forces.bounded import with_found
 from .forces.fit import (
     basis_for,
-    found_by,
     unexplained_force,
     with_forces,
     with_noise_as_force,
 )
 from .forces.narrowing import narrowed
-from .forces.words import force_finding, force_warnings, lines_to_add
+from .forces.words import force_finding, force_warnings, push_warning
 from .hyperparameters import fit_beside_features
 from .judging.diagnosis import (
     drive_fault,
+    drive_is_sound,
     immobile,
     likely_cause,
     may_be_late,
@@ -33,7 +34,7 @@ from .judging.diagnosis import (
     suspicious,
     undeclared_delay,
 )
-from .judging.plausibility import envelope, force_scales, implausibility
+from .judging.plausibility import envelope, implausibility
 from .prediction import RARELY, prediction_errors, validate
 from .runs import SHORT_SEGMENT, Runs
 from .training import too_little
@@ -122,6 +123,15 @@ def _has_learned(model: Model | None) -> bool:
     return model is not None and model.physics is not None and len(model.posterior.points) > 0
 
 
+def _implausibility(fit: Fit, model: Model, unexplained: Array | None = None) -> str:
+    """A large force may stand in for a broken drive, unless the drive has shown itself sound."""
+    system = fit.prior.system
+    objection = implausibility(system, model, unexplained)
+    if objection and model.force is not None and drive_is_sound(fit):
+        return implausibility(system, replace(model, force=None), unexplained)
+    return objection
+
+
 def _search(system: System, curves: ForceBasis, sample: Runs, inherited: Model | None) -> Fit:
     data = sample.transitions()
     if inherited is not None:
@@ -134,7 +144,7 @@ def _search(system: System, curves: ForceBasis, sample: Runs, inherited: Model |
     first = Fit.begin(prior, short).refined(short, _FIRST_ROUNDS)[0].with_lead(short, _FIRST_ROUNDS)
     fit = with_forces(first, first.prior, sample)
     fit = _with_fitted_kernel(fit, *fit.smoothed(short)).settled(sample, _LATER_ROUNDS)
-    if implausibility(system, _model(fit.belief, system.initial_model(), 0)):
+    if _implausibility(fit, _model(fit.belief, system.initial_model(), 0)):
         # The process may have taken pushes for dynamics. This leaves them to the process noise.
         return replace(first, least_dependence=_PUSH).settled(sample, _LATER_ROUNDS)
     return fit
@@ -191,9 +201,7 @@ def train(
     if changed or fit is None:
         return verdict, fit
     sizes = unexplained_force(fit, Runs.cut(system, alarming))
-    sizes *= sizes / force_scales(system) == (sizes / force_scales(system)).max()
-    advice = f"if it may come again, add {lines_to_add(system, sizes)}"
-    warning = f"what raised the alarm did not repeat, and is left out; {advice}"
+    warning = push_warning(system, sizes, rows.stop)
     return replace(verdict, warnings=(*verdict.warnings, warning)), fit
 
 
@@ -217,7 +225,7 @@ def _fitted(
         curves = basis_for(system, runs, inherited.force if inherited else None, stale)
         fit = with_noise_as_force(_search(system, curves, sample, inherited), sample, beta)
         fit, late = fit.completed(runs)
-        found = found_by(fit, sample, beta)
+        fit, found = with_found(fit, sample, beta)
         disturbance = np.max([found.disturbance, blank.disturbance, _lead_error(fit) / beta], 0)
         model = _model(
             fit.belief, replace(blank, force=found.force, disturbance=disturbance), version
@@ -235,7 +243,8 @@ def _fitted(
         return Verdict.refusal(f"{reason}; {likely_cause(system, runs)}"), None
     parameters = estimates(system, model)
     warnings = [*force_warnings(system, found), *(each.warning for each in parameters)]
-    if late:
+    # A force that does not repeat passes for a late command now and then.
+    if late > RARELY * len(data) * fit.levels.as_force:
         advice = ", so raise `timing.jitter`" if late > RARELY * len(data) else ""
         warnings.append(f"{late} of {len(data)} commands acted late{advice}")
     if lead := fit.belief.mean[fit.belief.lead]:
@@ -257,7 +266,7 @@ def _fitted(
 def _objection(fit: Fit, model: Model, runs: Runs) -> str:
     """Why the plant file speaks against a model. Empty if it does not."""
     system = fit.prior.system
-    if objection := implausibility(system, model, fit.unexplained):
+    if objection := _implausibility(fit, model, fit.unexplained):
         return f"{objection}; {likely_cause(system, runs)}"
     fault = missing_efforts(system, runs, fit.unexplained) or immobile(system, runs, model.force)
     fault = fault or (drive_fault(system, runs) if suspicious(fit) else "")
@@ -319,6 +328,6 @@ class Online:
             updated = _model(fit.belief, model, model.version + 1)
         except np.linalg.LinAlgError as error:
             return Verdict.refusal(f"online update failed: {error}"), skipped
-        if objection := implausibility(system, updated):
+        if objection := _implausibility(fit, updated):
             return Verdict.refusal(f"online update skipped: {objection}"), skipped
         return Verdict(updated, ("online update",)), Online(fit, estimate, data[-1:])

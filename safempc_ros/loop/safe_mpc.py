@@ -43,6 +43,8 @@ def _predict(system: System, model: Model, state: ArrayLike, applied: ArrayLike)
 
 def predict(plant: Plant, model: Model | None, state: ArrayLike, applied: ArrayLike) -> Prediction:
     """What a model expects from a state under an input. With None, what the plant file does."""
+    if not (isinstance(plant, Plant) and isinstance(model, Model | None)):
+        raise InputError("`predict` takes a plant from `load_plant` and a model from `load_model`")
     return _predict(plant.system, model or plant.system.initial_model(), state, applied)
 
 

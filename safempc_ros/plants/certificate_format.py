@@ -133,7 +133,7 @@ def unpack_certificate(system: System, packed: bytes) -> Certificate:
         if not unpacking.eof:
             raise ValueError("it is cut short, or too large")
         return _following(system, json.loads(text))
-    except (zlib.error, ValueError, TypeError, LookupError, RecursionError) as error:
+    except (zlib.error, ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
         raise InputError(f"the model's certificate is damaged: {error!r}") from None
 
 
@@ -182,6 +182,8 @@ def _following(system: System, data: dict[str, Any]) -> Certificate:
             raise ValueError("its rows are not finite")
         if not len(each.limits) == len(each.labels) <= _MOST_ROWS:
             raise ValueError("its rows are too many, or have no labels")
+    if len(rows.limits) <= len(backup.setpoint):
+        raise ValueError("its safe set has too few rows")
     if not rows.contains(np.append(backup.setpoint, backup.home)) or not int(data["number"]):
         raise ValueError("its safe set lacks its own setpoint, or it has no number")
     rests = np.array(own["rests"], dtype=float).reshape(-1, system.prior.size)

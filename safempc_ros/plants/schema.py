@@ -78,7 +78,7 @@ JOINT = Section(
             _SIZE,
             None,
             "The most that the equations may lack, such as a cable's pull, in the unit of the "
-            "joint's input.",
+            "joint's input. It is learned as a function of this joint alone.",
         ),
         "unknown_acceleration": Key(_SIZE, None, "The same for a joint without an input."),
         "unit": Key(_UNIT, None, "The position's, for reports; by default `rad or m`."),

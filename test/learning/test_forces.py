@@ -1,5 +1,6 @@
 """Learning what the equations lack, judged by the true force."""
 
+import itertools
 import re
 
 import numpy as np
@@ -9,7 +10,7 @@ from excitation import lift, record, singly
 from helpers import slow, thorough
 from loops import KEEPS_ITS_SET, closed_loop
 
-from safempc_ros import InputError, SafeMpc, Simulator, load_plant, predict
+from safempc_ros import InputError, SafeMpc, Simulator, load_model, load_plant, predict
 from safempc_ros.core.model.curves import KINDS, KNOTS
 from safempc_ros.core.model.gp import Kernel
 from safempc_ros.learning import physical
@@ -71,6 +72,63 @@ def test_a_plant_that_lacks_nothing_is_told_nothing():
     assert "force" not in loop.learner.verdicts[-1].reason
 
 
+def pushed_by(force, plant, goals, steps=80):
+    """A loop that has gone to some goals under a force of (position, speed, step)."""
+    loop = closed_loop(plant, parameters=truth_with(None))
+    machine, step, ticks = loop.machine, loop.machine.step, itertools.count()
+    machine.step = lambda applied: step(applied + force(*machine.state, next(ticks)))
+    for goal in goals:
+        loop.controller.goal = [goal, 0]
+        loop.run(steps)
+    return loop
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda q, v, k: 0.24 * np.tanh(q * v),
+        lambda q, v, k: 0.24 * np.sign(np.sin(k / 10)),
+    ],
+    ids=["of two things", "of time"],
+)
+def test_a_force_within_its_bound_that_no_curve_has_is_not_called_too_large(force):
+    plant = cabled(follows=False)
+    data = pushed_by(force, plant, [1.4, -1.4] * 2).learner.history.stacked()
+    verdict = physical.train(plant.system, data, plant.system.initial_model())[0]
+    assert verdict.warnings == ()
+    inertia = next(
+        each for each in estimates(plant.system, verdict.model) if each.name == "inertia"
+    )
+    assert abs(inertia.value - 0.055) <= inertia.margin
+
+
+def test_a_force_beyond_its_declared_bound_is_named():
+    loop = pushed_by(lambda q, v, k: -0.35 * np.tanh(q), cabled(follows=False), [1.4, -1.4])
+    assert re.search(r"add `unknown_force: 0.(3[89]|4)", loop.learner.retrain().warnings[0])
+
+
+@pytest.mark.parametrize("stiffness", [0.6, 0.8])
+def test_a_strong_spring_is_not_blamed_on_the_drive(stiffness):
+    plant = cabled(declared=False, follows=False)
+    loop = pushed_by(lambda q, v, k: -stiffness * q, plant, [0.5])
+    for goal in (1.3, -1.3, 1.3):
+        loop.learner.request(retrain=True)
+        assert "follows its position" in loop.learner.verdicts[-1].warnings[0]
+        loop.controller.goal = [goal, 0]
+        loop.run(80)
+    assert predict(plant, loop.controller.model, [-0.8, 0], [0]).force.mean == pytest.approx(
+        0.8 * stiffness, abs=0.03
+    )
+
+
+def test_at_a_speed_limit_that_the_data_never_neared_the_whole_bound_is_allowed_for():
+    plant = cabled(follows=False)
+    loop = pushed_by(lambda *_: -0.24, plant, [-0.5, 0, 0.5, 1, 0.5, 0, -0.5, -1], 25)
+    loop.learner.request(retrain=True)
+    slow, fast = (predict(plant, loop.controller.model, [0, v], [0]).force for v in (1, 5))
+    assert slow.upper < -0.2 and fast.upper == pytest.approx(0.25)
+
+
 def gusty(plant, steps, size):
     """A recording with a new random force in each step."""
     simulator, rng = Simulator(plant), np.random.default_rng(0)
@@ -130,6 +188,13 @@ def test_an_interval_holds_the_next_state_before_and_after_learning():
 def test_a_bad_point_is_refused(state, held, expected):
     with pytest.raises(InputError, match=expected):
         predict(cabled(), None, state, held)
+
+
+def test_a_plant_is_not_taken_for_its_system_nor_a_path_for_a_model():
+    with pytest.raises(InputError, match="takes a plant from"):
+        predict(cabled(), "model.npz", [0, 0], [0])
+    with pytest.raises(InputError, match="a plant's `system`"):
+        load_model(cabled(), "model.npz")
 
 
 def test_a_model_of_another_plant_predicts_nothing(cartpole):

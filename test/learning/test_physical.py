@@ -267,7 +267,7 @@ def test_the_push_that_raised_an_alarm_is_no_change_of_the_plant():
     verdict = learn(arm, Transitions(*np.hsplit(rows[:, :12], [6, 10]), *(rows[:, 12:].T > 0)))
     assert holds(found(arm, verdict.model)["payload"], 0.3)
     (warning,) = verdict.warnings
-    assert "did not repeat, and is left out" in warning
+    assert "has not come again" in warning
 
 
 def test_a_change_that_outlasts_its_alarm_is_named(cartpole):

@@ -61,10 +61,15 @@ def parameters(replay: Replay) -> Figure | None:
         lower, upper = own[0].lower, own[0].upper
         values, margins = np.array([[each.value, each.margin] for each in own]).T
         panel.axhspan(lower, upper, color="0.92", label="declared range")
-        panel.errorbar(episodes, values, margins, fmt=".", color=BLUE, capsize=3, label="learned")
+        # Alarms lead to more than one model in an episode.
+        places = [
+            each + episodes[:k].count(each) / (episodes.count(each) + 1)
+            for k, each in enumerate(episodes)
+        ]
+        panel.errorbar(places, values, margins, fmt=".", color=BLUE, capsize=3, label="learned")
         ends = np.hstack([lower, upper, values, *(each.ends for each in own if each.determined)])
         room = 0.1 * np.ptp(ends)
-        panel.set(xlabel="after episode", xlim=(min(episodes) - 0.6, max(episodes) + 0.6))
+        panel.set(xlabel="after episode", xlim=(min(episodes) - 0.6, max(episodes) + 1))
         panel.set_ylim(ends.min() - room, ends.max() + room)
         panel.set_ylabel(units(name, "\n"), parse_math=False)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

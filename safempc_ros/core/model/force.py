@@ -60,6 +60,16 @@ class Force:
         ends = self.mean.min(axis=2).sum(axis=1), self.mean.max(axis=2).sum(axis=1)
         return np.asarray(np.abs(ends).max(axis=0))
 
+    @property
+    def seen(self) -> Array:
+        """Per joint, a size that it surely had where there is data."""
+        means, visited = (
+            self.grid.at_knots(self.mean)[0],
+            self.novelty == self.novelty.min(2)[..., None],
+        )
+        ends = [(sign * means).max(2, where=visited, initial=-np.inf).sum(1) for sign in (-1, 1)]
+        return np.asarray(np.max(ends, axis=0) + self.noise)
+
     def mean_at(self, arguments: Array) -> Array:
         """Per joint, at the arguments of one point or of a row."""
         return np.asarray(self.grid.basis(arguments).of(self.mean)[0].sum(axis=-1))
@@ -123,7 +133,10 @@ class Band:
     def around(cls, family: Family, force: Force, generators: Array, beta: float) -> "Band":
         """Beta deviations around what was learned. Far from the data it is as wide as its bound."""
         bound = np.maximum(family.radius[family.unknown], force.bound)
-        whole = bound[:, None, None] + np.abs(force.mean)
+        # Each curve's width must reach the bound, whatever the other two add to its mean.
+        ends = np.array([force.mean.min(2, keepdims=True), force.mean.max(2, keepdims=True)])
+        sums = force.mean + ends.sum(axis=2, keepdims=True) - ends
+        whole = bound[:, None, None] + np.abs(sums).max(axis=0)
         width = beta * force.deviation + whole * force.novelty
         coupling = force.coupling @ generators
         return cls(

@@ -145,7 +145,10 @@ def _grid(system: System, lowest: Array, highest: Array) -> tuple[Grid, Array]:
 
 def _fading(widths: Array, offsets: Array) -> Array:
     """How far what was seen at some offsets from the centres tells anything."""
-    return np.maximum(FADING * widths, _FADING_BY_SIZE * np.abs(offsets))
+    by_size = _FADING_BY_SIZE * np.abs(offsets)
+    # At the top speed a surprise would break a limit, so the whole bound is reached by then.
+    by_size[..., SPEED] = np.minimum(by_size, widths / 2 - np.abs(offsets))[..., SPEED]
+    return np.maximum(FADING * widths, by_size)
 
 
 def _novelty(grid: Grid, widths: Array, arguments: Array, telling: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ...core.arrays import Array
+from ...core.arrays import TINY, Array
 from ...core.model.curves import KINDS, KNOTS
 from ...core.model.force import Force
 from ...core.safety.system import System
@@ -162,8 +162,7 @@ def _beyond_parameters(belief: Belief, points: Array) -> Array:
 def with_noise_as_force(fit: Fit, runs: Runs, beta: float) -> Fit:
     """With process noise that enters as the unknown forces do, if that matters and fits."""
     system = fit.prior.system
-    effects = velocity_effects(system)
-    process = np.linalg.pinv(effects) ** 2 @ fit.levels.process
+    process = np.linalg.pinv(velocity_effects(system)) ** 2 @ fit.levels.process
     if not (beta * np.sqrt(process) > MATERIAL * force_scales(system)).any():
         return fit
     pushed = replace(fit, levels=fit.levels._replace(process=process, as_force=True))
@@ -183,6 +182,7 @@ class Found(NamedTuple):
         repeating: Per joint, the size of the force that repeats, over the data.
         noisy: The same for the force that does not.
         undeclared: Whether the two together are surely beyond the declared bound.
+        size: Of the two together. It is within the declared bound, unless it is `undeclared`.
     """
 
     force: Force | None
@@ -190,16 +190,18 @@ class Found(NamedTuple):
     repeating: Array
     noisy: Array
     undeclared: Array
+    size: Array
 
 
-def found_by(fit: Fit, runs: Runs, beta: float) -> Found:
-    """With beta deviations of doubt."""
+def found_by(fit: Fit, runs: Runs, beta: float, as_declared: bool = False) -> Found:
+    """With beta deviations of doubt. `as_declared` says that the bounds are known to hold."""
     belief, system, levels = fit.belief, fit.prior.system, fit.levels
     declared, (steps, scores) = system.family.radius[system.family.unknown], fit.smoothed(runs)
     means, features = belief.curves_at(system.family.force_arguments(steps.point[steps.present]))
     spread = features @ belief.covariance[belief.terms, belief.terms] * features
     variances = levels.process * levels.as_force
-    surely = np.abs(means + variances * scores.slope[steps.present])
+    pushes = variances * scores.slope[steps.present]
+    surely = np.abs(means + pushes)
     surely -= beta * np.sqrt(np.abs(spread.sum(axis=2)))
     repeating, noisy = np.quantile(np.abs(means), COVERAGE, axis=0), beta * np.sqrt(variances)
     force = belief.force()
@@ -207,18 +209,23 @@ def found_by(fit: Fit, runs: Runs, beta: float) -> Found:
     curved = force.mean.any(axis=(1, 2))
     least = np.maximum(declared, MATERIAL * force_scales(system) * ~curved)
     undeclared = (np.quantile(surely, COVERAGE, axis=0) > least) | (curved & (declared == 0))
+    undeclared &= not as_declared
     anywhere = force.largest
     beyond = np.clip(_USUAL * force_scales(system), ADVISED * repeating, _BEYOND_DATA * repeating)
     bound = undeclared * (np.maximum(beyond, anywhere) + noisy)
     bounded, left = undeclared | (declared > 0), levels.process
     if levels.as_force:
         left = velocity_effects(system) ** 2 @ (left * ~bounded)
+    # Unlike a Gaussian, a real force ends at a few times its mean size.
+    crest = np.abs(pushes).max(axis=0) / (np.sqrt(np.square(pushes).mean(axis=0)) + TINY)
+    noisy = np.minimum(noisy, crest * np.sqrt(variances))
     return Found(
         replace(force, noise=np.sqrt(variances) * bounded, bound=bound) if bounded.any() else None,
         np.sqrt(joint_effect(system)[: system.prior.outputs] ** 2 @ left),
         repeating * bounded,
         noisy * bounded,
         undeclared,
+        np.minimum(repeating + noisy, np.where(undeclared, np.inf, declared)),
     )
 
 

@@ -39,11 +39,13 @@ def shown_forces(system: System, model: Model, data: Transitions) -> Shown:
 def curve(system: System, model: Model, joint: int, kind: int) -> tuple[Array, Interval]:
     """A joint's force along one argument. The others are as at rest, amid the data."""
     band, reads = band_of(system, model), system.family.reads
-    if band.grid is None:
-        whole = np.hstack([system.terminal.extent, system.backup.input_bounds])
-        ends, centre = whole[:, np.abs(reads[joint, kind]).argmax()], 0 * reads[..., 0]
-    else:
-        ends, centre = band.grid.knots[joint, kind, [1, -2]], band.grid.centre
+    whole = np.hstack([system.terminal.extent, system.backup.input_bounds])
+    ends, centre = whole[:, np.abs(reads[joint, kind]).argmax()], 0 * reads[..., 0]
+    if band.grid is not None:
+        # Beyond the safe set and the input's limits, only the data is of interest.
+        knots, novelty = band.grid.knots[joint, kind], band.novelty[joint, kind]
+        reached = np.append(ends, knots[novelty == 0])
+        ends, centre = knots[[1, -2]].clip(reached.min(), reached.max()), band.grid.centre
     arguments = np.tile(centre, (_PLACES, 1, 1))
     arguments[:, joint, kind] = along = np.linspace(ends[0], ends[1], _PLACES)
     points = arguments.reshape(_PLACES, -1) @ np.linalg.pinv(reads.reshape(centre.size, -1)).T

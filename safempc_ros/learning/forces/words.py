@@ -48,14 +48,13 @@ def _nature(found: Found, joint: int) -> str:
 
 
 def _described(system: System, found: Found, joint: int) -> str:
-    size = found.repeating[joint] + found.noisy[joint]
-    name = system.state_names[2 * joint]
+    size, name = found.size[joint], system.state_names[2 * joint]
     return f"{_noun(system, joint)} of up to {size:.2g} on {name} {_nature(found, joint)}"
 
 
 def force_warnings(system: System, found: Found) -> list[str]:
     """One for each of the largest forces that the plant file lacks, and one for all others."""
-    sizes = (found.repeating + found.noisy) * found.undeclared
+    sizes = found.size * found.undeclared
     joints = np.argsort(-sizes / force_scales(system))[: (sizes > 0).sum()]
     warnings = [
         f"the equations lack {'a' if joint in system.family.driven else 'an'} "
@@ -69,9 +68,23 @@ def force_warnings(system: System, found: Found) -> list[str]:
 
 def force_finding(system: System, found: Found) -> str:
     """The largest of the forces that are within their bounds. Empty if none is material."""
-    shares = (found.repeating + found.noisy) * ~found.undeclared / force_scales(system)
+    shares = found.size * ~found.undeclared / force_scales(system)
     count = int((shares > MATERIAL).sum())
     if not count:
         return ""
     others = f", and smaller ones on {count - 1} more" * (count > 1)
     return f"{FORCE_FOUND} {_described(system, found, int(shares.argmax()))}{others}"
+
+
+def push_warning(system: System, sizes: Array, dropped: int) -> str:
+    """For an alarm that later data does not explain. `sizes` are the forces that raised it."""
+    family, shares = system.family, sizes / force_scales(system)
+    sizes = sizes * (shares == shares.max())
+    advice = f"add {lines_to_add(system, sizes)}"
+    if family.radius[family.unknown][shares.argmax()]:
+        # A declared force that comes only now and then is learned to be absent.
+        advice = "give the equations a parameter for it that `varies`"
+    return (
+        f"what raised the alarm has not come again, and the {dropped} transitions up to it are "
+        f"left out; if it may return, {advice}"
+    )

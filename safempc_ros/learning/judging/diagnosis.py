@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.arrays import Array
-from ...core.model.curves import POSITION
+from ...core.model.curves import INPUT, POSITION
 from ...core.model.force import Force
 from ...core.model.gp import Kernel
 from ...core.model.learned import Transitions
@@ -15,7 +15,7 @@ from ..fitting import Fit, condition, unlikeliness
 from ..runs import SHORT_SEGMENT, Runs, delayed
 from ..training import too_little
 from ..unknowns import UNDECLARED_FRICTION, Basis, Belief
-from .plausibility import SPREAD_MARGIN, envelope
+from .plausibility import FORCE_MARGIN, SPREAD_MARGIN, envelope
 
 # A drive may be this many times stronger or weaker than any declared plant's.
 GAIN_MARGIN = 1.4
@@ -62,10 +62,25 @@ def _gain_excess(belief: Belief, margin: float) -> Array:
     )
 
 
+def _with_free_gains(fit: Fit, prior: Belief) -> Belief:
+    return condition(_with_gains(prior, 1.0, 1e3), fit.evidence, fit.dependence)
+
+
+def drive_is_sound(fit: Fit) -> bool:
+    """Whether each input surely acts as on a declared plant, beside whatever force the fit has."""
+    system, family = fit.prior.system, fit.prior.system.family
+    follows_input = np.ptp(fit.belief.force().mean[family.driven, INPUT], axis=1)
+    if (follows_input > FORCE_MARGIN * system.backup.input_range).any():
+        return False
+    # A gain cannot be told from a mass, so the masses are held.
+    own = np.flatnonzero(fit.prior.deviation[family.physical])
+    held = fit.prior.given(own, fit.belief.mean[own].clip(family.lower[own], family.upper[own]))
+    return bool((_gain_excess(_with_free_gains(fit, held), GAIN_MARGIN) < -_SURELY).all())
+
+
 def suspicious(fit: Fit) -> bool:
     """Whether `drive_fault` may find anything. This costs no pass over the data."""
-    family = fit.prior.system.family
-    free = condition(_with_gains(fit.prior, 1.0, 1e3), fit.evidence, fit.dependence)
+    free, family = _with_free_gains(fit, fit.prior), fit.prior.system.family
     wrong = (_gain_excess(free, GAIN_MARGIN**0.5) > 0) & (_gain_excess(free, 1.0) > _SUSPECT)
     unexplained = fit.unexplained > _UNDRIVEN * envelope(fit.prior.system).change
     return bool(wrong.any() or unexplained.any() or family.varies[family.physical].any())

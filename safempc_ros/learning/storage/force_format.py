@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +12,7 @@ from ...core.arrays import Array
 from ...core.model.curves import KINDS, KNOTS, Grid
 from ...core.model.force import Force
 from ...core.model.learned import Model
-from ...core.safety.certified import Certified, with_certificates
+from ...core.safety.certified import NO_SAFE_SET, Certified, plants_of, with_certificates
 from ...core.safety.system import System
 from ...errors import InputError
 from ...plants.certificate_format import pack_certificate, unpack_certificate
@@ -74,16 +75,28 @@ def encode_certificates(model: Model) -> dict[str, Any]:
     }
 
 
+def _without_certificates(system: System, model: Model) -> Model:
+    """It gets the plant file's safe set, unless what it has learned is beyond that file."""
+    family, shown = system.family, model
+    if (force := model.force) is not None:
+        # Its own bound has a margin, which a file that now declares the force need not have.
+        beyond = force.seen > family.radius[family.unknown]
+        shown = replace(model, force=replace(force, bound=np.where(beyond, force.bound, 0.0)))
+    other, logger = "the model's safe set was found for other settings", logging.getLogger(__name__)
+    if not plants_of(system, shown).exceed(family):
+        logger.warning("%s; the plant file's is used until the next fit", other)
+        return model
+    objection = f"{NO_SAFE_SET}: {other}, and the plant file's does not hold for it"
+    logger.warning("%s. It will not plan until the next fit", objection)
+    return with_certificates(system, model, [system.declared], objection)
+
+
 def decode_certificates(system: System, model: Model, fields: Mapping[str, Any]) -> Model:
     """The model with its certificates. If those are for other settings, it is without them."""
     if system.outline is None or not str(fields["basis"]):
         return model
     if str(fields["basis"]) != system.outline.basis:
-        logging.getLogger(__name__).warning(
-            "the model's safe set was found for other settings; the plant file's is used until "
-            "the next fit"
-        )
-        return model
+        return _without_certificates(system, model)
     data, sizes = (
         np.asarray(fields["certificates"], np.uint8).tobytes(),
         fields["certificate_sizes"],

@@ -192,6 +192,8 @@ def save_model(model: Model, path: str | Path) -> None:
 
 def load_model(system: System, path: str | Path) -> Model:
     """Read a model file for a system."""
+    if not isinstance(system, System):
+        raise InputError("`load_model` takes a plant's `system`, and then the path")
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > _MAX_FILE_BYTES:

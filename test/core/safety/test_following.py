@@ -139,6 +139,15 @@ def test_a_model_file_keeps_its_force_and_its_certificates(model, tmp_path, capl
     assert "found for other settings" in caplog.text
 
 
+def test_after_an_edit_a_model_plans_only_if_the_file_allows_for_its_force(tmp_path):
+    save_model(learned_on("spring", declared=False).controller.model, tmp_path / "model.npz")
+    edited = load_plant(PATH, UNDECLARED | {"constraints.bounds.link": [-1.49, 1.49]})
+    for plant, mode in ((edited, "backup"), (cabled(), "planned")):
+        loop = closed_loop(plant, load_model(plant.system, tmp_path / "model.npz"))
+        assert (decision := loop.step()).mode == mode
+        assert ("found for other settings" in decision.reason) == (mode == "backup")
+
+
 @pytest.mark.parametrize(
     ("field", "damage", "expected"),
     [
