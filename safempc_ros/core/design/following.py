@@ -31,8 +31,8 @@ _HASTY, _FEW_ROWS = _EFFORT._replace(most=14, precise=1, deeper=0.07, blunt=0.94
 # joint bears more, since none of its joints has to be balanced through another.
 _DEMAND, _DEMAND_IF_DRIVEN = 1.4, 1.8
 _POINTS = 240
-#: Rest points stay within this novelty.
-RESTING_NOVELTY = 0.05
+# Rest points stay within this novelty.
+_RESTING_NOVELTY = 0.05
 # Positions stay within this one, where the force is above this share of its bound.
 _MOVING_NOVELTY, _LEANING = 0.6, 1 / 3
 # Speeds stay within this multiple of those in the data, with the observer's error.
@@ -49,7 +49,7 @@ def is_local(system: System, plants: Plants) -> bool:
 def _travel(system: System, plants: Plants) -> Array:
     """It shares rest points with the declared set, so that plans can pass from one to the other."""
     declared, free = system.declared.safe_set, system.backup.free
-    travel = plants.band.known(RESTING_NOVELTY)[:, free // 2]
+    travel = plants.band.known(_RESTING_NOVELTY)[:, free // 2]
     home = declared.backup.home[free]
     nearest = declared.edges(np.clip(home, *travel)[None])[0, free]
     shared = nearest + _OVERLAP * (home - nearest) * (nearest != np.clip(home, *travel))
@@ -108,7 +108,7 @@ def _near_the_data(loop: BackupLoop, travel: Array, names: tuple[str, ...]) -> P
                 curve = band.grid.knots[joint, POSITION], band.mean[joint, POSITION]
                 leans = np.abs(np.interp(travel[:, k], *curve)) > _LEANING * band.bound[joint]
                 beyond = (
-                    band.known(_MOVING_NOVELTY)[:, joint] - band.known(RESTING_NOVELTY)[:, joint]
+                    band.known(_MOVING_NOVELTY)[:, joint] - band.known(_RESTING_NOVELTY)[:, joint]
                 )
                 ends[leans, position] = (travel[:, k] + beyond)[leans]
         seen = np.abs(band.grid.knots).max(axis=2, where=band.novelty == 0, initial=0.0)[:, SPEED]

@@ -133,10 +133,10 @@ class Band:
     def around(cls, family: Family, force: Force, generators: Array, beta: float) -> "Band":
         """Beta deviations around what was learned. Far from the data it is as wide as its bound."""
         bound = np.maximum(family.radius[family.unknown], force.bound)
-        # Each curve's width must reach the bound, whatever the other two add to its mean.
+        # In the end each curve's width reaches the bound, whatever the other two add to its mean.
         ends = np.array([force.mean.min(2, keepdims=True), force.mean.max(2, keepdims=True)])
-        sums = force.mean + ends.sum(axis=2, keepdims=True) - ends
-        whole = bound[:, None, None] + np.abs(sums).max(axis=0)
+        others = np.abs(ends.sum(axis=2, keepdims=True) - ends).max(axis=0)
+        whole = bound[:, None, None] + np.abs(force.mean) + others * force.novelty
         width = beta * force.deviation + whole * force.novelty
         coupling = force.coupling @ generators
         return cls(

@@ -351,7 +351,12 @@ class Controller:
             return None, str(error), asked.number
         except Exception as error:  # Whatever a solver does, this tick needs its command.
             return None, f"the solver failed: {error!r}"[:200], asked.number
-        for proposal, tube in itertools.product(proposals, tubes):
+        attempts = list(itertools.product(proposals, tubes))
+        if attempts and self.tube is asked is not tubes[0]:
+            # A rest point that suits one set may never suit the other, so stopping here is tried.
+            here = start.state[self.system.backup.free]
+            attempts.insert(1, (Proposal(proposals[0].inputs, here), tubes[0]))
+        for proposal, tube in attempts:
             if plan := certify(tube, start, proposal, self._readable):
                 self.tubes.current = tube
                 return plan, "", asked.number

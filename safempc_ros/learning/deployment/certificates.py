@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import TINY, Array
-from ...core.design.following import RESTING_NOVELTY, certificate_for, is_local
+from ...core.design.following import certificate_for, is_local
 from ...core.model.curves import KINDS, KNOTS, POSITION
 from ...core.safety.certificate import Certificate
 from ...core.safety.certified import NO_SAFE_SET, under
@@ -23,6 +23,8 @@ _NARROWER, _FURTHER = 0.75, 0.01
 _NARROWER_IF_SHORT, _FURTHER_IF_SHORT = 0.93, 0.0
 # The data speaks against some plants if it leaves them at more than this share of its points.
 _CONTRADICTED = 0.02
+# From this novelty on the way to the goal, a set near the data gets there with its next search.
+_NEARLY = 0.25
 # A set for an undeclared force allows for this much more, so that it lasts for the next models.
 _SPARE = 1.1
 
@@ -85,13 +87,13 @@ def _wide(system: System, plants: Plants, number: int) -> Certificate:
 
 
 def _covers_the_task(system: System, plants: Plants) -> bool:
-    """Whether the data reaches all the way from the start to the goal."""
+    """Whether the data reaches nearly all the way from the start to the goal."""
     band, task, joints = plants.band, system.task, system.backup.free // 2
     if band.grid is None:
         return True
     way = np.linspace(task.start, task.goal, KNOTS)[:, ::2]
     novelty = band.grid.lines(band.novelty[..., None], way[..., None].repeat(KINDS, axis=-1))
-    known = (novelty[:, :, POSITION, 0] <= RESTING_NOVELTY) | (band.bound == 0)
+    known = (novelty[:, :, POSITION, 0] <= _NEARLY) | (band.bound == 0)
     return bool(known[:, joints].all())
 
 

@@ -57,7 +57,10 @@ class ForceBasis:
         highest[:, SPEED] = np.maximum(highest, -lowest)[:, SPEED]
         lowest[:, SPEED] = -highest[:, SPEED]
         grid, widths = _grid(system, lowest, highest)
-        novelty, flat = _novelty(grid, widths, arguments, telling), np.zeros(grid.knots.shape)
+        novelty, flat = (
+            _novelty(system, grid, widths, arguments, telling),
+            np.zeros(grid.knots.shape),
+        )
         if known is not None:
             before = known.grid.lines(known.novelty[..., None], np.moveaxis(grid.knots, 2, 0))
             novelty = np.minimum(novelty, np.moveaxis(before[..., 0], 0, 2))
@@ -138,20 +141,25 @@ def _grid(system: System, lowest: Array, highest: Array) -> tuple[Grid, Array]:
     holding = system.family.force_arguments(system.origin)[:, INPUT]
     centre[:, INPUT] = np.where((lowest * highest)[:, INPUT] < 0, 0.0, holding)
     scale, ends = _CROWDING * spans, np.array([lowest, highest]) - centre
-    first, last = np.arcsinh((ends + [[[-1]], [[1]]] * _fading(widths, ends)) / scale)
+    beyond = np.minimum(*_fadings(system, widths, ends))
+    first, last = np.arcsinh((ends + [[[-1]], [[1]]] * beyond) / scale)
     step = (last - first) / (KNOTS - 4)
     return Grid(centre, scale, first - 1.5 * step, step), widths
 
 
-def _fading(widths: Array, offsets: Array) -> Array:
-    """How far what was seen at some offsets from the centres tells anything."""
-    by_size = _FADING_BY_SIZE * np.abs(offsets)
-    # At the top speed a surprise would break a limit, so the whole bound is reached by then.
-    by_size[..., SPEED] = np.minimum(by_size, widths / 2 - np.abs(offsets))[..., SPEED]
-    return np.maximum(FADING * widths, by_size)
+def _fadings(system: System, widths: Array, offsets: Array) -> tuple[Array, Array]:
+    """How far what was seen at some offsets from the centres tells anything, and may be relied on.
+
+    At a speed limit a surprise would break it, so the whole bound is reached by then.
+    """
+    low, high = (each[1::2] for each in system.state_constraints.bounds())
+    speeds, to_top = offsets[..., SPEED], np.full(offsets.shape, np.inf)
+    to_top[..., SPEED] = np.minimum(high - speeds, speeds - low)
+    least = FADING * widths
+    return np.maximum(least, _FADING_BY_SIZE * np.abs(offsets)), np.maximum(least, to_top)
 
 
-def _novelty(grid: Grid, widths: Array, arguments: Array, telling: Array) -> Array:
+def _novelty(system: System, grid: Grid, widths: Array, arguments: Array, telling: Array) -> Array:
     """It grows with the square of the distance to a knot that was visited."""
     nearest, visits = np.rint(grid.place(arguments)).astype(int), np.zeros(grid.knots.shape)
     joints, kinds = np.indices((len(visits), KINDS))
@@ -162,6 +170,8 @@ def _novelty(grid: Grid, widths: Array, arguments: Array, telling: Array) -> Arr
     sent = visits[:, INPUT]
     visits[:, INPUT] = sent.cumsum(axis=1) * sent[:, ::-1].cumsum(axis=1)[:, ::-1]
     offsets = np.moveaxis(grid.knots, 2, 0) - grid.centre
-    distances = np.abs(offsets[:, None] - offsets) / _fading(widths, offsets)
-    shares = distances.min(axis=1, where=np.moveaxis(visits, 2, 0) > 0, initial=1.0)
-    return np.moveaxis(shares, 0, 2) ** 2
+    distances = np.abs(offsets[:, None] - offsets)
+    fading, to_top = _fadings(system, widths, offsets)
+    shares = np.maximum((distances / fading) ** 2, (distances / to_top) ** 4)
+    least = shares.min(axis=1, where=np.moveaxis(visits, 2, 0) > 0, initial=1.0)
+    return np.moveaxis(least, 0, 2)
