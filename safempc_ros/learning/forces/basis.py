@@ -143,8 +143,9 @@ def _grid(system: System, lowest: Array, highest: Array) -> tuple[Grid, Array]:
     scale, ends = _CROWDING * spans, np.array([lowest, highest]) - centre
     beyond = np.minimum(*_fadings(system, widths, ends))
     first, last = np.arcsinh((ends + [[[-1]], [[1]]] * beyond) / scale)
-    step = (last - first) / (KNOTS - 4)
-    return Grid(centre, scale, first - 1.5 * step, step), widths
+    # Both ends fall on a knot, so that the whole bound is reached there and not later.
+    step = (last - first) / (KNOTS - 3)
+    return Grid(centre, scale, first - step, step), widths
 
 
 def _fadings(system: System, widths: Array, offsets: Array) -> tuple[Array, Array]:
