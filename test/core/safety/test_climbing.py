@@ -93,7 +93,9 @@ def test_ascended_runs_start_in_the_set_and_none_ends_lower_than_it_began(certif
     # Rounding decides whether a run that starts on its peak counts as overshooting.
     stayed = np.abs(ascended.starts - runs.starts).max(axis=1) < 1e-6
     assert (after >= before - 1e-6)[~(stayed & np.isinf(after))].all()
-    assert np.mean(after > before + 1e-3) > 0.5
+    # A run that never gets beyond its start has no slope to climb.
+    assert np.isfinite(before).sum() > 50
+    assert np.mean((after > before + 1e-3)[np.isfinite(before)]) > 0.75
 
 
 def test_a_margin_does_not_change_which_runs_climb(certificate):
