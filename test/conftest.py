@@ -119,8 +119,8 @@ def graph(request, ros, tmp_path):
 
     graphs, alone = [], bool(request.node.get_closest_marker("alone"))
 
-    def make(**options):
-        graphs.append(Graph(tmp_path / f"graph{len(graphs)}", alone, **options))
+    def make(real_time=alone, **options):
+        graphs.append(Graph(tmp_path / f"graph{len(graphs)}", real_time, **options))
         return graphs[-1]
 
     yield make

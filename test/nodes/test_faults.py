@@ -245,8 +245,12 @@ def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, opt
 
 @pytest.mark.thorough
 @pytest.mark.alone
-def test_busy_processors_cause_no_violation(graph, model_file):
-    run = graph(model=str(model_file), priority=0).start()
+@pytest.mark.parametrize("priority", [40, 0])
+def test_busy_processors_cause_no_violation(graph, model_file, priority):
+    """Without priority nothing keeps commands on time, so there the plant waits for them."""
+    if priority:
+        require("chrt", "--fifo", str(priority), "true")
+    run = graph(real_time=priority > 0, model=str(model_file), priority=priority).start()
     run.status(phase="episode")
     spin = [
         sys.executable,

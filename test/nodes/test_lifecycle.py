@@ -109,7 +109,8 @@ def test_the_emergency_stop_acts_at_once_and_latches(graph):
 
 @pytest.mark.thorough
 def test_goal_push_and_diagnostics(graph, model_file):
-    run = graph(model=str(model_file), overrides="task.steps=1000")
+    # In lockstep, since a step whose command was late is not held against the tube.
+    run = graph(model=str(model_file), overrides="task.steps=1000000", lockstep=True)
     run.set("controller", cpus=str(min(os.sched_getaffinity(0))))
     run.start("plant", "controller").status(phase="episode")
     assert len(os.sched_getaffinity(run.children["controller"].pid)) == 1
