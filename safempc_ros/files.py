@@ -1,10 +1,11 @@
 """Where files live, and how they are written."""
 
 import codecs
+import fcntl
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .errors import InputError
@@ -54,6 +55,18 @@ def atomic_path(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def one_maker(path: Path) -> Iterator[None]:
+    """Processes that lack the same cache entry wait for the first one, and need not make it too."""
+    with ExitStack() as held:
+        if not path.exists():
+            with suppress(OSError):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                fcntl.flock(held.enter_context(path.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
+                held.callback(path.with_suffix(".lock").unlink, missing_ok=True)
+        yield
 
 
 def write_text(path: Path, text: str) -> None:

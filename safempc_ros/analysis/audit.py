@@ -38,6 +38,9 @@ class _RecordedPlanner:
     def prefer(self, options: list[Tube], state: Array) -> list[Tube]:
         return [each for each in options if each.number == self.certificate]
 
+    def bridge(self, proposal: Proposal, start: Start) -> Proposal:
+        return proposal
+
     def prepare(self, tube: Tube) -> None:
         pass
 

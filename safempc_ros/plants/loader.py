@@ -2,11 +2,10 @@
 
 import contextlib
 import copy
-import fcntl
 import hashlib
 import json
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -19,7 +18,7 @@ from ..checksums import read_checked, write_checked
 from ..core.arrays import Array
 from ..core.safety.system import System
 from ..errors import InputError, suggest
-from ..files import cache_dir, data_path
+from ..files import cache_dir, data_path, one_maker
 from .design import Design, NoSafeSetError
 from .diagnosis import diagnose
 from .equations import Equations, read_equations
@@ -141,25 +140,13 @@ def _derived(document: Document, equations: Equations) -> dict[str, Any]:
     basis = _basis(document, equations)
     name = hashlib.sha256((basis + _code_version()).encode()).hexdigest()[:32]
     path = cache_dir() / "plants" / f"{name}.json"
-    with _one_at_a_time(path):
+    with one_maker(path):
         if cached := read_checked(path):
             return dict(json.loads(cached))
         text = json.dumps(_designed(document, equations) | {"basis": basis})
         with contextlib.suppress(OSError):
             write_checked(path, text.encode())
     return dict(json.loads(text))
-
-
-@contextlib.contextmanager
-def _one_at_a_time(path: Path) -> Iterator[None]:
-    """Processes that start together wait for the first one's search, and do not repeat it."""
-    with contextlib.ExitStack() as held:
-        if not path.exists():
-            with contextlib.suppress(OSError):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                fcntl.flock(held.enter_context(path.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
-                held.callback(path.with_suffix(".lock").unlink, missing_ok=True)
-        yield
 
 
 def _designed(document: Document, equations: Equations) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -65,6 +66,17 @@ def test_a_cut_library_is_compiled_again(tmp_path):
     damage(next(tmp_path.glob("native/*.so")))
     assert python(program, tmp_path).split() == ["built", "7"]
     assert python(program, tmp_path).split() == ["7"]
+
+
+@compiled
+def test_processes_that_start_together_compile_a_library_once(tmp_path):
+    program = (
+        "import time\nfrom safempc_ros.core.native.build import load\n"
+        "load('test', lambda: time.sleep(2) or print('built') or 'int seven;')"
+    )
+    with ThreadPoolExecutor() as pool:
+        printed = pool.map(python, [program] * 3, [tmp_path] * 3)
+    assert "".join(printed).split() == ["built"]
 
 
 @pytest.mark.thorough

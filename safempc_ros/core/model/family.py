@@ -51,6 +51,11 @@ class Family:
         """Half of each range."""
         return np.asarray((self.upper - self.lower) / 2)
 
+    @cached_property
+    def lower_in_motion(self) -> Array:
+        """The declared friction includes breakaway, so that in motion may be any lower."""
+        return np.where(np.arange(len(self.names)) < self.forces.start, self.lower, 0.0)
+
     @property
     def forces(self) -> slice:
         """Where the dry friction is among the parameters."""

@@ -17,7 +17,7 @@ from typing import Any
 import casadi as ca
 
 from ...checksums import read_checked, write_checked
-from ...files import cache_dir
+from ...files import cache_dir, one_maker
 from .lanes import lane_source
 from .runs_source import source_in_lanes
 
@@ -87,19 +87,19 @@ def load(identity: str, source: Callable[[], str]) -> ctypes.CDLL | None:
     recipe = identity, FLAGS, os.environ.get("CC"), _processor()
     name = hashlib.sha256(str(recipe).encode()).hexdigest()[:24] + ".so"
     if name not in _loaded:
-        _loaded[name] = _build(name, source)
+        with one_maker(cached := cache_dir() / "native" / name):
+            _loaded[name] = _build(cached, source)
     return _loaded[name]
 
 
-def _build(name: str, source: Callable[[], str]) -> ctypes.CDLL | None:
-    cached = cache_dir() / "native" / name
+def _build(cached: Path, source: Callable[[], str]) -> ctypes.CDLL | None:
     try:
         # Loading a library that was cut short kills the process.
         if read_checked(cached) is not None:
             with contextlib.suppress(OSError):
                 return ctypes.CDLL(str(cached))
         with tempfile.TemporaryDirectory() as folder:
-            built = Path(folder, name)
+            built = Path(folder, cached.name)
             _compile(source(), built)
             with contextlib.suppress(OSError):  # The cache may be read-only or full.
                 write_checked(cached, built.read_bytes())

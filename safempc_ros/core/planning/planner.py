@@ -79,6 +79,10 @@ class Planner:
         best = self.best(options, state)
         return [best, *(each for each in options if each is not best)]
 
+    def bridge(self, proposal: Proposal, start: Start) -> Proposal:
+        """A rest point that suits one set may never suit another, so this one is at the start."""
+        return proposal._replace(position=start.state[self._system.backup.free])
+
     def reset(self) -> None:
         """Forget the last plan."""
         self.warm = None

@@ -41,6 +41,9 @@ class Proposer(Protocol):
     def prefer(self, options: list[Tube], state: Array) -> list[Tube]:
         """The same tubes, with the one first that later plans should have."""
 
+    def bridge(self, proposal: Proposal, start: Start) -> Proposal:
+        """One like it, for a preferred tube that may refuse it."""
+
     def prepare(self, tube: Tube) -> None:
         """Between ticks, get ready to be asked with this tube."""
 
@@ -347,15 +350,13 @@ class Controller:
             if last and last.mode != PLANNED and last.asked in numbers:
                 asked = tubes[(numbers.index(last.asked) + 1) % len(tubes)]
             proposals = list(self._planner.propose(asked, start, rest, desired))
+            attempts = list(itertools.product(proposals, tubes))
+            if proposals and self.tube is asked is not tubes[0]:
+                attempts.insert(1, (self._planner.bridge(proposals[0], start), tubes[0]))
         except SolverUnavailableError as error:
             return None, str(error), asked.number
         except Exception as error:  # Whatever a solver does, this tick needs its command.
             return None, f"the solver failed: {error!r}"[:200], asked.number
-        attempts = list(itertools.product(proposals, tubes))
-        if attempts and self.tube is asked is not tubes[0]:
-            # A rest point that suits one set may never suit the other, so stopping here is tried.
-            here = start.state[self.system.backup.free]
-            attempts.insert(1, (Proposal(proposals[0].inputs, here), tubes[0]))
         for proposal, tube in attempts:
             if plan := certify(tube, start, proposal, self._readable):
                 self.tubes.current = tube

@@ -161,7 +161,7 @@ def _fadings(system: System, widths: Array, offsets: Array) -> tuple[Array, Arra
 
 
 def _novelty(system: System, grid: Grid, widths: Array, arguments: Array, telling: Array) -> Array:
-    """It grows with the square of the distance to a knot that was visited."""
+    """It grows with the square of the distance to a visited knot, and is 1 at a speed limit."""
     nearest, visits = np.rint(grid.place(arguments)).astype(int), np.zeros(grid.knots.shape)
     joints, kinds = np.indices((len(visits), KINDS))
     np.add.at(visits, (joints, kinds, nearest), telling[:, :, None])

@@ -48,8 +48,7 @@ def _least_share(fit: Fit, runs: Runs, own: Array) -> tuple[Array, float]:
         for sign in (-1, 1):
             rows.append(np.column_stack([-sign * means[:, 1:], np.full(len(means), -1.0)]))
             limits.append(margins - sign * means[:, 0])
-    # The declared friction includes breakaway, so that in motion may be any lower.
-    ends = np.array([np.where(own < family.forces.start, family.lower[own], 0), family.upper[own]])
+    ends = np.array([family.lower_in_motion[own], family.upper[own]])
     room = [*(ends - fit.belief.mean[own]).T, (0, None)]
     found = linprog(np.eye(len(room))[-1], np.vstack(rows), np.concatenate(limits), bounds=room)
     return (found.x[:-1], found.fun) if found.success else (np.zeros(len(own)), np.inf)

@@ -34,9 +34,7 @@ def _force_is_declared(belief: Belief, moves: Array, others: Array, beta: float)
 def narrowed(belief: Belief, beta: float) -> Belief:
     """With each loose parameter's interval of beta deviations on that stretch, if there is one."""
     family = belief.system.family
-    lower, upper = family.lower.copy(), family.upper
-    # The declared friction includes breakaway, so that in motion may be any lower.
-    lower[family.forces] = 0.0
+    lower, upper = family.lower_in_motion, family.upper
     for p in np.flatnonzero(upper > lower):
         deviation = belief.deviation[p]
         if 2 * beta * deviation <= _LOOSE * (upper[p] - lower[p]):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import start_at
-from loops import KEEPS_ITS_SET, with_certificate
+from loops import KEEPS_ITS_SET, plant, trained, with_certificate
 
 from safempc_ros import Simulation, load_plant
 from safempc_ros.core.planning.problem import Solution
@@ -12,6 +12,12 @@ from safempc_ros.core.safety.tube import Tube
 
 GOOD = Proposal(np.array([[-0.5], [0.7], [0.4]]), np.array([0.1]))
 both = pytest.mark.parametrize("readable", [False, True], ids=["compiled", "readable"])
+
+
+@pytest.fixture(scope="module")
+def tube():
+    """Under the declared set, since a search for another takes minutes under the sanitizers."""
+    return Tube(plant("cartpole").system, trained("cartpole"))
 
 
 def with_limits(system, kind, limits):
@@ -31,11 +37,10 @@ def with_limits(system, kind, limits):
 @both
 @pytest.mark.parametrize("kind", range(3), ids=["inputs", "states", "safe set"])
 def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(
-    learned, kind, readable, monkeypatch
+    tube, kind, readable, monkeypatch
 ):
-    system, model = learned.system, learned.controller.model
+    system, model = tube.system, tube.model
     start = start_at(system, [0, 0, 0, 0])
-    tube = Tube(system, model)
     products, rest = tube.products, certify(tube, start, GOOD).rest
     gaps = excesses(tube, steps_of(tube, start, GOOD.inputs), rest)[kind]
     # They are the same under each moved limit, and would take long to sample for each.
@@ -66,31 +71,31 @@ def test_a_plan_that_breaks_any_one_constraint_by_a_millionth_is_refused(
         [[0], [np.nan]],
     ],
 )
-def test_malformed_inputs_are_refused(learned, inputs, readable):
-    start, proposal = start_at(learned.system, [0, 0, 0, 0]), GOOD._replace(inputs=inputs)
-    assert certify(learned.controller.tube, start, proposal, readable) is None
+def test_malformed_inputs_are_refused(tube, inputs, readable):
+    start, proposal = start_at(tube.system, [0, 0, 0, 0]), GOOD._replace(inputs=inputs)
+    assert certify(tube, start, proposal, readable) is None
 
 
 @both
 @pytest.mark.parametrize(
     "position", [None, "text", [], 0.0, [0, 0], [np.nan], [np.inf], [1e300], [3.01], [-9.9]]
 )
-def test_a_malformed_or_distant_rest_point_is_refused(learned, position, readable):
-    start, proposal = start_at(learned.system, [0, 0, 0, 0]), GOOD._replace(position=position)
-    assert certify(learned.controller.tube, start, proposal, readable) is None
+def test_a_malformed_or_distant_rest_point_is_refused(tube, position, readable):
+    start, proposal = start_at(tube.system, [0, 0, 0, 0]), GOOD._replace(position=position)
+    assert certify(tube, start, proposal, readable) is None
 
 
 @both
 @pytest.mark.parametrize("proposal", [None, "text", 1.0, (), GOOD.inputs, (*GOOD, 1)])
-def test_what_is_no_proposal_is_refused(learned, proposal, readable):
-    start = start_at(learned.system, [0, 0, 0, 0])
-    assert certify(learned.controller.tube, start, proposal, readable) is None
+def test_what_is_no_proposal_is_refused(tube, proposal, readable):
+    start = start_at(tube.system, [0, 0, 0, 0])
+    assert certify(tube, start, proposal, readable) is None
 
 
 @both
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_a_start_that_is_not_finite_certifies_nothing(learned, bad, readable):
-    start, tube = start_at(learned.system, [0, 0, 0, 0]), learned.controller.tube
+def test_a_start_that_is_not_finite_certifies_nothing(tube, bad, readable):
+    start = start_at(tube.system, [0, 0, 0, 0])
     assert certify(tube, start, GOOD, readable)
     for field in ("state", "noise", "previous_input"):
         for index in np.ndindex(getattr(start, field).shape):

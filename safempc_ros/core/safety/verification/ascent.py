@@ -41,16 +41,27 @@ def ascended_runs(
     # Those that were tried with a margin began beyond the set.
     runs = _placed(safe_set, runs, runs.rests[:, backup.free], _errors(backup, runs))
     steps = simulate(loop, runs).peak_steps[each, limits]
+    going = each
     for _ in range(_MOVES):
         runs = replace(runs, steps=np.minimum(2 * steps.astype(int) + _LEAST_STEPS, longest))
-        uphill = _uphill(loop, safe_set, runs, limits, steps, rng)
-        tried = reduce(Runs.joined, [runs, *uphill, *_shifted(safe_set, runs, rng)])
-        outcomes, rows = simulate(loop, tried), np.resize(limits, len(tried))
-        own = np.arange(len(tried)), rows
+        uphill = list(_uphill(loop, safe_set, runs[going], limits[going], steps[going], rng))
+        shifted = list(_shifted(safe_set, runs, rng))
+        tried = reduce(Runs.joined, [runs, *uphill, *shifted])
+        owners = np.concatenate([each, *[going] * len(uphill), *[each] * len(shifted)])
+        outcomes, own = simulate(loop, tried), (np.arange(len(tried)), limits[owners])
         overshoots = np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)[own]
-        best = overshoots.reshape(-1, len(runs)).argmax(axis=0) * len(runs) + each
+        order = np.lexsort((-overshoots, owners))
+        best = order[np.searchsorted(owners[order], each)]
         runs, steps = tried[best], outcomes.peak_steps[own][best]
+        # One that stayed would only find the same slopes again, unless others are probed.
+        if len(_ranged(loop)) <= _MOST_PARAMETERS:
+            going = np.flatnonzero(best != each)
     return moved(loop, runs, runs.rests, _errors(backup, runs), rng)
+
+
+def _ranged(loop: BackupLoop) -> Array:
+    family = loop.plants.box
+    return np.flatnonzero(family.radius[: family.forces.start])
 
 
 def _errors(backup: Backup, runs: Runs) -> Array:
@@ -85,8 +96,9 @@ def _uphill(
 ) -> Iterator[Runs]:
     """At the corners that their slopes point to, on the way to such rest points and vertices."""
     backup, family = loop.backup, loop.plants.box
-    probed = rng.permutation(np.flatnonzero(family.radius[: family.forces.start]))
-    probed = probed[:_MOST_PARAMETERS]
+    probed = rng.permutation(_ranged(loop))[:_MOST_PARAMETERS]
+    if not len(runs):
+        return
     in_start, in_plant = peak_slopes(loop, safe_set, runs, limits, _LINGER * steps + 1, probed)
     plants = runs.parameters.copy()
     plants[:, probed] = np.where(in_plant > 0, family.upper[probed], family.lower[probed])
