@@ -195,7 +195,9 @@ def train(
     if model and changed and not model.found_forces.any():
         return verdict, fit
     # If something that repeats explains all, it was neither a change of the plant nor a push.
-    whole, whole_fit = _fitted(system, transitions, version, headroom, stale=rows.stop)
+    # The alarm's own steps show where the plant has been, if a force that stayed accounts for them.
+    stale = rows.start if changed else rows.stop
+    whole, whole_fit = _fitted(system, transitions, version, headroom, stale=stale)
     if whole_fit is not None and _explains(whole_fit, alarming, fit.unexplained if fit else 0.0):
         return whole, whole_fit
     if changed or fit is None:
