@@ -27,6 +27,9 @@ _EFFORT = Effort(most=20, precise=5, clean=1, closed=True)
 # The machine may be waiting. Rounds take long with a force, or in a set of many rows, so a little
 # room is then given up for time.
 _HASTY, _FEW_ROWS = _EFFORT._replace(most=14, precise=1, deeper=0.07, blunt=0.94), 160
+_WITH_FORCE = _HASTY._replace(lenient=True)
+# A plant that is driven in every joint overshoots and does not fall, so deeper cuts spare the rest.
+_WITH_FORCE_IF_DRIVEN = _WITH_FORCE._replace(precise=2, deeper=0.12)
 # A learned plant bears a backup policy that saturates for a moment. One that is driven in every
 # joint bears more, since none of its joints has to be balanced through another.
 _DEMAND, _DEMAND_IF_DRIVEN = 1.4, 1.8
@@ -129,7 +132,7 @@ def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
         demand = _DEMAND_IF_DRIVEN if system.backup.drives_every_joint else _DEMAND
     effort = _EFFORT if len(system.declared.safe_set.rows.limits) <= _FEW_ROWS else _HASTY
     if plants.band.bound.any():
-        effort = _HASTY._replace(lenient=True)
+        effort = _WITH_FORCE_IF_DRIVEN if system.backup.drives_every_joint else _WITH_FORCE
 
     def search_for(tried: BackupLoop) -> Search:
         rows = candidate(tried, outline, travel, demand)

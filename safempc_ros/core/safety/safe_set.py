@@ -16,6 +16,7 @@ _RELINEARISATIONS = 4
 _COMFORT = 0.1
 _RESTS = 60
 _HALVINGS = 10
+_NEAR_EDGE = 0.5**_HALVINGS
 # So many starts are found at once, which keeps their arrays in the processor's cache.
 _BATCH = 256
 _PARALLEL = 1e-10
@@ -92,14 +93,29 @@ class SafeSet:
     def edges(self, targets: Array) -> Array:
         """For each row of free positions, the set's last rest point on the way to it."""
         backup, rests = self.backup, self.backup.rests_at(targets)[0]
-        beyond = ~self.holds(rests)
-        inside, targets = np.tile(backup.home, (beyond.sum(), 1)), targets[beyond]
-        for _ in range(_HALVINGS if beyond.any() else 0):
-            middles = (inside[:, backup.free] + targets) / 2
-            held = self.holds(tried := backup.rests_at(middles)[0])
-            inside[held], targets[~held] = tried[held], middles[~held]
-        rests[beyond] = inside
+        centre, reaches = backup.home[backup.free], self._reaches(rests)
+        beyond = np.flatnonzero(~(reaches <= 1))
+        # Along most ways the rows are linear, so the chord finds the edge at once.
+        shares = (1 - _NEAR_EDGE / 2) / np.nan_to_num(reaches[beyond, None], nan=1.0)
+        rests[beyond] = backup.rests_at(centre + shares * (targets[beyond] - centre))[0]
+        missed = beyond[
+            ~(np.abs(self._reaches(rests[beyond]) - 1 + _NEAR_EDGE / 2) < _NEAR_EDGE / 4)
+        ]
+        rests[missed] = self._edges_by_halving(targets[missed])
         return rests
+
+    def _reaches(self, rests: Array) -> Array:
+        """For each rest point, 0 at the setpoint and 1 at the set's edge."""
+        pairs = np.hstack([self.backup.state_at(rests), rests])
+        return np.asarray(1 + self.relative.excess(pairs).max(axis=1))
+
+    def _edges_by_halving(self, outside: Array) -> Array:
+        backup, inside = self.backup, np.tile(self.backup.home, (len(outside), 1))
+        for _ in range(_HALVINGS if len(outside) else 0):
+            middles = (inside[:, backup.free] + outside) / 2
+            held = self.holds(tried := backup.rests_at(middles)[0])
+            inside[held], outside[~held] = tried[held], middles[~held]
+        return inside
 
     def draw_rests(self, rng: np.random.Generator, count: int) -> Array:
         """Independent rest points, of which many lie on the edges and in the corners."""
