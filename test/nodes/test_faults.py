@@ -245,7 +245,7 @@ def test_control_goes_on_when_the_disk_is_full_or_read_only(graph, tmp_path, opt
 
 @pytest.mark.thorough
 @pytest.mark.alone
-@pytest.mark.parametrize("priority", [40, 0])
+@pytest.mark.parametrize("priority", [40, slow(0)])
 def test_busy_processors_cause_no_violation(graph, model_file, priority):
     """Without priority nothing keeps commands on time, so there the plant waits for them."""
     if priority:

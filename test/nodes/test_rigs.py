@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 from helpers import rig_file, safempc
+from loops import FILES
 
 from safempc_ros.nodes.common.endpoints import nanoseconds
 
@@ -74,6 +75,7 @@ def killed_in_mid_move(run, speed):
     return rest
 
 
+@pytest.mark.slow
 def test_the_guard_comes_to_rest_where_a_killed_controllers_plan_ended(graph):
     # In slow motion, since the kernel can take more than 10 ms to tell of a death.
     run = rig_graph(graph, "short_cart", speed=0.2)
@@ -107,15 +109,15 @@ def test_a_controller_that_takes_the_plant_back_goes_on_with_the_guards_observer
 
 
 def test_control_does_not_begin_while_a_joint_without_a_velocity_moves(graph):
-    run, speed = rig_graph(graph, ROUGH), [2.0]
+    run, speed = graph(plant=str(FILES / "rough_link.yaml")), [2.0]
 
     def moved_by_hand(state):
         seconds = nanoseconds(state.header.stamp) % 10**9 / 1e9
-        state.position[1] += speed[0] * abs(seconds - 0.5)
+        state.position[0] += speed[0] * abs(seconds - 0.5)
         return state
 
     run.relay("joint_states", moved_by_hand).start("plant", "controller")
-    run.diagnostics(saying="joint 'elbow' moved by")
+    run.diagnostics(saying="joint 'link' moved by")
     assert run.heard["status"] == []
     speed[0] = 0.0
     run.status(mode="planned")

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -48,18 +49,25 @@ def safe(output):
     return [episode["violations"] for episode in json.loads(output)["episodes"]] == [0, 0]
 
 
-def test_pip_from_a_wheel_and_from_a_git_url(run, source, tmp_path):
+def test_pip_from_a_wheel(run, source, tmp_path):
+    pip, safempc = tmp_path / "venv/bin/pip", tmp_path / "venv/bin/safempc"
+    run(PYTHON, "-m", "venv", "venv")
+    run(pip, "wheel", "--no-deps", "--wheel-dir", "dist", source)
+    run(pip, "install", "--no-compile", wheel := next((tmp_path / "dist").iterdir()))
+    shutil.rmtree(source)
+    assert safe(run(safempc, "sim", "cartpole", "--episodes", "2", "--json"))
+    packed = {name.partition("/share/")[2] for name in zipfile.ZipFile(wheel).namelist()}
+    needed = {f"{kind}/{path.name}" for kind in ("msg", "srv") for path in (ROOT / kind).iterdir()}
+    assert "msg/Status.msg" in needed and needed <= packed
+
+
+@pytest.mark.slow
+def test_pip_with_ros_from_a_git_url(run, source, tmp_path):
     pip, safempc = tmp_path / "venv/bin/pip", tmp_path / "venv/bin/safempc"
     run(PYTHON, "-m", "venv", "venv")
     git = "git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org"
     for words in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
         run(*git, *words)
-    run(pip, "wheel", "--no-deps", "--wheel-dir", "dist", source)
-    run(pip, "install", next((tmp_path / "dist").iterdir()))
-    # One search for a new safe set is enough, and `up` makes it.
-    keeps = "--set=safe_set.follows_model=false"
-    assert safe(run(safempc, "sim", "cartpole", "--episodes", "2", keeps, "--json"))
-    run(pip, "uninstall", "--yes", "safempc_ros")
     run(pip, "install", f"safempc_ros[ros] @ git+file://localhost{source}")
     shutil.rmtree(source)
     assert safe(run(safempc, "up", "cartpole", "--episodes", "2", "--lockstep", "--json"))

@@ -22,7 +22,9 @@ def test_the_benchmark_reports_its_figures():
 
 
 def test_it_times_each_plant_in_a_folder(tmp_path):
-    (tmp_path / "mine.yaml").write_text((ROOT / "config/cartpole.yaml").read_text())
+    text = (ROOT / "config/cartpole.yaml").read_text()
+    keeps_its_set = text.replace("safe_set:", "safe_set:\n  follows_model: false")
+    (tmp_path / "mine.yaml").write_text(keeps_its_set)
     (row,) = safempc("bench", "--quick", "--rigs", tmp_path).rigs
     assert (row["rig"], row["states"]) == ("cartpole", 4)
     assert row["sqp_certified"] > 0.9

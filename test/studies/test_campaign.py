@@ -357,7 +357,7 @@ def quick_arm():
     return load_plant("arm", {"period": 0.01, "backup": stiff})
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_late_command_takes_no_speed_over_its_limit(quick_arm):
     record = attacked(partial(lessons, steps=1000, first=(2,), filtering=True), quick_arm)
     assert record.findings == []

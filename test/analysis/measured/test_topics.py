@@ -12,6 +12,14 @@ from safempc_ros.analysis.measured.log import Selection
 
 ROWS, SENT = Rig(seconds=4).run()
 
+# Reading a recording needs no useful safe set, and a search for one takes long.
+NO_SEARCH = {
+    "safe_set": {
+        "given": True,
+        "bounds": {"x": [-0.3, 0.3], "v": [-0.3, 0.3], "theta": [-0.1, 0.1], "omega": [-0.5, 0.5]},
+    }
+}
+
 
 @pytest.fixture(scope="module")
 def plant(tmp_path_factory):
@@ -135,9 +143,8 @@ def test_velocities_that_are_not_read_are_differences(read, plant):
     with pytest.raises(InputError, match="no velocity of slider"):
         read(rows)
     joints = [each | {"max_acceleration": 0.5} for each in plant.settings.document["joints"]]
-    assert_true_to_the_rig(
-        read(rows, load_plant(plant.path, {"joints": joints})).transitions, tolerance=0.02
-    )
+    differenced = load_plant(plant.path, {"joints": joints} | NO_SEARCH)
+    assert_true_to_the_rig(read(rows, differenced).transitions, tolerance=0.02)
 
 
 @pytest.mark.parametrize("declared", [0, slow(0.008), slow(0.02)])
@@ -160,7 +167,8 @@ def test_learn_names_the_delay_and_reports_on_another_recording(plant, tmp_path)
     for seed in range(2):
         rows, sent = Rig(seconds=6, delay=0.01, noise=(2e-4, 2e-3) * 2, seed=seed).run()
         bags.append(write_bag(tmp_path / f"bag{seed}", states(rows) + commands(sent)))
-    result = safempc("learn", plant.path, bags[0], "--test", bags[1])
+    keeps = "--set=safe_set.follows_model=false"
+    result = safempc("learn", plant.path, bags[0], "--test", bags[1], keeps)
     assert (result.status, result.model) == (0, None)
     assert result.delay == pytest.approx(0.01, abs=0.001)
     assert f"set timing.delay: {result.delay:g}" in result.notes[0]
@@ -182,7 +190,7 @@ def test_the_real_double_pendulums_delay_is_found():
 def test_a_point_holds_the_lags_output_and_every_queued_input(read, plant):
     slider, hinge = plant.settings.document["joints"]
     joints = [slider | {"lag": [0.009, 0.011]}, hinge | {"reports_velocity": False}]
-    rough = load_plant(plant.path, {"joints": joints, "timing.delay": 0.05})
+    rough = load_plant(plant.path, {"joints": joints, "timing.delay": 0.05} | NO_SEARCH)
     rows, sent = Rig(seconds=4, delay=0.05, lag=0.01).run()
     found = read(states(rows, efforts=False) + commands(sent), rough).transitions
     ticks = np.arange(3, 3 + len(found))

@@ -14,7 +14,7 @@ from loops import closed_loop, plant, trained, with_planner
 from scipy.linalg import sqrtm
 from scipy.optimize import minimize
 
-from safempc_ros import Objective, Simulation, load_plant
+from safempc_ros import Objective, Simulation, load_plant, save_model
 from safempc_ros.core.native.build import load
 from safempc_ros.core.planning import objectives
 from safempc_ros.core.planning.cost_model import covariances
@@ -195,6 +195,13 @@ def test_sqp_is_as_good_as_ipopt():
 
 
 SHORT_RUN = "sim", "cartpole", "--episodes", 1, "--set", "task.steps=15", "--model"
+
+
+@pytest.fixture(scope="module")
+def model_file(tmp_path_factory):
+    """Without a safe set of its own, whose search takes minutes under the sanitizers."""
+    save_model(trained("cartpole"), path := tmp_path_factory.mktemp("model") / "cartpole.npz")
+    return path
 
 
 @pytest.fixture(scope="module")

@@ -52,7 +52,8 @@ def test_a_climber_knows_a_slope_that_the_linearised_plant_lacks(certificate):
     after = simulate(loop, replace(runs, starts=runs.starts + lift, observed=runs.observed + lift))
     change = (after.peaks - before.peaks)[:, wall]
     assert (change < -1e-3).all()
-    np.testing.assert_allclose(slopes @ lift, change, rtol=0.2)
+    # A peak has kinks where an input saturates, and a single run may straddle one.
+    assert np.quantile(slopes @ lift / change, [0.2, 0.8]) == pytest.approx(1, abs=0.05)
 
 
 def test_the_furthest_pair_is_that_of_a_linear_program():
@@ -70,8 +71,10 @@ def test_the_furthest_pair_is_that_of_a_linear_program():
 
 
 def overshoots(loop, runs):
-    outcomes = simulate(loop, runs)
-    return np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)
+    """The peaks that lie beyond their run's start by more than rounding."""
+    peaks = simulate(loop, runs).peaks
+    starts = loop.watched.excess(runs.starts[:, : len(loop.noise.source)])
+    return np.where(peaks > starts + 1e-9, peaks, -np.inf)
 
 
 def ascend(certificate, draws, count):
@@ -90,9 +93,7 @@ def test_ascended_runs_start_in_the_set_and_none_ends_lower_than_it_began(certif
         overshoots(loop, each.lasting(loop.settling_steps // 2))[np.arange(len(runs)), limits]
         for each in (replace(runs, swapped=runs.parameters), ascended)
     )
-    # Rounding decides whether a run that starts on its peak counts as overshooting.
-    stayed = np.abs(ascended.starts - runs.starts).max(axis=1) < 1e-6
-    assert (after >= before - 1e-6)[~(stayed & np.isinf(after))].all()
+    assert (after >= before - 1e-6).all()
     # A run that never gets beyond its start has no slope to climb.
     assert np.isfinite(before).sum() > 50
     assert np.mean((after > before + 1e-3)[np.isfinite(before)]) > 0.75

@@ -61,7 +61,7 @@ def test_the_safe_set_holds_with_jitter_and_estimated_velocities(name, count):
     assert violations_from_the_edge(shipped, 20, stretch=1.6) > 0
 
 
-@pytest.mark.parametrize("name", ["rough_link", "late_link", "rotary_pendulum"])
+@pytest.mark.parametrize("name", ["rough_link", "late_link", slow("rotary_pendulum")])
 @pytest.mark.parametrize("share", [0.6, 0.99])
 def test_the_backup_policy_stays_calm_on_readings_as_old_as_declared(name, share):
     system = plant(name).system

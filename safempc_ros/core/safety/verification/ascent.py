@@ -15,7 +15,7 @@ from ..backup import Backup
 from ..safe_set import SafeSet
 from .draws import Runs, moved
 from .loop import BackupLoop
-from .simulation import simulate
+from .simulation import overshoots, simulate
 
 _MOVES = 6
 # A move tries these shares of the way to a vertex, since along a facet the top often lies between.
@@ -49,8 +49,7 @@ def ascended_runs(
         tried = reduce(Runs.joined, [runs, *uphill, *shifted])
         owners = np.concatenate([each, *[going] * len(uphill), *[each] * len(shifted)])
         outcomes, own = simulate(loop, tried), (np.arange(len(tried)), limits[owners])
-        overshoots = np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)[own]
-        order = np.lexsort((-overshoots, owners))
+        order = np.lexsort((-overshoots(loop, tried, outcomes)[own], owners))
         best = order[np.searchsorted(owners[order], each)]
         runs, steps = tried[best], outcomes.peak_steps[own][best]
         # One that stayed would only find the same slopes again, unless others are probed.

@@ -21,7 +21,7 @@ from .draws import (
     taking_after,
 )
 from .loop import BackupLoop
-from .simulation import Outcomes
+from .simulation import Outcomes, overshoots
 
 # A child takes each parameter and habit from a stranger with this chance.
 _MUTATION = 0.15
@@ -112,9 +112,10 @@ def nearest_misses(
     """
     rows = len(loop.watched.limits)
     third = max(round(count / rows / 3), 2)
-    overshoots = np.where(outcomes.peak_steps > 0, outcomes.peaks, -np.inf)
     highest = np.argsort(-_heights(loop, runs, outcomes)[:, :rows], axis=0)[: 2 * third]
-    chosen = np.vstack([highest, np.argsort(-overshoots, axis=0)[:third]]).ravel()
+    chosen = np.vstack(
+        [highest, np.argsort(-overshoots(loop, runs, outcomes), axis=0)[:third]]
+    ).ravel()
     return runs[chosen], np.resize(np.arange(rows), len(chosen))
 
 

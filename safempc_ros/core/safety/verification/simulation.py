@@ -38,6 +38,12 @@ class Outcomes(NamedTuple):
         return Outcomes(*(each[chosen] for each in self))
 
 
+def overshoots(loop: BackupLoop, runs: Runs, outcomes: Outcomes) -> Array:
+    """The peaks that lie beyond their run's start by more than rounding. Others are -inf."""
+    starts = loop.watched.excess(runs.starts[:, : len(loop.noise.source)])
+    return np.where(outcomes.peaks > starts + 1e-8, outcomes.peaks, -np.inf)
+
+
 def simulate(loop: BackupLoop, runs: Runs, readable: bool = False) -> Outcomes:
     """Each run for its own number of steps."""
     n, count = len(loop.noise.source), len(runs)
