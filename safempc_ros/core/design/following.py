@@ -134,12 +134,14 @@ def certificate_for(system: System, plants: Plants, number: int) -> Certificate:
     if plants.band.bound.any():
         effort = _WITH_FORCE_IF_DRIVEN if system.backup.drives_every_joint else _WITH_FORCE
 
+    reach = system.task.goal[system.backup.free].clip(*travel) if is_local(system, plants) else None
+
     def search_for(tried: BackupLoop) -> Search:
         rows = candidate(tried, outline, travel, demand)
         return Search(tried, rows, outline.names, outline.decoupled, lambda _: None, effort)
 
     try:
-        search, loop, _ = begin_search(loop, outline, search_for)
+        search, loop, _ = begin_search(loop, outline, search_for, reach=reach)
         found = accept(loop, search.propose, system.state_names)
     except np.linalg.LinAlgError as error:
         raise SafeMpcError(f"the search broke down ({error})") from None

@@ -1,13 +1,13 @@
 """Begins a search with the given backup gain, or with a stiffer one where that is too soft."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import SafeMpcError
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..safety.backup import lqr_gain
 from ..safety.options import Outline
 from ..safety.verification.loop import BackupLoop
@@ -16,6 +16,8 @@ from .search import Search
 
 # The factors on the weights of the free positions that are tried, after the given gain.
 _STIFFER = (5.0, 25.0)
+# Rest points end short if they leave more than this share of the way.
+_SHORT = 0.02
 
 
 class Begun(NamedTuple):
@@ -50,33 +52,59 @@ def _wanders(loop: BackupLoop, rows: Rows, bearable: float) -> bool:
     return bool(taken > max(rows.offsets[input_limits(loop)].max(), bearable))
 
 
-def begin_search(
+def _shortfall(rows: Rows, reach: Array | None) -> float:
+    """By what share of the way from the setpoint the rest points end short of some positions."""
+    if reach is None or not len(reach):
+        return 0.0
+    safe_set = rows.safe_set()
+    backup = safe_set.backup
+    last, home = safe_set.edges(reach[None])[0, backup.free], backup.home[backup.free]
+    return float(np.linalg.norm(reach - last) / (np.linalg.norm(reach - home) + TINY))
+
+
+def _begun(
     loop: BackupLoop,
     outline: Outline,
     make: Callable[[BackupLoop], Search],
-    bearable: float = 0.0,
+    factors: Iterable[float],
 ) -> Begun:
-    """A stiffer gain is tried if the plant falls, or if an unknown force makes it stray too far.
-
-    `bearable` is the share of a position's room that it may always stray by.
-    """
-    found, failure = None, None
-    for factor in (1.0, *(_STIFFER if outline.weights else ())):
+    """With the first of these factors under which the plant does not fall."""
+    failure = None
+    for factor in factors:
         try:
             tried, weighted = _stiffer(loop, outline, factor) if factor > 1 else (loop, outline)
             (search := make(tried)).allow_for_wandering()
         except SafeMpcError as error:
             failure = failure or error
         else:
-            found = Begun(search, tried, weighted)
-            if (
-                factor == 1
-                and loop.plants.band.bound.any()
-                and _wanders(tried, search.rows, bearable)
-            ):
-                continue
-        if found:
-            break
-    if found is None:
-        raise failure or SafeMpcError("no gain was tried")
-    return found
+            return Begun(search, tried, weighted)
+    raise failure or SafeMpcError("no gain was tried")
+
+
+def begin_search(
+    loop: BackupLoop,
+    outline: Outline,
+    make: Callable[[BackupLoop], Search],
+    bearable: float = 0.0,
+    reach: Array | None = None,
+) -> Begun:
+    """A stiffer gain is tried if the plant falls, or if an unknown force makes it stray too far.
+
+    `bearable` is the share of a position's room that it may always stray by. Straying must not
+    keep the rest points from the free positions in `reach` either.
+    """
+    factors = _STIFFER if outline.weights else ()
+    first = _begun(loop, outline, make, (1.0, *factors))
+    if first.loop is not loop or not (factors and loop.plants.band.bound.any()):
+        return first
+    wanders, short = (
+        _wanders(loop, first.search.rows, bearable),
+        _shortfall(first.search.rows, reach),
+    )
+    if not (wanders or short > _SHORT):
+        return first
+    try:
+        stiffer = _begun(loop, outline, make, factors)
+    except SafeMpcError:
+        return first
+    return stiffer if wanders or _shortfall(stiffer.search.rows, reach) < short / 2 else first

@@ -54,11 +54,10 @@ class Force:
         weights = weights[np.arange(KNOTS).clip(1, KNOTS - 2)]
         return np.asarray(np.sqrt(np.abs((weights @ self.covariance * weights).sum(axis=-1))))
 
-    @property
-    def largest(self) -> Array:
-        """Per joint, the size of the mean at most."""
-        ends = self.mean.min(axis=2).sum(axis=1), self.mean.max(axis=2).sum(axis=1)
-        return np.asarray(np.abs(ends).max(axis=0))
+    def largest(self, beta: float = 0.0) -> Array:
+        """Per joint, the size of the mean at most, less beta deviations."""
+        ends = [(sign * self.mean - beta * self.deviation).max(axis=2) for sign in (-1, 1)]
+        return np.asarray(np.sum(ends, axis=2).max(axis=0))
 
     @property
     def seen(self) -> Array:

@@ -210,7 +210,8 @@ def found_by(fit: Fit, runs: Runs, beta: float, as_declared: bool = False) -> Fo
     least = np.maximum(declared, MATERIAL * force_scales(system) * ~curved)
     undeclared = (np.quantile(surely, COVERAGE, axis=0) > least) | (curved & (declared == 0))
     undeclared &= not as_declared
-    anywhere = force.largest
+    # A line goes on beyond the data for sure. A wavy curve may swing far out there, in much doubt.
+    anywhere = force.largest(beta)
     beyond = np.clip(_USUAL * force_scales(system), ADVISED * repeating, _BEYOND_DATA * repeating)
     bound = undeclared * (np.maximum(beyond, anywhere) + noisy)
     bounded, left = undeclared | (declared > 0), levels.process

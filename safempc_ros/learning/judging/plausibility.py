@@ -78,7 +78,7 @@ def _without_usual_force(system: System, model: Model) -> Model:
     """With only that part of its force which is larger than machines tend to have."""
     if model.force is None:
         return model
-    share = 1 - FORCE_MARGIN * force_scales(system) / (model.force.largest + TINY)
+    share = 1 - FORCE_MARGIN * force_scales(system) / (model.force.largest() + TINY)
     mean = share.clip(0)[:, None, None] * model.force.mean
     return replace(model, force=replace(model.force, mean=mean))
 

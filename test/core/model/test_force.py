@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from safempc_ros.core.model.curves import KINDS, KNOTS, Grid
+from safempc_ros.core.model.force import Force
 from safempc_ros.core.safety.tube import Tube
 
 
@@ -40,6 +41,16 @@ def test_a_curve_is_constant_beyond_its_knots():
     far, further = (grid.basis(arguments + each).of(controls) for each in (1e3, 1e300))
     np.testing.assert_array_equal(far[0], further[0])
     assert not far[1].any()
+
+
+def test_a_swing_that_is_in_doubt_does_not_count_as_a_larger_force():
+    grid, mean, nothing = random_curves(0)[0], np.zeros((2, KINDS, KNOTS)), np.zeros(2)
+    mean[:, 0], mean[:, 0, -4:] = 1.0, -5.0
+    covariance = np.zeros((*mean.shape, KNOTS))
+    covariance[0, 0, -6:, -6:] = 4.0
+    force = Force(grid, mean, np.zeros((*mean.shape, 0)), covariance, 0 * mean, nothing, nothing)
+    assert force.largest() == pytest.approx([5, 5])
+    assert force.largest(beta=3) == pytest.approx([1, 5])
 
 
 @pytest.mark.parametrize("effect", ["cogging", "dead_band"])
