@@ -70,7 +70,9 @@ def test_a_trajectorys_points_are_counted_before_any_is_decoded(names):
     fields = {"header": Header(frame_id="".join(names)), "joint_names": names}
     some = serialised("joint_trajectory", **fields, points=points(*sway(77)))
     assert len(decoded("joint_trajectory", some).points) == 77
-    claimed = some.replace(struct.pack("<I", 77), struct.pack("<I", MOST_POINTS + 1), 1)
+    # By whole words, since the padding after a name may hold any bytes.
+    at = next(k for k in range(0, len(some), 4) if some[k : k + 4] == struct.pack("<I", 77))
+    claimed = some[:at] + struct.pack("<I", MOST_POINTS + 1) + some[at + 4 :]
     with pytest.raises(InputError, match=f"{MOST_POINTS + 1:,} points, more than the limit"):
         decoded("joint_trajectory", claimed)
 

@@ -198,22 +198,22 @@ SHORT_RUN = "sim", "cartpole", "--episodes", 1, "--set", "task.steps=15", "--mod
 
 
 @pytest.fixture(scope="module")
-def model_file(tmp_path_factory):
+def plain_model(tmp_path_factory):
     """Without a safe set of its own, whose search takes minutes under the sanitizers."""
     save_model(trained("cartpole"), path := tmp_path_factory.mktemp("model") / "cartpole.npz")
     return path
 
 
 @pytest.fixture(scope="module")
-def usual_inputs(model_file):
-    return safempc(*SHORT_RUN, model_file).episodes[0]["inputs"]
+def usual_inputs(plain_model):
+    return safempc(*SHORT_RUN, plain_model).episodes[0]["inputs"]
 
 
 @pytest.mark.parametrize(
     "setting", [thorough({"CC": "/no/compiler"}), slow({"SAFEMPC_NATIVE": "0"})], ids=str
 )
-def test_without_a_compiler_the_result_is_the_same(model_file, usual_inputs, setting):
-    plain = safempc(*SHORT_RUN, model_file, env=os.environ | setting)
+def test_without_a_compiler_the_result_is_the_same(plain_model, usual_inputs, setting):
+    plain = safempc(*SHORT_RUN, plain_model, env=os.environ | setting)
     assert ("no compiled kernel" in plain.text) == ("CC" in setting)
     np.testing.assert_allclose(plain.episodes[0]["inputs"], usual_inputs, atol=1e-3)
 
@@ -229,9 +229,9 @@ def test_a_safe_set_is_found_without_a_compiler(tmp_path):
 
 @compiled
 @pytest.mark.parametrize("lanes", [2, *map(slow, (4, 8))])
-def test_every_vector_width_gives_the_same_result(model_file, usual_inputs, lanes):
+def test_every_vector_width_gives_the_same_result(plain_model, usual_inputs, lanes):
     compiler = f"{os.environ.get('CC') or 'cc'} -DLANES={lanes}"
-    other = safempc(*SHORT_RUN, model_file, env=os.environ | {"CC": compiler})
+    other = safempc(*SHORT_RUN, plain_model, env=os.environ | {"CC": compiler})
     assert "no compiled kernel" not in other.text
     np.testing.assert_allclose(other.episodes[0]["inputs"], usual_inputs, atol=1e-6)
 
