@@ -139,8 +139,10 @@ def _cautious(system: System, model: Model, recent: Transitions) -> Model:
     covariance = 1.5 * model.physics.covariance + 3 * np.outer(back, back) / beta**2
     summary, force = (share * old.weights, old.whitener), model.force
     if force is not None:
-        # It makes up for the parameters' way back, where the data cannot tell the two apart.
-        force = replace(force, mean=force.mean + force.coupling @ back)
+        # The coupling already allows for the part that goes with the parameters' way back.
+        lost = (1 - share) * force.mean + force.coupling @ back
+        doubt = 3 * lost[..., None] * lost[..., None, :] / beta**2
+        force = replace(force, mean=share * force.mean, covariance=1.5 * force.covariance + doubt)
     model = replace(
         model,
         force=force,

@@ -194,9 +194,6 @@ def train(
     # A force that nobody declared may be anything where there is no data, and so explains any step.
     if model and changed and not model.found_forces.any():
         return verdict, fit
-    # A force can stand in for a weak drive, and must not overrule the refusal of one.
-    if fit is None and drive_fault(system, Runs.cut(system, transitions)):
-        return verdict, fit
     # If something that repeats explains all, it was neither a change of the plant nor a push.
     # The alarm's own steps show where the plant has been, if a force that stayed accounts for them.
     stale = rows.start if changed else rows.stop

@@ -275,13 +275,16 @@ def test_a_change_that_outlasts_its_alarm_is_named(cartpole):
     assert re.search("cart_mass .* is outside its range", verdict.warnings[0])
 
 
-def test_a_drive_that_stays_weak_after_an_alarm_is_refused():
-    arm = load_plant("arm")
-    data = alarmed(record(arm, 33, push=0.05))
-    data.point[:, -2:] /= 0.6
-    verdict = Learner(arm.system, past=singly(data)).retrain()
+@pytest.mark.parametrize(
+    ("name", "gain", "alarm"), [("arm", 0.6, True), ("arm", 0.4, False), ("cartpole", 1.7, False)]
+)
+def test_a_weak_or_strong_drive_does_not_pass_for_a_force(name, gain, alarm):
+    plant = load_plant(name)
+    data = record(plant, 33, push=0.05)
+    data.point[:, -plant.system.prior.inputs :] /= gain
+    verdict = Learner(plant.system, past=singly(alarmed(data) if alarm else data)).retrain()
     assert verdict.model is None
-    assert "times too large" in verdict.reason
+    assert f"times too {'large' if gain < 1 else 'small'}" in verdict.reason
 
 
 def test_repeated_transitions_and_too_few(cartpole):

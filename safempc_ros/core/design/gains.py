@@ -97,10 +97,8 @@ def begin_search(
     first = _begun(loop, outline, make, (1.0, *factors))
     if first.loop is not loop or not (factors and loop.plants.band.bound.any()):
         return first
-    wanders, short = (
-        _wanders(loop, first.search.rows, bearable),
-        _shortfall(first.search.rows, reach),
-    )
+    wanders = _wanders(loop, first.search.rows, bearable)
+    short = 0.0 if wanders else _shortfall(first.search.rows, reach)
     if not (wanders or short > _SHORT):
         return first
     try:

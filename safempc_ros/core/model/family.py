@@ -52,6 +52,11 @@ class Family:
         return np.asarray((self.upper - self.lower) / 2)
 
     @cached_property
+    def ranged(self) -> Array:
+        """Where the parameters that have a range are, but for dry friction."""
+        return np.flatnonzero(self.radius[: self.forces.start])
+
+    @cached_property
     def lower_in_motion(self) -> Array:
         """The declared friction includes breakaway, so that in motion may be any lower."""
         return np.where(np.arange(len(self.names)) < self.forces.start, self.lower, 0.0)

@@ -25,6 +25,12 @@ WIDTH, STEEPNESS, CURVATURE = range(3)
 _BETWEEN_KNOTS = 1.25
 
 
+def _largest_sum(curves: Array, less: Array) -> Array:
+    """Per joint, the size of its curves' sum at most, with so much taken off at each knot."""
+    ends = [(sign * curves - less).max(axis=2).sum(axis=1) for sign in (-1, 1)]
+    return np.asarray(np.max(ends, axis=0))
+
+
 @dataclass(frozen=True, eq=False)
 class Force:
     """A Gaussian posterior over the control points of all curves, given the parameters.
@@ -54,20 +60,20 @@ class Force:
         weights = weights[np.arange(KNOTS).clip(1, KNOTS - 2)]
         return np.asarray(np.sqrt(np.abs((weights @ self.covariance * weights).sum(axis=-1))))
 
+    @property
+    def visited(self) -> Array:
+        """Per knot, whether there is data."""
+        return np.asarray(self.novelty == self.novelty.min(axis=2, keepdims=True))
+
     def largest(self, beta: float = 0.0) -> Array:
         """Per joint, the size of the mean at most, less beta deviations."""
-        ends = [(sign * self.mean - beta * self.deviation).max(axis=2) for sign in (-1, 1)]
-        return np.asarray(np.sum(ends, axis=2).max(axis=0))
+        return _largest_sum(self.mean, beta * self.deviation)
 
     @property
     def seen(self) -> Array:
         """Per joint, a size that it surely had where there is data."""
-        means, visited = (
-            self.grid.at_knots(self.mean)[0],
-            self.novelty == self.novelty.min(2)[..., None],
-        )
-        ends = [(sign * means).max(2, where=visited, initial=-np.inf).sum(1) for sign in (-1, 1)]
-        return np.asarray(np.max(ends, axis=0) + self.noise)
+        means = self.grid.at_knots(self.mean)[0]
+        return np.asarray(_largest_sum(means, np.where(self.visited, 0.0, np.inf)) + self.noise)
 
     def mean_at(self, arguments: Array) -> Array:
         """Per joint, at the arguments of one point or of a row."""

@@ -133,7 +133,8 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
             break
     # Begun calm, terms can also stand in for noise.
     noisy, steps, _ = before.refined(runs, _ROUNDS)
-    return fit if misfit + fit.complexity < unlikeliness(steps) + noisy.complexity else before
+    gain = (unlikeliness(steps) - misfit) / max(fit.dependence, 1.0)
+    return fit if gain > LEAST_GAIN + fit.complexity - noisy.complexity else before
 
 
 def _beyond_parameters(belief: Belief, points: Array) -> Array:

@@ -78,10 +78,28 @@ def drive_is_sound(fit: Fit) -> bool:
     return bool((_gain_excess(_with_free_gains(fit, held), GAIN_MARGIN) < -_SURELY).all())
 
 
+def _outer_gains(force: Force, driven: Array) -> Array:
+    """The gain that a force gives each input, over the larger half of those that were sent.
+
+    A dead band leaves it at 1. A weak or strong drive that passes for a force does not.
+    """
+    gains, values = np.ones(len(driven)), force.grid.at_knots(force.mean)[0]
+    for k, joint in enumerate(driven):
+        knots, curve = force.grid.knots[joint, INPUT], values[joint, INPUT]
+        sent = knots[force.visited[joint, INPUT]]
+        least, most = sent[np.abs(sent).argsort()[[0, -1]]]
+        if most != least:
+            rise = np.diff(np.interp([(least + most) / 2, most], knots, curve))[0]
+            gains[k] += 2 * rise / (most - least)
+    return gains
+
+
 def suspicious(fit: Fit) -> bool:
     """Whether `drive_fault` may find anything. This costs no pass over the data."""
     free, family = _with_free_gains(fit, fit.prior), fit.prior.system.family
     wrong = (_gain_excess(free, GAIN_MARGIN**0.5) > 0) & (_gain_excess(free, 1.0) > _SUSPECT)
+    outer = _outer_gains(fit.belief.force(), family.driven)
+    wrong |= (outer > GAIN_MARGIN**0.5) | (outer < GAIN_MARGIN**-0.5)
     unexplained = fit.unexplained > _UNDRIVEN * envelope(fit.prior.system).change
     return bool(wrong.any() or unexplained.any() or family.varies[family.physical].any())
 

@@ -53,14 +53,9 @@ def ascended_runs(
         best = order[np.searchsorted(owners[order], each)]
         runs, steps = tried[best], outcomes.peak_steps[own][best]
         # One that stayed would only find the same slopes again, unless others are probed.
-        if len(_ranged(loop)) <= _MOST_PARAMETERS:
+        if len(loop.plants.box.ranged) <= _MOST_PARAMETERS:
             going = np.flatnonzero(best != each)
     return moved(loop, runs, runs.rests, _errors(backup, runs), rng)
-
-
-def _ranged(loop: BackupLoop) -> Array:
-    family = loop.plants.box
-    return np.flatnonzero(family.radius[: family.forces.start])
 
 
 def _errors(backup: Backup, runs: Runs) -> Array:
@@ -95,7 +90,7 @@ def _uphill(
 ) -> Iterator[Runs]:
     """At the corners that their slopes point to, on the way to such rest points and vertices."""
     backup, family = loop.backup, loop.plants.box
-    probed = rng.permutation(_ranged(loop))[:_MOST_PARAMETERS]
+    probed = rng.permutation(family.ranged)[:_MOST_PARAMETERS]
     if not len(runs):
         return
     in_start, in_plant = peak_slopes(loop, safe_set, runs, limits, _LINGER * steps + 1, probed)

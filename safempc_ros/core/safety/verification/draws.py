@@ -244,7 +244,6 @@ def slowest_plants(loop: BackupLoop, rests: Array, plants: Array) -> tuple[Array
     to an end of its range.
     """
     family, plants = loop.plants.box, plants.copy()
-    ranged = np.flatnonzero(family.radius[: family.forces.start])
 
     def poles_of(tried: Array) -> Array:
         smooth, late = at_rest(loop, tried, rests), np.ones(len(tried), dtype=bool)
@@ -252,7 +251,7 @@ def slowest_plants(loop: BackupLoop, rests: Array, plants: Array) -> tuple[Array
 
     poles = poles_of(plants)
     # A second pass, since one parameter's worst end depends on the others.
-    for p in np.tile(ranged, 2):
+    for p in np.tile(family.ranged, 2):
         for end in (family.lower[p], family.upper[p]):
             tried = plants.copy()
             tried[:, p] = end
