@@ -130,6 +130,14 @@ def test_a_lie_is_stopped_and_named_and_not_learned(name, lie, from_the_start):
     assert run.learned() <= round(honest / run.period) + max(seconds - 0.5, 0) / run.period
 
 
+def test_a_dead_band_is_no_dead_drive():
+    for seed in range(8):
+        run = Run("wide_arm", seed)
+        band = 0.1 * run.system.backup.input_range / 2
+        run.drive = lambda command, band=band: command - band * np.tanh(command / band)
+        assert run.go(2) is None, run.mpc.reason
+
+
 @pytest.mark.parametrize("name", ["cartpole", "short_cart"])
 def test_a_driver_without_velocities_is_named_before_any_plan(name):
     run, modes = Run(name), []

@@ -63,6 +63,12 @@ def _since(values: Array) -> Array:
     return np.asarray(np.cumsum(values[::-1], axis=0)[::-1])
 
 
+def _largest_sum(values: Array) -> Array:
+    """Per column, over any stretch of steps."""
+    sums = np.cumsum(np.pad(values, ((1, 0), (0, 0))), axis=0)
+    return np.asarray((sums - np.minimum.accumulate(sums)).max(axis=0))
+
+
 def _each(matrices: Array, vectors: Array) -> Array:
     return np.asarray((matrices @ vectors[:, :, None])[:, :, 0])
 
@@ -200,7 +206,8 @@ class Forces:
         if not system.noise.direct.all() or dynamics.continuous > dynamics.outputs:
             floor = floor + _OBSERVER_STEPS * np.abs(effect).max(axis=0)
         left = self._missed + (1 - gain) * effect
-        return any(
-            (np.abs(left[first:].cumsum(axis=0)) <= doubt[first:].cumsum(axis=0) + floor).all()
-            for first in np.flatnonzero(starts)
+        # Over every stretch, or a dead band's misfits to either side would cancel.
+        last = np.flatnonzero(starts)[-1]
+        return all(
+            (_largest_sum(sign * left[last:] - doubt[last:]) <= floor).all() for sign in (-1, 1)
         )
