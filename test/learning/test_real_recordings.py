@@ -18,6 +18,8 @@ def test_the_double_pendulum_is_predicted_as_well_as_by_least_squares():
     for state, error in LEAST_SQUARES.items():
         assert result.model_rmse[state] <= 1.05 * error
     assert result.parameters["dry friction of shoulder"]["determined"]
+    # The elbow's friction and a force that follows its speed can cancel to any size.
+    assert not any("on elbow" in warning for warning in result.warnings)
     assert any("is outside its range" in warning for warning in result.warnings)
 
 

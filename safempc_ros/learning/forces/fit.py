@@ -21,6 +21,8 @@ from .terms import LEAST_GAIN, Likelihood, Term, chosen_terms, stacked, standing
 
 #: A force that nobody declared counts from this share of its scale on.
 MATERIAL = 0.01
+# It also needs this share that no parameter can give. Otherwise the two may merely cancel.
+_OWN_SHARE = 0.1
 # The terms are chosen this often, since the filter sees more once the first have calmed it.
 _CHOICES, _ROUNDS = 4, 4
 # The share of the process noise that the first choice is made with.
@@ -88,7 +90,7 @@ def _material(wide: Fit, base: Belief, terms: list[Term], points: Array) -> tupl
     family, fit = base.system.family, _with_terms(wide, base, terms)
     counts = family.radius[family.unknown] > 0
     if not all(counts[each.joint] for each in terms):
-        counts |= _beyond_parameters(fit.belief, points) > MATERIAL * force_scales(base.system)
+        counts |= _is_material(fit.belief, points)
     kept = [each for each in terms if counts[each.joint]]
     return kept, fit if len(kept) == len(terms) else _with_terms(wide, base, kept)
 
@@ -137,13 +139,14 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
     return fit if gain > LEAST_GAIN + fit.complexity - noisy.complexity else before
 
 
-def _beyond_parameters(belief: Belief, points: Array) -> Array:
-    """Per joint, the size of the force at some points that no parameters in their ranges give.
+def _is_material(belief: Belief, points: Array) -> Array:
+    """Per joint, whether enough of the force at some points is beyond what parameters can give.
 
     A force that a mass could stand in for can take any size, once a slight misfit has chosen it.
     """
     system, family = belief.system, belief.system.family
     forces, scales = belief.curves_at(family.force_arguments(points))[0], force_scales(system)
+    least = np.maximum(MATERIAL * scales, _OWN_SHARE * np.quantile(np.abs(forces), COVERAGE, 0))
     own = np.flatnonzero((family.radius > 0) & ~family.varies)
     if len(own):
         slopes = family.dynamics.linearise(points, family.middle).sensitivity
@@ -151,13 +154,13 @@ def _beyond_parameters(belief: Belief, points: Array) -> Array:
         as_forces = (
             np.linalg.pinv(slopes[..., family.unknown]) @ slopes[..., own] * family.radius[own]
         )
-        now = ((belief.mean[: belief.lateness] - family.middle)[own] / family.radius[own]).clip(
-            -1, 1
-        )
+        now = (belief.mean[: belief.lateness] - family.middle)[own] / family.radius[own]
+        # One that lies outside its range may stay there, or come all the way back.
+        room = np.minimum(-1 - now, 0), np.maximum(1 - now, 0)
         rows = (as_forces / scales[:, None]).reshape(-1, len(own))
-        moved = lsq_linear(rows, (forces / scales).ravel(), (-1 - now, 1 - now), "bvls").x
+        moved = lsq_linear(rows, (forces / scales).ravel(), room, "bvls").x
         forces = forces - as_forces @ moved
-    return np.asarray(np.quantile(np.abs(forces), COVERAGE, axis=0))
+    return np.asarray(np.quantile(np.abs(forces), COVERAGE, axis=0) > least)
 
 
 def with_noise_as_force(fit: Fit, runs: Runs, beta: float) -> Fit:
