@@ -3,10 +3,12 @@
 import codecs
 import fcntl
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from .errors import InputError
 
@@ -57,15 +59,28 @@ def atomic_path(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def _locked(file: IO[str], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        time.sleep(0.05)
+    return False
+
+
 @contextmanager
-def one_maker(path: Path) -> Iterator[None]:
-    """Processes that lack the same cache entry wait for the first one, and need not make it too."""
+def one_maker(path: Path, patience: float = 60.0) -> Iterator[None]:
+    """Processes that lack the same cache entry wait for the first one, and need not make it too.
+
+    After `patience` seconds they go ahead, since the first may have been suspended.
+    """
     with ExitStack() as held:
         if not path.exists():
             with suppress(OSError):
                 path.parent.mkdir(parents=True, exist_ok=True)
-                fcntl.flock(held.enter_context(path.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
-                held.callback(path.with_suffix(".lock").unlink, missing_ok=True)
+                if _locked(held.enter_context(path.with_suffix(".lock").open("w")), patience):
+                    held.callback(path.with_suffix(".lock").unlink, missing_ok=True)
         yield
 
 

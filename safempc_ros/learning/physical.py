@@ -14,7 +14,7 @@ from .estimates import estimates, summary
 from .filtering import Estimate, Filter, Levels, Scores, Step, leading_of
 from .fitting import Evidence, Fit, confine
 from .forces.basis import ForceBasis
-from .forces.bounded import with_found
+from .forces.bounded import declared_plant, with_found
 from .forces.fit import (
     basis_for,
     unexplained_force,
@@ -271,7 +271,9 @@ def _objection(fit: Fit, model: Model, runs: Runs) -> str:
     if objection := _implausibility(fit, model, fit.unexplained):
         return f"{objection}; {likely_cause(system, runs)}"
     fault = missing_efforts(system, runs, fit.unexplained) or immobile(system, runs, model.force)
-    fault = fault or (drive_fault(system, runs) if suspicious(fit) else "")
+    # Small efforts within a declared dead band look like a weak drive.
+    if not fault and suspicious(fit) and declared_plant(fit, runs.sample(SAMPLE)) is None:
+        fault = drive_fault(system, runs)
     return fault and f"no declared plant behaves like this; {fault}"
 
 

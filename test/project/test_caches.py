@@ -12,7 +12,7 @@ from helpers import ROOT, compiled
 
 from safempc_ros import load_plant
 from safempc_ros.checksums import is_whole, read_checked, seal_folder, write_checked
-from safempc_ros.files import cache_dir
+from safempc_ros.files import cache_dir, one_maker
 from safempc_ros.simulators.sandbox import Gazebo
 
 DAMAGES = {
@@ -69,6 +69,14 @@ def test_a_cut_library_is_compiled_again(tmp_path):
 
 
 @compiled
+def test_a_maker_that_never_ends_is_not_waited_for(tmp_path):
+    with one_maker(tmp_path / "entry"):
+        with one_maker(tmp_path / "entry", patience=0.1):
+            (tmp_path / "entry").write_text("made")
+        assert (tmp_path / "entry.lock").exists()
+    assert [path.name for path in tmp_path.iterdir()] == ["entry"]
+
+
 def test_processes_that_start_together_compile_a_library_once(tmp_path):
     program = (
         "import time\nfrom safempc_ros.core.native.build import load\n"

@@ -23,6 +23,8 @@ _NARROWER, _FURTHER = 0.75, 0.01
 _NARROWER_IF_SHORT, _FURTHER_IF_SHORT = 0.93, 0.0
 # The data speaks against some plants if it leaves them at more than this share of its points.
 _CONTRADICTED = 0.02
+# So it does where it leaves this many times their doubt.
+_WIDER = 3.0
 # From this novelty on the way to the goal, a set near the data gets there with its next search.
 _NEARLY = 0.25
 # A set for an undeclared force allows for this much more, so that it lasts for the next models.
@@ -48,9 +50,13 @@ class Chosen(NamedTuple):
 
 
 def _hold(plants: Plants, newer: Plants, points: Array) -> bool:
-    """Whether some plants still hold what a newer model finds likeliest, at the data's points."""
+    """Whether some plants still hold what a newer model finds likeliest, at the data's points.
+
+    More data should narrow a model. One that is much wider has seen what those plants do not do.
+    """
     (mean, doubt), (found, own) = plants.changes(points), newer.changes(points)
-    return bool((np.abs(found - mean) > doubt + own / 2).any(axis=1).mean() <= _CONTRADICTED)
+    beyond = (np.abs(found - mean) > doubt + np.minimum(own, doubt) / 2) | (own > _WIDER * doubt)
+    return bool(beyond.any(axis=1).mean() <= _CONTRADICTED)
 
 
 def still_holds(certificate: Certificate, plants: Plants, points: Array, alarmed: bool) -> bool:

@@ -54,9 +54,14 @@ def _least_share(fit: Fit, runs: Runs, own: Array) -> tuple[Array, float]:
     return (found.x[:-1], found.fun) if found.success else (np.zeros(len(own)), np.inf)
 
 
-def _declared_plant(fit: Fit, runs: Runs) -> Array | None:
-    """Parameters in their ranges under which each step's force is within its bound, if any are."""
+def declared_plant(fit: Fit, runs: Runs) -> Array | None:
+    """Parameters in their ranges under which each step's force is within its bound, if any are.
+
+    A plant file that declares no force has none.
+    """
     system, family = fit.prior.system, fit.prior.system.family
+    if not family.radius[family.unknown].any():
+        return None
     own = np.flatnonzero((family.radius > 0) & (fit.prior.deviation[: len(family.radius)] > 0))
     bounds = np.maximum(family.radius[family.unknown], MATERIAL * force_scales(system))
     levels, mean = fit.levels._replace(process=bounds**2, as_force=True), fit.prior.mean.copy()
@@ -67,12 +72,20 @@ def _declared_plant(fit: Fit, runs: Runs) -> Array | None:
     return mean if share <= 1 else None
 
 
+def _on_declared_joints(fit: Fit) -> Fit:
+    """Without the curves of joints that declare no force."""
+    prior, family = fit.prior, fit.prior.system.family
+    others = prior.curves.factors[family.radius[family.unknown] == 0].any(axis=(0, 1, 2))
+    weights = prior.terms.start + np.flatnonzero(others & (prior.deviation[prior.terms] > 0))
+    return replace(fit, prior=prior.given(weights, np.zeros(len(weights)))).given(fit.evidence)
+
+
 def with_found(fit: Fit, runs: Runs, beta: float) -> tuple[Fit, Found]:
     """If a declared plant explains every step after all, the fit gets enough doubt to hold it."""
     family, found = fit.prior.system.family, found_by(fit, runs, beta)
-    exceeded, own = family.radius[family.unknown][found.undeclared], family.physical
-    if not (len(exceeded) and exceeded.all()) or (plant := _declared_plant(fit, runs)) is None:
+    if not found.undeclared.any() or (plant := declared_plant(fit, runs)) is None:
         return fit, found
+    fit, own = _on_declared_joints(fit), family.physical
     for _ in range(_MOST_DOUBLINGS):
         if (np.abs(fit.belief.mean[own] - plant[own]) <= fit.belief.deviation[own]).all():
             break

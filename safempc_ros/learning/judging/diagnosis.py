@@ -35,6 +35,9 @@ _MOSTLY, _HALF_WINDOW = 0.7, 6
 _UNDRIVEN = 0.03
 # The deviation of a constant force, as a share of a typical step's change.
 _NO_OFFSET, _ANY_OFFSET = 1e-6, 10.0
+# Efforts that mostly span less than this share of their range may hardly leave a dead band.
+_SMALL = 0.5
+_DEAD_BAND = ". A dead band looks the same at such small efforts: set `unknown_force`"
 
 
 def _with_gains(prior: Belief, mean: float, deviation: float) -> Belief:
@@ -188,10 +191,8 @@ def _wrong_gain(system: System, sample: Runs, offset: float) -> tuple[int, float
 def drive_fault(system: System, runs: Runs) -> str:
     """What a fit with a free gain on each input says against the efforts. Empty if nothing."""
     sample = runs.sample(_SAMPLE)
-    found = _wrong_gain(system, sample, _NO_OFFSET)
-    if found is None and system.backup.rest_input.any():
-        # A load that a brake holds looks like one that its drive holds, but for the changes.
-        found = _wrong_gain(system, sample, _ANY_OFFSET)
+    # A constant force, such as a brake's on a load, can hide a wrong gain but for the changes.
+    found = _wrong_gain(system, sample, _NO_OFFSET) or _wrong_gain(system, sample, _ANY_OFFSET)
     if found is None:
         return ""
     if frozen := _frozen(system, sample):
@@ -200,14 +201,20 @@ def drive_fault(system: System, runs: Runs) -> str:
         return delay
     worst, gain, deviation = found
     efforts = "the efforts" + (f" of {system.input_names[worst]}" * (system.prior.inputs > 1))
+    sent = np.ptp(np.quantile(runs.data.point[:, worst - system.prior.inputs], [0.05, 0.95]))
+    is_small = sent < _SMALL * system.backup.input_range[worst] and -_SURELY * deviation < gain < 1
+    return f"{efforts} {_gain_in_words(gain, deviation)}" + _DEAD_BAND * bool(is_small)
+
+
+def _gain_in_words(gain: float, deviation: float) -> str:
     if abs(gain) < _SURELY * deviation:
-        return f"{efforts} have no effect: the drive looks dead, or the joint is stuck"
+        return "have no effect: the drive looks dead, or the joint is stuck"
     factor = float(f"{max(abs(gain), 1 / abs(gain)):.2g}")
     size = f"{factor:g} times too {'large' if abs(gain) < 1 else 'small'}"
     if gain > 0:
-        return f"{efforts} look {size}; check their unit"
+        return f"look {size}; check their unit"
     also = f", and {size}" if factor > GAIN_MARGIN else ""
-    return f"{efforts} look negated{also}; check the joint's `sign`"
+    return f"look negated{also}; check the joint's `sign`"
 
 
 def missing_efforts(system: System, runs: Runs, unexplained: Array) -> str:

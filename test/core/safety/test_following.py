@@ -11,8 +11,9 @@ from loops import closed_loop
 
 from safempc_ros import InputError, load_model, load_plant, save_model
 from safempc_ros.analysis.certificate_audit import objection_to
-from safempc_ros.core.safety.certified import certificates_of, with_certificates
+from safempc_ros.core.safety.certified import certificates_of, plants_of, with_certificates
 from safempc_ros.core.safety.controller import Controller
+from safempc_ros.learning.deployment.certificates import still_holds
 from safempc_ros.learning.deployment.choice import deployed
 from safempc_ros.learning.storage.model_format import decode_model, encode_model
 from safempc_ros.learning.verdict import Verdict
@@ -117,6 +118,17 @@ def test_after_an_alarm_the_declared_certificate_returns_and_it_learns_anew(mode
     }
     assert loop.run(40)[-1].mode == "planned"
     assert loop.machine.violations == 0
+
+
+@pytest.mark.parametrize(
+    ("offset", "noise", "holds"), [(0, 0, True), (0.1, 0.07, False), (0, 0.07, False)]
+)
+def test_a_force_that_appears_later_ends_a_learned_certificate(model, offset, noise, holds):
+    system, force = cabled().system, model.force
+    points = learned_on("spring").learner.history.stacked().point
+    later = replace(force, mean=force.mean + offset / 3, noise=force.noise + noise)
+    plants = plants_of(system, replace(model, force=later))
+    assert still_holds(certificates_of(system, model)[0], plants, points, False) == holds
 
 
 def test_what_varies_never_narrows():
