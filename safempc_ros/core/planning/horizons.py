@@ -25,14 +25,14 @@ def search_horizons(
     layouts: Sequence[Layout],
     solve: Callable[[Layout, Array, float], Result],
     warm: Warm,
-    exhaustive: bool,
+    exhaustive_above: float,
 ) -> Result | None:
     """Try the last horizon, then shorter and longer ones until one is feasible. `warm` is updated.
 
     The longest feasible horizon is often not the best, since its tube is the widest. So while the
-    tube holds the plan back, one other may beat it, or all if `exhaustive`. While it does not, the
-    horizon shortens, which saves time. `solve(layout, guess, cost_to_beat)` may give up early.
-    `layouts` are in order of length. `fast/horizons.c` is tested against this.
+    tube holds the plan back, one other may beat it, or all if its cost is `exhaustive_above`. While
+    it does not, the horizon shortens, which saves time. `solve(layout, guess, cost_to_beat)` may
+    give up early. `layouts` are in order of length. `fast/horizons.c` is tested against this.
     """
     first, turn = int(warm.cursor[0]), int(warm.cursor[1])
     for holder in [*range(first, -1, -1), *range(first + 1, len(layouts))]:
@@ -42,7 +42,7 @@ def search_horizons(
         return None
     layouts[holder].store(best.variables, warm)
     # A cold start begins with the longest horizon, which says nothing about the best.
-    cold = turn < 0 and first == len(layouts) - 1
+    cold, exhaustive = turn < 0 and first == len(layouts) - 1, best.cost > exhaustive_above
     if best.near and best.cost > SETTLED and (holder == first or exhaustive or cold):
         for other in _challengers(holder, -1 if exhaustive else turn, len(layouts)):
             result = solve(layouts[other], layouts[other].guess(warm), best.cost)

@@ -148,11 +148,9 @@ class IpoptSolver:
         def one(layout: Layout, guess: Array, to_beat: float) -> Result:
             return self._programs[layout].minimise(tube, request, guess)
 
-        warm, exhaustive = (
-            Warm(*(part.copy() for part in request.warm)),
-            self._system.task.objective == "filter",
-        )
+        warm = Warm(*(part.copy() for part in request.warm))
+        above = 0.0 if self._system.task.objective == "filter" else np.inf
         with np.errstate(all="ignore"):
             return solution(
-                self._system, search_horizons(list(self._programs), one, warm, exhaustive), warm
+                self._system, search_horizons(list(self._programs), one, warm, above), warm
             )

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
+from ..model.curves import INPUT
 from ..safety.system import System
 from ..safety.tube import Tube
 from .cost_model import GaussNewton, cost_model
@@ -31,6 +32,8 @@ from .reserves import reserves
 from .subproblem import SMOOTH, Point, Subproblem
 
 _ITERATIONS, _LEADING_ITERATIONS = 6, 4
+# The cost of an input that the tube keeps about 2% of its range from the best one.
+_HELD_BACK = 0.02**2
 
 
 class Program:
@@ -121,13 +124,14 @@ class SqpSolver:
         deadline: When, on the monotonic clock, to settle for the best point so far.
         allowance: The same limit as a count of evaluations, by which replay repeats a solve.
         evaluations: How many the last solve took.
+        exhaustive_above: That of `search_horizons`, in an array that the compiled solver reads.
     """
 
     def __init__(self, system: System, objective: Objective, readable: bool = False) -> None:
         self.deadline, self.allowance, self.evaluations = np.inf, np.inf, 0
         self._tried = False
         self._prepared: Tube | None = None
-        self._system, self.exhaustive = system, system.task.objective == "filter"
+        self._system, self.exhaustive_above = system, np.array([np.inf])
         self.layouts = [Layout.of(system, horizon) for horizon in reversed(system.planner.horizons)]
         longest, self.leading = self.layouts[-1], None
         if (
@@ -148,6 +152,10 @@ class SqpSolver:
     def prepare(self, tube: Tube) -> None:
         """Do what a new model needs once. Otherwise its first solve does."""
         self._prepared = tube
+        # A dead band makes the descents rough, so that one challenger a tick is too slow to win.
+        is_rough = self.leading is not None and tube.bound.band.swing[:, INPUT].any()
+        usual = _HELD_BACK if is_rough else np.inf
+        self.exhaustive_above[0] = 0.0 if self._system.task.objective == "filter" else usual
         for program in filter(None, [self.leading, *self.programs.values()]):
             program.reserve_for(tube)
 
@@ -230,8 +238,8 @@ class SqpSolver:
             program = self.programs[layout]
             return program.minimise(partial(self._evaluate, program, tube, request), guess, to_beat)
 
-        if best := search_horizons(self.layouts, one, warm, self.exhaustive):
+        if best := search_horizons(self.layouts, one, warm, self.exhaustive_above[0]):
             return best
         # The backup policy is the guess that is least likely to be out of bounds.
         warm.safety[:], warm.ahead[0] = 0.0, self._last_rest(warm).ahead[0]
-        return search_horizons(self.layouts, one, warm, self.exhaustive)
+        return search_horizons(self.layouts, one, warm, self.exhaustive_above[0])

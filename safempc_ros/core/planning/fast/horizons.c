@@ -4,7 +4,8 @@ enum { BLOCKS = 4 };
 #define TIE 1e-6
 
 typedef struct {
-  int64_t count, stages, single, exhaustive;
+  int64_t count, stages, single;
+  const double *exhaustive_above;
   const Program *leading; /* or null */
   const double *programs; /* their addresses, shortest first */
   double *given; /* the start, the targets, the warm start, the deadline and the allowance */
@@ -33,8 +34,9 @@ static int search_horizons(const Solver *solver, Task *task, Warm warm, Result *
   if (!best->feasible) return -1;
   exchange(programs[holder], warm, 0);
   int next = holder;
-  if (best->near && best->cost > SETTLED && (holder == first || solver->exhaustive || (turn < 0 && first == count - 1))) {
-    const int all = solver->exhaustive || turn < 0, defender = holder, spare = count > 4 ? count - 3 : 1;
+  const int exhaustive = best->cost > *solver->exhaustive_above;
+  if (best->near && best->cost > SETTLED && (holder == first || exhaustive || (turn < 0 && first == count - 1))) {
+    const int all = exhaustive || turn < 0, defender = holder, spare = count > 4 ? count - 3 : 1;
     const int chosen = all ? 0 : (holder + count + (turn % 3 == 0 ? 1 : turn % 3 == 1 ? -1 : 2 + turn / 3 % spare)) % count;
     for (int other = count - 1; other >= 0 && best->cost > SETTLED; other--) {
       if (other == defender || !(all || other == chosen)) continue;

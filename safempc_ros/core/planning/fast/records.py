@@ -112,7 +112,7 @@ class CompiledSolver:
             count=len(self._programs),
             stages=len(warm.ahead),
             single=(durations(system) or (1,) * len(warm.ahead)).count(1),
-            exhaustive=solver.exhaustive,
+            exhaustive_above=solver.exhaustive_above,
             leading=_program(solver.leading) if solver.leading else 0,
             programs=np.array([each.pointer.value for each in self._programs]).view(float),
             given=self._given,
