@@ -163,9 +163,14 @@ def _lead_error(fit: Fit) -> Array:
     return np.asarray(np.abs(led + led @ leading.T - plain).max(axis=0))
 
 
-def _explains(fit: Fit, some: Transitions, usual_noise: Array | float) -> bool:
-    """Whether a fit explains some of its data as neither outliers nor more noise than usual."""
-    system = fit.prior.system
+def _explains(fit: Fit, some: Transitions, without: Fit | None) -> bool:
+    """Whether some of a fit's data are no outliers, and need no more than a fit `without` them.
+
+    That is neither more noise, nor another parameter outside its range.
+    """
+    system, usual_noise = fit.prior.system, without.unexplained if without else 0.0
+    if without and not np.isin(fit.belief.outside, without.belief.outside).all():
+        return False
     steps = fit.filter().stacked(Runs.cut(system, some))
     quiet = fit.unexplained <= 2 * usual_noise + _QUIET * envelope(system).change
     return bool(quiet.all() and (steps.excess[steps.present] <= 1).mean() >= _EXPLAINED)
@@ -198,7 +203,7 @@ def train(
     # The alarm's own steps show where the plant has been, if a force that stayed accounts for them.
     stale = rows.start if changed else rows.stop
     whole, whole_fit = _fitted(system, transitions, version, headroom, stale=stale)
-    if whole_fit is not None and _explains(whole_fit, alarming, fit.unexplained if fit else 0.0):
+    if whole_fit is not None and _explains(whole_fit, alarming, fit):
         return whole, whole_fit
     if changed or fit is None:
         return verdict, fit
