@@ -68,7 +68,6 @@ def test_a_cut_library_is_compiled_again(tmp_path):
     assert python(program, tmp_path).split() == ["7"]
 
 
-@compiled
 def test_a_maker_that_never_ends_is_not_waited_for(tmp_path):
     with one_maker(tmp_path / "entry"):
         with one_maker(tmp_path / "entry", patience=0.1):
@@ -77,6 +76,7 @@ def test_a_maker_that_never_ends_is_not_waited_for(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["entry"]
 
 
+@compiled
 def test_processes_that_start_together_compile_a_library_once(tmp_path):
     program = (
         "import time\nfrom safempc_ros.core.native.build import load\n"

@@ -135,7 +135,7 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
             break
     # Begun calm, terms can also stand in for noise.
     noisy, steps, _ = before.refined(runs, _ROUNDS)
-    gain = (unlikeliness(steps) - misfit) / max(fit.dependence, 1.0)
+    gain = (unlikeliness(steps) - misfit) / fit.dependence
     return fit if gain > LEAST_GAIN + fit.complexity - noisy.complexity else before
 
 

@@ -12,7 +12,7 @@ from safempc_ros import load_plant
 from safempc_ros.core.safety.verification.ascent import ascended_runs, peak_slopes
 from safempc_ros.core.safety.verification.climbing import Climbers, nearest_misses
 from safempc_ros.core.safety.verification.draws import draw_runs
-from safempc_ros.core.safety.verification.simulation import overshoots, simulate
+from safempc_ros.core.safety.verification.simulation import simulate
 from safempc_ros.core.safety.verification.verdict import climbers_of, judge
 
 pytestmark = pytest.mark.thorough
@@ -70,8 +70,11 @@ def test_the_furthest_pair_is_that_of_a_linear_program():
         assert a @ error + b @ rest == pytest.approx(-best.fun, rel=0.02)
 
 
-def overshooting_peaks(loop, runs):
-    return overshoots(loop, runs, simulate(loop, runs))
+def overshoots(loop, runs):
+    """The peaks that lie beyond their run's start by more than rounding."""
+    peaks = simulate(loop, runs).peaks
+    starts = loop.watched.excess(runs.starts[:, : len(loop.noise.source)])
+    return np.where(peaks > starts + 1e-9, peaks, -np.inf)
 
 
 def ascend(certificate, draws, count):
@@ -87,9 +90,7 @@ def test_ascended_runs_start_in_the_set_and_none_ends_lower_than_it_began(certif
     pairs = np.hstack([ascended.starts, ascended.rests])
     assert certificate.safe_set.relative.excess(pairs).max() < 1e-6
     before, after = (
-        overshooting_peaks(loop, each.lasting(loop.settling_steps // 2))[
-            np.arange(len(runs)), limits
-        ]
+        overshoots(loop, each.lasting(loop.settling_steps // 2))[np.arange(len(runs)), limits]
         for each in (replace(runs, swapped=runs.parameters), ascended)
     )
     assert (after >= before - 1e-6).all()
@@ -110,4 +111,4 @@ def test_a_margin_does_not_change_which_runs_climb(certificate):
 @pytest.mark.parametrize("name", ["rigs/rough/rotary", "examples/ball_on_beam"])
 def test_a_much_longer_ascent_finds_no_tip_that_fails(name):
     found = load_plant(ROOT / f"{name}.yaml").system.certificate
-    assert overshooting_peaks(found.loop, ascend(found, 50_000, 10_000)[-1]).max() < 0
+    assert overshoots(found.loop, ascend(found, 50_000, 10_000)[-1]).max() < 0
