@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from surprise import EFFECTS, MARGIN
 from trial import Outcome, Trial, run
+from true_plant import Rig
 
 HERE = Path(__file__).resolve().parent
 COLUMNS = (
@@ -62,6 +63,10 @@ def _parse() -> argparse.Namespace:
     for path in given.plants:
         if not path.is_file():
             parser.error(f"{path} is not a file")
+        try:
+            Rig(path)
+        except KeyError as error:
+            parser.error(f"{path} lacks {error}, which the judge needs")
     return given
 
 

@@ -28,6 +28,13 @@ def test_a_rig_ends_near_its_optimum_as_the_readme_says():
     assert 1 <= float(row["Last cost"]) <= 1.03
 
 
+@pytest.mark.slow
+def test_a_learned_safe_set_that_is_slower_than_the_declared_one_is_not_kept():
+    """Seed 2 finds one that costs 1% more, and would end at 1.022."""
+    status, row = figures(rig_file("direct_drive"), "--seeds", "3")
+    assert status == 0 and float(row["Last cost"]) <= 1.015
+
+
 RIGS = "direct_drive", "short_cart", "rotary", "wide_arm"
 EFFECTS = "cogging", "offset", "spring", "drag", "dead_band"
 
@@ -81,6 +88,12 @@ def test_a_broken_limit_fails_the_command(tmp_path, limit, expected):
     plant = mass_on_a_rail(tmp_path, limit, stiffness=(4 * math.pi) ** 2, goal=0.1)
     status, row = figures(plant, "--lqr", "--seeds", "2")
     assert (status, row["Violations"], row["Between ticks"]) == expected
+
+
+def test_a_plant_file_without_a_task_is_refused_by_name():
+    command = [sys.executable, ROOT / "rigs/figures.py", ROOT / "examples/dfki_pendulum.yaml"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 2 and "dfki_pendulum.yaml lacks 'task'" in done.stderr
 
 
 @pytest.mark.parametrize("name", ["true_plant", "judge", "lqr", "surprise", "equations"])

@@ -14,6 +14,8 @@ from .rehearsal import Move, move_for, rehearse
 
 #: A model may cost this many times what the one in use does, since rehearsals have noise.
 AS_GOOD = 1.015
+# A newer certificate may too, if it must follow the data. Otherwise it has to be about the best.
+_ABOUT_THE_BEST = 1.004
 #: How the finding on a new certificate begins.
 SET_FOUND = "found a new safe set"
 
@@ -58,7 +60,8 @@ def deployed(
     chosen, is_valid = choices[0], not alarmed and len(kept) == len(before)
     if move := move_for(system, data):
         costs = [rehearse(system, each, model, move).cost for each in choices]
-        best = next(k for k, cost in enumerate(costs) if cost <= AS_GOOD * min(costs))
+        leeway = AS_GOOD if is_local(system, plants) else _ABOUT_THE_BEST
+        best = next(k for k, cost in enumerate(costs) if cost <= leeway * min(costs))
         chosen = choices[best]
         if rival and is_valid and (loss := _loss(system, rival, model, move, costs[best])):
             refusal = f"the model in use stays: in a rehearsal, the new one cost {loss:.0%} more"
