@@ -23,6 +23,9 @@ backup:
   state_weights: [20, 2, 10, 0.2]
   input_weights: [1]
 
+# Without this, the ball brakes so late that up to 4% of the ticks find no plan.
+planner: {reserve: 0.06}
+
 noise: [0.001, 0, 0.0005, 0.01]
 
 task:

@@ -310,6 +310,12 @@ PLANT = Section(
                     "adaptive_horizon": Key(
                         Flag(), True, "Try shorter horizons if T is infeasible."
                     ),
+                    "reserve": Key(
+                        Number(0, 0.2),
+                        0.02,
+                        "The least share of the safe set that a plan leaves for the next one. "
+                        "More makes it slower, and leaves fewer ticks without a plan.",
+                    ),
                     "performance_horizon": Key(
                         _count(0, 200),
                         None,

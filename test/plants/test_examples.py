@@ -6,8 +6,6 @@ from helpers import slow
 from loops import closed_loop, plant
 
 SLOW = ["planar_quadrotor", "ball_on_beam", "gantry_crane"]
-# These two brake on the backup policy for a while.
-LEAST_PLANNED = {"ball_on_beam": 0.9, "gantry_crane": 0.95}
 
 
 @pytest.mark.parametrize(
@@ -28,4 +26,4 @@ def test_an_example_reaches_its_goal_smoothly_and_safely(name):
     assert loop.breaches <= 1e-3 * len(loop.tube_norms)
     assert left <= 0.02 * whole
     assert (chatter <= 0.02 * system.backup.input_range).all()
-    assert loop.planned >= LEAST_PLANNED.get(name, 0.98)
+    assert loop.planned >= 0.98

@@ -24,8 +24,6 @@ _TUBES = 8
 _SPARE, _MOST = 0.35, 0.4
 # Of the room that a tube leaves in the safe set, at most this share is kept.
 _MOST_OF_ROOM = 0.15
-# At least this share of a row is kept, since a plant in motion strays further than one at rest.
-_LEAST = 0.02
 # However wide the tube, a reference keeps this share of the safe set's speeds, so that it ends.
 _SLOWEST = 0.1
 
@@ -108,7 +106,9 @@ def reserves(tube: Tube) -> Reserves:
     # A plant that would have no room left to move in could never learn a narrower tube.
     later = np.minimum(later, _MOST_OF_ROOM * np.maximum(1 - spread, 0.0))
     at_rest = _at_rest(spread, later)
-    later = np.maximum(later, _LEAST * system.terminal.on_state * system.learning.physics)
+    # A plant in motion strays further than one at rest.
+    least = system.planner.reserve * system.learning.physics
+    later = np.maximum(later, least * system.terminal.on_state)
     # The next tick meets these by choosing its rest point anew.
     later[[limit.startswith(BRAKING) for limit in limits]] = 0.0
     wishes = state_wishes(system)

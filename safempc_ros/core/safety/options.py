@@ -29,6 +29,7 @@ class Planner:
     lipschitz_error: Array | None
     lipschitz_deviation: Array | None
     lipschitz_mean_gradient: Array | None
+    reserve: float
 
     @property
     def horizons(self) -> tuple[int, ...]:

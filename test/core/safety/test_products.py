@@ -126,7 +126,9 @@ class RandomPlant:
             stop_command=np.zeros(m),
             noise=noise,
             timing=Timing(0.0, self.jitter, 0.0, 1.0),
-            planner=Planner(3.0, "tuning_free", STEPS, True, 0, 1, "sqp", None, 0.1, *[None] * 3),
+            planner=Planner(
+                3.0, "tuning_free", STEPS, True, 0, 1, "sqp", None, 0.1, *[None] * 3, 0
+            ),
             learning=Learning(True, np.arange(n), kernel, reach[:n], 1, 1.0, 0),
             task=None,
         )
