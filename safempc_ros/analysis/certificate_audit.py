@@ -16,6 +16,8 @@ def _holds_for(system: System, model: Model, certificate: Certificate) -> bool:
     own, wanted = certificate.loop.plants, plants_of(system, model)
     if certificate.number < 0:
         return not wanted.exceed(own.hull)
+    if (own.shaking + _ROUNDING < wanted.shaking * (1 - 1e-3)).any():
+        return False
     points = certificate.safe_set.points(np.random.default_rng(0), _POINTS)
     (middle, doubt), (expected, needed) = own.changes(points), wanted.changes(points)
     return bool((np.abs(middle - expected) + needed <= doubt * (1 + 1e-3) + _ROUNDING).all())

@@ -22,7 +22,7 @@ from .forces.fit import (
     with_noise_as_force,
 )
 from .forces.narrowing import narrowed
-from .forces.words import force_finding, force_warnings, push_warning
+from .forces.words import force_finding, force_warnings, noise_warnings, push_warning
 from .hyperparameters import fit_beside_features
 from .judging.diagnosis import (
     drive_fault,
@@ -249,7 +249,8 @@ def _fitted(
         )
         return Verdict.refusal(f"{reason}; {likely_cause(system, runs)}"), None
     parameters = estimates(system, model)
-    warnings = [*force_warnings(system, found), *(each.warning for each in parameters)]
+    warnings = [*force_warnings(system, found), *noise_warnings(system, found, beta)]
+    warnings += [each.warning for each in parameters]
     # A force that does not repeat passes for a late command now and then.
     if late > RARELY * len(data) * fit.levels.as_force:
         advice = ", so raise `timing.jitter`" if late > RARELY * len(data) else ""

@@ -117,6 +117,7 @@ def pack_certificate(certificate: Certificate) -> bytes:
         "friction": plants.hull.friction,
         "centre": plants.centre,
         "generators": plants.generators,
+        "shaking": plants.shaking,
         "band": {name: getattr(band, name) for name in _BAND},
         "grid": grid and [grid.centre, grid.scale, grid.first, grid.step],
         "resting": backup.resting.band.mean,
@@ -156,7 +157,9 @@ def _plants(family: Family, data: dict[str, Any]) -> Plants:
         name: _like(getattr(declared.band, name), data["band"][name]) for name in _BAND
     }
     centre, generators = (_like(getattr(declared, n), data[n]) for n in ("centre", "generators"))
-    return Plants(hull, centre, generators, replace(declared.band, grid=grid or None, **curves))
+    band = replace(declared.band, grid=grid or None, **curves)
+    shaking = _like(declared.shaking, data.get("shaking", declared.shaking))
+    return Plants(hull, centre, generators, band, shaking)
 
 
 def _following(system: System, data: dict[str, Any]) -> Certificate:

@@ -1,15 +1,17 @@
 """No state is a dead end: after an alarm, what the backup policy shows leads on."""
 
+import re
 from collections import Counter
 
 import numpy as np
 import pytest
-from cables import PATH, UNDECLARED, truth_with
+from cables import PATH, UNDECLARED, cabled, truth_with
 from loops import KEEPS_ITS_SET, closed_loop, plant
 from machine import Machine
 
 from safempc_ros import InputError, SafeMpc, load_plant
 from safempc_ros.cli import main
+from safempc_ros.learning import physical
 from safempc_ros.loop.quarantine import Quarantine
 
 
@@ -56,6 +58,22 @@ def test_random_knocks_beyond_every_margin_lead_to_a_model_and_the_line_to_add()
     assert "mostly does not repeat: add `unknown_acceleration: " in mpc.learn()
     assert episode(mpc, machine, 60, gust)["planned"] > 50
     assert machine.violations == 0
+
+
+def test_noise_that_is_taken_for_no_force_is_named_with_the_line_to_add(monkeypatch):
+    monkeypatch.setattr(physical, "with_noise_as_force", lambda fit, *_: fit)
+    link, rng = cabled(declared=False, follows=False), np.random.default_rng(0)
+    mpc, machine = SafeMpc(link), Machine(link, parameters=truth_with(None))
+
+    def knock():
+        # As a force would do that lasts for the period.
+        machine._whole[:2] += rng.normal(0, 0.05) * np.array([-link.system.prior.period / 2, 1])
+
+    episode(mpc, machine, 300, knock)
+    size = re.search(
+        r"link_rate jumps at random by up to (\S+) a step.*`unknown_force", mpc.learn()
+    )
+    assert size and float(size[1]) == pytest.approx(3 * 0.05, rel=0.2)
 
 
 def test_without_velocities_a_steady_force_raises_an_alarm_and_is_then_learned():

@@ -95,9 +95,10 @@ def plants_of(system: System, model: Model) -> Plants:
         lower[part], upper[part] = -most, most
     friction = np.column_stack([family.friction[:, 0], reach[family.forces]])
     hull = replace(family, lower=lower, upper=upper, friction=friction)
-    if band.grid is not None:
-        band = replace(band, floor=band.floor + _left_over(system, model, beta))
-    return Plants(hull, centre, generators, band)
+    if band.grid is None:
+        return Plants(hull, centre, generators, band, model.disturbance[1::2])
+    band = replace(band, floor=band.floor + _left_over(system, model, beta))
+    return Plants(hull, centre, generators, band, 0 * band.bound)
 
 
 def _left_over(system: System, model: Model, beta: float) -> Array:

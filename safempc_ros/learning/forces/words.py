@@ -4,8 +4,9 @@ from math import ceil, floor, log10
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import TINY, Array
 from ...core.safety.system import System
+from ..filtering import velocity_effects
 from ..judging.plausibility import force_scales
 from .fit import ADVISED, MATERIAL, Found
 
@@ -15,6 +16,8 @@ _ARGUMENTS = ("position", "speed", "input")
 # A curve is named if it swings by this share of the force's size.
 _NAMED = 0.25
 _MOST_JOINTS = 3
+# Noise is named from this share of a force's scale on.
+_LARGE_NOISE = 0.05
 
 
 def _rounded_up(value: float) -> float:
@@ -64,6 +67,20 @@ def force_warnings(system: System, found: Found) -> list[str]:
     ]
     sizes[joints[:_MOST_JOINTS]] = 0.0
     return warnings + [f"also add {lines_to_add(system, sizes)}"] * bool(sizes.any())
+
+
+def noise_warnings(system: System, found: Found, beta: float) -> list[str]:
+    """One for the largest noise that no force stands for, if it is large."""
+    changes = beta * found.disturbance[1::2]
+    sizes = changes / (np.abs(velocity_effects(system).diagonal()) + TINY)
+    shares = sizes / force_scales(system)
+    if shares[joint := int(shares.argmax())] <= _LARGE_NOISE:
+        return []
+    name, line = system.state_names[2 * joint + 1], _line(system, joint, sizes[joint])
+    return [
+        f"{name} jumps at random by up to {changes[joint]:.2g} a step, which the plant file's "
+        f"safe set was not tried with: add {line} to its joint"
+    ]
 
 
 def force_finding(system: System, found: Found) -> str:

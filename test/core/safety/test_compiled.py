@@ -120,6 +120,8 @@ def test_the_runs_of_the_verification(name):
     system = recorded(name)[0].system if name in FORCES else plant(name).system
     rng = np.random.default_rng(0)
     loop, (starts, rests) = system.certificate.loop, system.terminal.sample(rng, 60)
+    shaking = 0.01 * system.terminal.extent[1, 1 : system.prior.outputs : 2] * (name != NAMES[0])
+    loop = replace(loop, plants=replace(loop.plants, shaking=shaking))
     # Some begin outside the set, though not as far as counts as fallen.
     further = starts + 0.8 * (starts - system.backup.state_at(rests))
     standing = loop.watched.excess(further[:, : system.prior.outputs]).max(axis=1) < 1

@@ -8,16 +8,20 @@ import pytest
 from cables import PATH, UNDECLARED, cabled, cost, fresh, learned_on
 from helpers import thorough
 from loops import closed_loop
+from scipy.linalg import solve_discrete_lyapunov
 
 from safempc_ros import InputError, load_model, load_plant, save_model
 from safempc_ros.analysis.certificate_audit import objection_to
 from safempc_ros.core.safety.certified import certificates_of, plants_of, with_certificates
 from safempc_ros.core.safety.controller import Controller
+from safempc_ros.core.safety.verification.draws import draw_runs
+from safempc_ros.core.safety.verification.simulation import simulate
 from safempc_ros.learning.deployment.certificates import still_holds
 from safempc_ros.learning.deployment.choice import deployed
 from safempc_ros.learning.storage.model_format import decode_model, encode_model
 from safempc_ros.learning.verdict import Verdict
 from safempc_ros.loop.handover import Trail
+from safempc_ros.plants.certificate_format import pack_certificate, unpack_certificate
 
 
 @pytest.fixture
@@ -188,6 +192,26 @@ def test_the_audit_passes_a_certificate_and_finds_a_forged_one(model):
     )
     vaguer = replace(model, scale=3 * model.scale)
     assert "not for all plants" in objection_to(system, vaguer, certificate)
+
+
+def test_a_learned_set_is_tried_with_the_noise_that_no_force_stands_for():
+    system = cabled(declared=False).system
+    calm = learned_on(None, declared=False, follows=False).controller.model
+    shaken = replace(calm, disturbance=np.array([0.0, 0.1]), version=9)
+    plants, certificate = plants_of(system, shaken), system.declared
+    assert calm.force is None and plants.shaking.tolist() == [0.1]
+    tried = replace(certificate, loop=replace(certificate.loop, plants=plants), number=9)
+    assert "fails in" in objection_to(system, shaken, tried)
+    untried = replace(tried, loop=replace(tried.loop, plants=replace(plants, shaking=np.zeros(1))))
+    assert "not for all plants" in objection_to(system, shaken, untried)
+    assert unpack_certificate(system, pack_certificate(tried)).loop.plants.shaking == [0.1]
+
+    # At rest, the speeds spread as the linearised loop says.
+    loop, rests = tried.loop, np.tile(system.backup.home, (2000, 1))
+    runs = draw_runs(loop, system.backup.state_at(rests), rests, np.random.default_rng(0))
+    kick = 0.1 * np.array([[system.prior.period / 2], [1.0]])
+    expected = np.sqrt(solve_discrete_lyapunov(loop.closed_loop, kick @ kick.T).diagonal())
+    assert simulate(loop, runs).finals.std(axis=0) == pytest.approx(expected, rel=0.1)
 
 
 def test_a_model_that_would_control_worse_is_not_deployed():

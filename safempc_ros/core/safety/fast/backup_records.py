@@ -114,6 +114,8 @@ def simulate_compiled(loop: "BackupLoop", runs: "Runs", out: "Outcomes") -> bool
         rows=len(loop.watched.limits),
         sensed=len(noise.seen),
         pool=len(runs.noise),
+        shaking=plants.shaking,
+        shakes=bool(plants.shaking.any()),
         rubs=bool(plants.hull.friction.any()),
         unaided=bool(noise.direct.all()) and dynamics.continuous == dynamics.outputs,
         backup=backup_record(loop.backup),

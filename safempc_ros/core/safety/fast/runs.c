@@ -6,12 +6,12 @@ enum { SENT = QUEUED + 3 };
 
 /* The fields of draws.Runs and simulation.Outcomes, and what the runs share. */
 typedef struct {
-  int64_t count, rows, sensed, pool, longest_push, rubs;
+  int64_t count, rows, sensed, pool, longest_push, rubs, shakes;
   int64_t unaided; /* whether the observer needs no prediction */
   const Backup *backup;
   const Band *band;
   const double *timing; /* period, delay, jitter, substep */
-  const double *normals, *limits, *seen, *deviation, *bias, *resolution, *observer_gain, *noise, *pushes;
+  const double *normals, *limits, *seen, *deviation, *bias, *resolution, *observer_gain, *noise, *pushes, *shaking;
   const double *order; /* the runs by length, so that those in one vector end together */
   const double *parameters, *swapped, *shares; /* as Plants.parameters and Plants.shares have them */
   const double *starts, *observed, *rests, *gains, *grips, *habits, *steps;
@@ -195,23 +195,28 @@ static void rub(const Trials *trials, Group *group, Lanes duration) {
   }
 }
 
+/* Notes the peaks of `count` continuous states. */
+INLINE void watch(const Trials *trials, Group *group, int step, const Lanes *way, int count) {
+  FOR(r, trials->rows) {
+    Lanes excess = every(-INFINITY);
+    FOR(point, count) {
+      Lanes own = every(-trials->limits[r]);
+      FOR(i, OUTPUTS) own += trials->normals[r * OUTPUTS + i] * way[point * CONTINUOUS + i];
+      excess = where((Mask)(own != own), every(INFINITY), lanes_larger(excess, own));
+    }
+    const Mask higher = group->running & (Mask)(excess > group->peaks[r]);
+    group->peaks[r] = where(higher, excess, group->peaks[r]);
+    group->peak_steps[r] = where(higher, every(step + 1), group->peak_steps[r]);
+  }
+}
+
 /* Moves the runs on by `duration` within a step, and notes their peaks. */
 static void flow_and_watch(const Trials *trials, Group *group, int step, Lanes duration) {
   Lanes way[3 * CONTINUOUS], counts = duration / trials->timing[3] - 1e-9;
   FOR(lane, LANES) counts[lane] = ceil(counts[lane]);
   for (int k = 0; any((Mask)(counts > (double)k)); k++) {
     runge_kutta(group->at, where((Mask)(counts > (double)k), duration / counts, every(0.0)), way);
-    FOR(r, trials->rows) {
-      Lanes excess = every(-INFINITY);
-      FOR(point, 3) {
-        Lanes own = every(-trials->limits[r]);
-        FOR(i, OUTPUTS) own += trials->normals[r * OUTPUTS + i] * way[point * CONTINUOUS + i];
-        excess = where((Mask)(own != own), every(INFINITY), lanes_larger(excess, own));
-      }
-      const Mask higher = group->running & (Mask)(excess > group->peaks[r]);
-      group->peaks[r] = where(higher, excess, group->peaks[r]);
-      group->peak_steps[r] = where(higher, every(step + 1), group->peak_steps[r]);
-    }
+    watch(trials, group, step, way, 3);
   }
 }
 
@@ -223,6 +228,7 @@ static void move(const Trials *trials, Group *group, int step) {
   Lanes whole = late / period + 1e-9;
   FOR(lane, LANES) whole[lane] = floor(whole[lane]);
   const Lanes part = lanes_larger(late - whole * period, every(0.0)), durations[] = {part, period - part};
+  if (trials->shakes) watch(trials, group, step, group->at, 1);
   FOR(piece, 2) {
     const Lanes duration = durations[piece];
     Lanes *input = group->at + CONTINUOUS;
@@ -231,6 +237,20 @@ static void move(const Trials *trials, Group *group, int step) {
     push(trials->band, group);
     if (trials->rubs) rub(trials, group, duration);
     flow_and_watch(trials, group, step, duration);
+  }
+}
+
+/* Its draws are from half a pool further on, so that they are independent of the sensors'. */
+static void shake(const Trials *trials, Group *group, int step) {
+  FOR(j, JOINTS) {
+    double draws[LANES];
+    FOR(lane, LANES) {
+      const int row = ((int)group->habits[FIRST_DRAW][lane] + step + trials->pool / 2) % trials->pool;
+      draws[lane] = trials->noise[row * (trials->sensed + 1) + j];
+    }
+    const Lanes change = trials->shaking[j] * packed(draws);
+    group->at[2 * j] += trials->timing[0] / 2 * change;
+    group->at[2 * j + 1] += change;
   }
 }
 
@@ -285,6 +305,7 @@ void simulate(const Trials *trials) {
       draw(trials, &group, step);
       command(trials->backup, &group, step);
       move(trials, &group, step);
+      if (trials->shakes) shake(trials, &group, step);
       FOR(i, OUTPUTS) group.final[i] = where(group.running, group.at[i], group.final[i]);
       /* One that is this far beyond a limit has fallen, and what it does next means nothing. */
       FOR(r, trials->rows) group.running &= (Mask)(peaks[r] <= 1.0);

@@ -24,18 +24,20 @@ class Plants:
     Attributes:
         hull: The declared family, with ranges that hold all of these plants.
         generators: Column p begins at parameter p. Only those of physical parameters count.
+        shaking: Per joint, the deviation of a random change of its velocity in each period.
     """
 
     hull: Family
     centre: Array
     generators: Array
     band: Band
+    shaking: Array
 
     @classmethod
     def declared(cls, family: Family) -> "Plants":
         """Any parameters in their ranges, and any force within its bound."""
         band = Band.within(family, family.radius[family.unknown])
-        return cls(family, family.middle, np.diag(family.radius), band)
+        return cls(family, family.middle, np.diag(family.radius), band, 0 * band.bound)
 
     def exceed(self, family: Family) -> bool:
         """Whether some of them are not in a family."""

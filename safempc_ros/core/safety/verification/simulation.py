@@ -97,6 +97,7 @@ def _simulate(loop: BackupLoop, runs: Runs, out: Outcomes) -> None:
             excess = np.nan_to_num(loop.watched.excess(way[:, :, :n]), nan=np.inf).max(axis=1)
             state, higher = way[:, -1], (excess > out.peaks) & running[:, None]
             out.peaks[higher], out.peak_steps[higher] = excess[higher], step + 1
+        state = _shaken(loop, runs, state, step)
         out.finals[running] = state[running, :n]
 
         observed = dynamics.step(np.hstack([observed, applied]), family.middle)
@@ -112,6 +113,15 @@ def _plants_in(loop: BackupLoop, runs: Runs, step: int) -> tuple[Array, Array]:
         rows = runs.habits[pushed, PUSHED_ROW].astype(int)
         shares[pushed, loop.backup.family.unknown] = loop.worst_pushes[rows, left[pushed]]
     return loop.plants.parameters(coordinates), shares
+
+
+def _shaken(loop: BackupLoop, runs: Runs, state: Array, step: int) -> Array:
+    """Its draws are from half a pool further on, so that they are independent of the sensors'."""
+    pool, shaking = len(runs.noise), loop.plants.shaking
+    rows = (runs.habits[:, FIRST_DRAW].astype(int) + step + pool // 2) % pool
+    changes = shaking * runs.noise[rows, : len(shaking)]
+    added = np.kron(changes, [loop.period.dynamics.period / 2, 1.0])
+    return np.asarray(state + np.pad(added, ((0, 0), (0, state.shape[1] - added.shape[1]))))
 
 
 def _read(loop: BackupLoop, state: Array, earlier: Array, sign: Array, draws: Array) -> Array:
