@@ -192,7 +192,7 @@ def test_learning_halves_the_tracking_error_and_beats_a_tuned_pd(plant):
 def test_it_reaches_its_goal_on_old_readings(request, plant, age):
     system, judge = plant.system, Judge(plant)
     controller = Controller(system, make_solver(system))
-    loop = LearningLoop(controller, LocalLearner(controller, None))
+    loop = LearningLoop(controller, learner := LocalLearner(controller, None))
     episodes, breaches = 3 if has_seven_joints(plant) else 2, 0
     for _ in range(episodes):
         judge.reset()
@@ -208,7 +208,9 @@ def test_it_reaches_its_goal_on_old_readings(request, plant, age):
         breaches += sum(each.breach for each in decisions)
     assert not judge.violations
     assert not breaches
-    assert controller.model.version == episodes
+    assert len(learner.verdicts) == episodes
+    for verdict in learner.verdicts:
+        assert verdict.model or "the model in use stays" in verdict.reason, verdict.reason
     if request.node.callspec.params == {"plant": "xarm7", "age": 0.005}:
         reason = "its wrists' tubes leave no room to overcome their friction"
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
