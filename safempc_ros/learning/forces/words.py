@@ -71,9 +71,11 @@ def force_warnings(system: System, found: Found) -> list[str]:
 
 def noise_warnings(system: System, found: Found, beta: float) -> list[str]:
     """One for the largest noise that no force stands for, if it is large."""
-    changes = beta * found.disturbance[1::2]
-    sizes = changes / (np.abs(velocity_effects(system).diagonal()) + TINY)
-    shares = sizes / force_scales(system)
+    changes, effects = beta * found.disturbance[1::2], np.abs(velocity_effects(system))
+    # The plant file's set was tried with whatever its declared forces do to any joint.
+    declared = system.family.radius[system.family.unknown]
+    beyond = (changes - effects @ declared) / (effects.diagonal() + TINY)
+    sizes, shares = declared + beyond, beyond / force_scales(system)
     if shares[joint := int(shares.argmax())] <= _LARGE_NOISE:
         return []
     name, line = system.state_names[2 * joint + 1], _line(system, joint, sizes[joint])
