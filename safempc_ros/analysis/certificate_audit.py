@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.model.learned import Model
 from ..core.safety.certificate import Certificate
 from ..core.safety.certified import plants_of
@@ -11,16 +12,20 @@ _POINTS = 200
 _ROUNDING = 1e-6
 
 
+def _covers(allowed: Array, needed: Array) -> bool:
+    return bool((needed <= allowed * (1 + 1e-3) + _ROUNDING).all())
+
+
 def _holds_for(system: System, model: Model, certificate: Certificate) -> bool:
     """Whether it is for all plants that the model allows for."""
     own, wanted = certificate.loop.plants, plants_of(system, model)
     if certificate.number < 0:
         return not wanted.exceed(own.hull)
-    if (own.shaking + _ROUNDING < wanted.shaking * (1 - 1e-3)).any():
-        return False
     points = certificate.safe_set.points(np.random.default_rng(0), _POINTS)
     (middle, doubt), (expected, needed) = own.changes(points), wanted.changes(points)
-    return bool((np.abs(middle - expected) + needed <= doubt * (1 + 1e-3) + _ROUNDING).all())
+    return _covers(doubt, np.abs(middle - expected) + needed) and _covers(
+        own.shaking, wanted.shaking
+    )
 
 
 def objection_to(system: System, model: Model, certificate: Certificate) -> str:

@@ -101,13 +101,6 @@ class Step(NamedTuple):
     effect: Array
 
 
-def joint_effect(system: System) -> Array:
-    """What a unit change of each joint's velocity over a period adds to the continuous state."""
-    dynamics = system.family.dynamics
-    effect = np.kron(np.eye(dynamics.outputs // 2), [[dynamics.period / 2], [1.0]])
-    return np.asarray(np.eye(dynamics.continuous, dynamics.outputs) @ effect)
-
-
 def velocity_effects(system: System) -> Array:
     """What a unit of each unknown force adds to each velocity in a step, at the setpoint."""
     family = system.family
@@ -149,7 +142,8 @@ class Filter:
 
     def __post_init__(self) -> None:
         belief, system, levels = self.belief, self.belief.system, self.levels
-        family, self._seen, self._effect = system.family, system.noise.seen, joint_effect(system)
+        family, self._seen = system.family, system.noise.seen
+        self._effect = family.dynamics.joint_effect()
         self._disturbance = np.diag(
             np.pad(levels.state, (0, len(self._effect) - len(levels.state)))
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from excitation import lift, record
 
-from safempc_ros.learning.filtering import Filter, Levels, joint_effect, smooth
+from safempc_ros.learning.filtering import Filter, Levels, smooth
 from safempc_ros.learning.fitting import Evidence, condition
 from safempc_ros.learning.forces.fit import basis_for
 from safempc_ros.learning.forces.terms import Term, matern_factor, stacked
@@ -79,7 +79,7 @@ def test_the_filter_and_the_smoother_agree_with_one_dense_gaussian(plant):
 
     step, effect = (
         system.family.dynamics.linearise(data.point[0], belief.mean[:4]),
-        joint_effect(system),
+        system.family.dynamics.joint_effect(),
     )
     powers = [np.linalg.matrix_power(step.jacobian[:, :2], k) for k in range(count + 1)]
     pushes = np.block(

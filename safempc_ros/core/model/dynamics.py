@@ -143,6 +143,11 @@ class Dynamics:
             states = points[:, k + 2]
         return points
 
+    def joint_effect(self) -> Array:
+        """What a unit change of each velocity over a period adds to the continuous state."""
+        effect = np.kron(np.eye(self.outputs // 2), [[self.period / 2], [1.0]])
+        return np.asarray(np.eye(self.continuous, self.outputs) @ effect)
+
     def over(self, duration: float) -> "Dynamics":
         """The same equations, with a step that holds the oldest input for so many seconds."""
         _ = self.library  # So that the copy has it.

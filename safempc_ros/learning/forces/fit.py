@@ -10,7 +10,7 @@ from ...core.arrays import TINY, Array
 from ...core.model.curves import KINDS, KNOTS
 from ...core.model.force import Force
 from ...core.safety.system import System
-from ..filtering import joint_effect, velocity_effects
+from ..filtering import velocity_effects
 from ..fitting import Evidence, Fit, unlikeliness
 from ..judging.plausibility import force_scales
 from ..runs import Runs
@@ -226,7 +226,7 @@ def found_by(fit: Fit, runs: Runs, beta: float, as_declared: bool = False) -> Fo
     noisy = np.minimum(noisy, crest * np.sqrt(variances))
     return Found(
         replace(force, noise=np.sqrt(variances) * bounded, bound=bound) if bounded.any() else None,
-        np.sqrt(joint_effect(system)[: system.prior.outputs] ** 2 @ left),
+        np.sqrt(system.family.dynamics.joint_effect()[: system.prior.outputs] ** 2 @ left),
         repeating * bounded,
         noisy * bounded,
         undeclared,

@@ -120,8 +120,7 @@ def _shaken(loop: BackupLoop, runs: Runs, state: Array, step: int) -> Array:
     pool, shaking = len(runs.noise), loop.plants.shaking
     rows = (runs.habits[:, FIRST_DRAW].astype(int) + step + pool // 2) % pool
     changes = shaking * runs.noise[rows, : len(shaking)]
-    added = np.kron(changes, [loop.period.dynamics.period / 2, 1.0])
-    return np.asarray(state + np.pad(added, ((0, 0), (0, state.shape[1] - added.shape[1]))))
+    return np.asarray(state + changes @ loop.period.dynamics.joint_effect().T)
 
 
 def _read(loop: BackupLoop, state: Array, earlier: Array, sign: Array, draws: Array) -> Array:
