@@ -211,6 +211,8 @@ def test_it_reaches_its_goal_on_old_readings(request, plant, age):
     assert len(learner.verdicts) == episodes
     for verdict in learner.verdicts:
         assert verdict.model or "the model in use stays" in verdict.reason, verdict.reason
+    deployed = [verdict.model.version for verdict in learner.verdicts if verdict.model]
+    assert controller.model.version == max(deployed, default=0)
     if request.node.callspec.params == {"plant": "xarm7", "age": 0.005}:
         reason = "its wrists' tubes leave no room to overcome their friction"
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
