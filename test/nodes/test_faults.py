@@ -282,7 +282,7 @@ def test_the_learner_on_another_host_survives_a_cut_link(request, monkeypatch):
             "-m",
             "pytest",
             "-q",
-            "--thorough",
+            "--slow",
             f"{__file__}::{request.node.name}",
         ]
         done = subprocess.run(
