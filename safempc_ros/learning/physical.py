@@ -233,7 +233,8 @@ def _fitted(
         fit = with_noise_as_force(_search(system, curves, sample, inherited), sample, beta)
         fit, late = fit.completed(runs)
         fit, found = with_found(fit, sample, beta)
-        disturbance = np.max([found.disturbance, blank.disturbance, _lead_error(fit) / beta], 0)
+        lead_error = _lead_error(fit)
+        disturbance = np.max([found.disturbance, blank.disturbance, lead_error / beta], 0)
         model = _model(
             fit.belief, replace(blank, force=found.force, disturbance=disturbance), version
         )
@@ -249,7 +250,8 @@ def _fitted(
         )
         return Verdict.refusal(f"{reason}; {likely_cause(system, runs)}"), None
     parameters = estimates(system, model)
-    warnings = [*force_warnings(system, found), *noise_warnings(system, found, beta)]
+    warnings = force_warnings(system, found)
+    warnings += noise_warnings(system, beta * model.disturbance - lead_error)
     warnings += [each.warning for each in parameters]
     # A force that does not repeat passes for a late command now and then.
     if late > RARELY * len(data) * fit.levels.as_force:

@@ -314,7 +314,8 @@ PLANT = Section(
                         Number(0, 0.2),
                         0.02,
                         "The least share of the safe set that a plan leaves for the next one. "
-                        "More makes it slower, and leaves fewer ticks without a plan.",
+                        "More leaves fewer ticks without a plan, but is slower and ends short of "
+                        "a goal near a limit. The paper's learner keeps none.",
                     ),
                     "performance_horizon": Key(
                         _count(0, 200),

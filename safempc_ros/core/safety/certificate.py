@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..model.remainder import Domain, Remainder
 from .safe_set import SafeSet
 from .sets import Polytope
@@ -23,6 +24,8 @@ CONFIDENCE = 0.99
 _REGION = 1.5
 # Streams of random numbers. Whatever else draws runs seeds its own with a plain number.
 _ACCEPTING, _CHECKING = 1, 2
+# A change of velocity below this is rounding.
+_CALM = 1e-6
 
 
 class Evidence(NamedTuple):
@@ -77,6 +80,14 @@ class Certificate:
     def check(self, seed: int = 0) -> Verdict:
         """Further runs, from the set's own boundary and with no margin, on draws of their own."""
         return verify(self.loop, self.safe_set, _draws(_CHECKING, seed))
+
+    def shaken_by(self, shaking: Array) -> "Certificate":
+        """One to `check` with at least this `Plants.shaking`. Itself, if it was tried with that."""
+        own = self.loop.plants
+        if (shaking <= own.shaking + _CALM).all():
+            return self
+        plants = replace(own, shaking=np.maximum(shaking, own.shaking))
+        return replace(self, loop=replace(self.loop, plants=plants))
 
 
 def accept(

@@ -95,14 +95,13 @@ def plants_of(system: System, model: Model) -> Plants:
         lower[part], upper[part] = -most, most
     friction = np.column_stack([family.friction[:, 0], reach[family.forces]])
     hull = replace(family, lower=lower, upper=upper, friction=friction)
-    if band.grid is None:
-        return Plants(hull, centre, generators, band, model.disturbance[1::2])
-    band = replace(band, floor=band.floor + _left_over(system, model, beta))
-    return Plants(hull, centre, generators, band, 0 * band.bound)
+    if band.grid is not None:
+        band = replace(band, floor=band.floor + _left_over(system, model, beta))
+    return Plants(hull, centre, generators, band, model.disturbance[1::2])
 
 
 def _left_over(system: System, model: Model, beta: float) -> Array:
-    """What the smooth process and the disturbance amount to, as unknown forces.
+    """What the smooth process amounts to, as unknown forces.
 
     Like the declared certificate, this leaves out the doubt that the process has in any plant.
     """
@@ -111,7 +110,7 @@ def _left_over(system: System, model: Model, beta: float) -> Array:
     features = system.features(points)
     mean, variance = model.posterior.predict(features)
     doubt = np.sqrt(variance) - np.sqrt(system.learning.kernel.diagonal(features))
-    changes = beta * (np.maximum(doubt, 0.0) + model.disturbance[1::2])
+    changes = beta * np.maximum(doubt, 0.0)
     effects = family.dynamics.linearise(points, family.middle).sensitivity[:, 1:n:2, family.unknown]
     inverse = np.linalg.pinv(np.nan_to_num(effects), 1e-6)
     forces = np.abs(inverse @ mean[:, :, None]) + np.abs(inverse) @ changes[:, :, None]

@@ -63,7 +63,10 @@ def still_holds(certificate: Certificate, plants: Plants, points: Array, alarmed
     """For a new model's plants. After an alarm, none does that followed the last model."""
     if certificate.number <= 0:
         return not plants.exceed(certificate.loop.plants.hull)
-    return not alarmed and _hold(certificate.loop.plants, plants, points)
+    if alarmed or not _hold(certificate.loop.plants, plants, points):
+        return False
+    noisier = certificate.shaken_by(plants.shaking)
+    return noisier is certificate or not noisier.check().failed.any()
 
 
 def _is_worth_a_search(system: System, last: Certificate, plants: Plants, points: Array) -> bool:

@@ -69,9 +69,9 @@ def force_warnings(system: System, found: Found) -> list[str]:
     return warnings + [f"also add {lines_to_add(system, sizes)}"] * bool(sizes.any())
 
 
-def noise_warnings(system: System, found: Found, beta: float) -> list[str]:
-    """One for the largest noise that no force stands for, if it is large."""
-    changes, effects = beta * found.disturbance[1::2], np.abs(velocity_effects(system))
+def noise_warnings(system: System, jumps: Array) -> list[str]:
+    """One for the largest of the states' random jumps that no force stands for, if it is large."""
+    changes, effects = jumps[1::2], np.abs(velocity_effects(system))
     # The plant file's set was tried with whatever its declared forces do to any joint.
     declared = system.family.radius[system.family.unknown]
     beyond = (changes - effects @ declared) / (effects.diagonal() + TINY)

@@ -214,6 +214,18 @@ def test_a_learned_set_is_tried_with_the_noise_that_no_force_stands_for():
     assert simulate(loop, runs).finals.std(axis=0) == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.parametrize(("noise", "holds"), [(1e-4, True), (0.3, False)])
+def test_a_learned_set_is_kept_under_more_noise_only_if_it_bears_it(model, noise, holds):
+    system = cabled().system
+    certificate = certificates_of(system, model)[0]
+    noisier = replace(model, disturbance=model.disturbance + np.array([0.0, noise]), version=99)
+    plants = plants_of(system, noisier)
+    assert model.force is not None and plants.shaking >= noise
+    points = certificate.safe_set.points(np.random.default_rng(0), 100)
+    assert still_holds(certificate, plants, points, False) == holds
+    assert ("fails in" not in objection_to(system, noisier, certificate)) == holds
+
+
 def test_a_model_that_would_control_worse_is_not_deployed():
     loop, system = learned_on("spring", follows=False), cabled(follows=False).system
     good, data = loop.controller.model, loop.learner.history.stacked()
