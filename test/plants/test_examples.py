@@ -17,7 +17,9 @@ SLOW = ["planar_quadrotor", "ball_on_beam", "gantry_crane"]
     ],
 )
 def test_an_example_reaches_its_goal_smoothly_and_safely(name):
-    loop, system = closed_loop(plant(name)).learn(2), plant(name).system
+    # The crane owes its last few plans to the safe set that it learns.
+    example = plant(name, follows=name in SLOW)
+    loop, system = closed_loop(example).learn(2), example.system
     task, loop.modes = system.task, []
     inputs = np.array([each.input for each in loop.run(task.steps)])
     left, whole = (np.linalg.norm((at - task.goal)[::2]) for at in (loop.machine.state, task.start))
