@@ -194,7 +194,8 @@ def test_late_commands_are_counted_and_do_not_widen_the_model(cartpole):
 
 
 @slow
-def test_with_late_commands_more_episodes_never_cost_more(cartpole):
+def test_with_late_commands_more_episodes_never_cost_more():
+    cartpole = load_plant("cartpole")
     simulation, rng = Simulation(cartpole), np.random.default_rng(0)
     send = simulation.simulator.command
     simulation.simulator.command = lambda applied, late=0.0: send(
