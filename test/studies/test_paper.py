@@ -11,6 +11,7 @@ from safempc_ros.core.safety.estimator import known_from
 from safempc_ros.core.safety.tube import Tube
 from safempc_ros.studies.paper import setups
 from safempc_ros.studies.paper.cautious import CautiousMpc
+from safempc_ros.studies.paper.runs import sizes
 from safempc_ros.studies.paper.static import StaticExplorer
 
 
@@ -36,6 +37,13 @@ def test_the_quick_paper_run_writes_everything_and_resumes(tmp_path):
     times = [path.stat().st_mtime_ns for path in kept]
     assert safempc("paper", "--quick", "--output", tmp_path).tables == first.tables
     assert [path.stat().st_mtime_ns for path in kept] == times
+
+
+@pytest.mark.thorough
+def test_each_tube_holds_the_sampled_states_and_ours_is_the_narrowest():
+    tubes = sizes(episodes=2, seed=0)
+    assert [tube["outside"] for tube in tubes.values()] == [0, 0, 0]
+    assert min(tubes, key=lambda name: tubes[name]["ratio"]) == "tuning_free"
 
 
 def test_static_exploration_beats_random_certified_choices():

@@ -183,7 +183,8 @@ def _reached(plant: Plant, plan: Plan, rng: np.random.Generator) -> Array:
             * np.sqrt(system.noise_shape.diagonal())
         )
 
-    states, truth = plan.centres[0] + noise(), np.pad(plant.truth, (0, system.prior.inputs))
+    truth = np.pad(plant.truth, (0, len(system.family.names) - len(plant.truth)))
+    states = plan.centres[0] + noise()
     for t, feedforward in enumerate(plan.inputs):
         feedback = (states + noise() - plan.centres[t]) @ system.tube_gain.T * (t > 0)
         states = system.family.dynamics.step(np.hstack([states, feedforward + feedback]), truth)
