@@ -243,7 +243,9 @@ class Fit:
         freed = replace(
             self, prior=self.prior.with_any_lead(), belief=replace(self.belief, mean=mean)
         ).refined(runs, rounds)[0]
-        return freed if abs(freed.belief.mean[freed.belief.lead]) > LEAST_LEAD else self
+        # Feedback on noisy positions also looks like a lead, so the fit has to confirm this one.
+        confirmed = np.sign(lead) * freed.belief.mean[freed.belief.lead] > LEAST_LEAD
+        return freed if confirmed else self
 
 
 def unlikeliness(steps: Step) -> float:
