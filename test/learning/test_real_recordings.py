@@ -1,5 +1,6 @@
 """Real pendulums, each tested on a recording that was not learned from."""
 
+import re
 from itertools import permutations
 
 import pytest
@@ -19,7 +20,9 @@ def test_the_double_pendulum_is_predicted_as_well_as_by_least_squares():
         assert result.model_rmse[state] <= 1.05 * error
     assert result.parameters["dry friction of shoulder"]["determined"]
     # The elbow's friction and a force that follows its speed can cancel to any size.
-    assert not any("on elbow" in warning for warning in result.warnings)
+    forces = re.findall(r"a force of up to ([\d.]+)", " ".join(result.warnings))
+    assert all(float(each) < 0.5 for each in forces), result.warnings
+    assert not any("no safe set" in warning for warning in result.warnings)
     assert any("is outside its range" in warning for warning in result.warnings)
 
 

@@ -21,8 +21,8 @@ from .terms import LEAST_GAIN, Likelihood, Term, chosen_terms, stacked, standing
 
 #: A force that nobody declared counts from this share of its scale on.
 MATERIAL = 0.01
-# It also needs this share that no parameter can give. Otherwise the two may merely cancel.
-_OWN_SHARE = 0.1
+# A force cancels parameters if no more than this share of it is left once those are moved.
+_CANCELLED = 0.5
 # The terms are chosen this often, since the filter sees more once the first have calmed it.
 _CHOICES, _ROUNDS = 4, 4
 # The share of the process noise that the first choice is made with.
@@ -90,9 +90,26 @@ def _material(wide: Fit, base: Belief, terms: list[Term], points: Array) -> tupl
     family, fit = base.system.family, _with_terms(wide, base, terms)
     counts = family.radius[family.unknown] > 0
     if not all(counts[each.joint] for each in terms):
-        counts |= _is_material(fit.belief, points)
+        counts |= _least_force(fit.belief, points).left > MATERIAL * force_scales(base.system)
     kept = [each for each in terms if counts[each.joint]]
     return kept, fit if len(kept) == len(terms) else _with_terms(wide, base, kept)
+
+
+def _uncancelled_terms(wide: Fit, base: Belief, points: Array) -> list[Term]:
+    """The likeliest terms, chosen again if a parameter has left its range only to cancel them.
+
+    A friction and a force that follows the speed differ so little that a slight misfit can drive
+    both to any size.
+    """
+    scales = force_scales(base.system)
+    terms = _likeliest_terms(wide, base, scales)
+    belief = _with_terms(wide, base, terms).belief
+    if not (terms and len(outside := belief.outside)):
+        return terms
+    least = _least_force(belief, points)
+    if not (least.left < _CANCELLED * least.whole).any():
+        return terms
+    return _likeliest_terms(wide, base.given(outside, least.parameters[outside]), scales)
 
 
 def _choice(wide: Fit, base: Belief, points: Array) -> tuple[list[Term], Fit]:
@@ -101,7 +118,7 @@ def _choice(wide: Fit, base: Belief, points: Array) -> tuple[list[Term], Fit]:
     A dead band looks much like a heavier plant. Where the file allows for only one, it decides.
     """
     family, scales = base.system.family, force_scales(base.system)
-    terms, fit = _material(wide, base, _likeliest_terms(wide, base, scales), points)
+    terms, fit = _material(wide, base, _uncancelled_terms(wide, base, points), points)
     bounds, outside = family.radius[family.unknown], fit.belief.outside
     if not (len(outside) and bounds.any()):
         return terms, fit
@@ -139,14 +156,19 @@ def with_forces(fit: Fit, base: Belief, runs: Runs) -> Fit:
     return fit if gain > LEAST_GAIN + fit.complexity - noisy.complexity else before
 
 
-def _is_material(belief: Belief, points: Array) -> Array:
-    """Per joint, whether enough of the force at some points is beyond what parameters can give.
+class _LeastForce(NamedTuple):
+    """The `parameters` that take over most of a force, and its size per joint before and after."""
 
-    A force that a mass could stand in for can take any size, once a slight misfit has chosen it.
-    """
+    parameters: Array
+    whole: Array
+    left: Array
+
+
+def _least_force(belief: Belief, points: Array) -> _LeastForce:
+    """At some points, with the parameters moved as far as their ranges let them."""
     system, family = belief.system, belief.system.family
     forces, scales = belief.curves_at(family.force_arguments(points))[0], force_scales(system)
-    least = np.maximum(MATERIAL * scales, _OWN_SHARE * np.quantile(np.abs(forces), COVERAGE, 0))
+    parameters, left = belief.mean[: belief.lateness].copy(), forces
     own = np.flatnonzero((family.radius > 0) & ~family.varies)
     if len(own):
         slopes = family.dynamics.linearise(points, family.middle).sensitivity
@@ -154,13 +176,14 @@ def _is_material(belief: Belief, points: Array) -> Array:
         as_forces = (
             np.linalg.pinv(slopes[..., family.unknown]) @ slopes[..., own] * family.radius[own]
         )
-        now = (belief.mean[: belief.lateness] - family.middle)[own] / family.radius[own]
+        now = (parameters - family.middle)[own] / family.radius[own]
         # One that lies outside its range may stay there, or come all the way back.
         room = np.minimum(-1 - now, 0), np.maximum(1 - now, 0)
         rows = (as_forces / scales[:, None]).reshape(-1, len(own))
         moved = lsq_linear(rows, (forces / scales).ravel(), room, "bvls").x
-        forces = forces - as_forces @ moved
-    return np.asarray(np.quantile(np.abs(forces), COVERAGE, axis=0) > least)
+        parameters[own] += moved * family.radius[own]
+        left = forces - as_forces @ moved
+    return _LeastForce(parameters, *np.quantile(np.abs([forces, left]), COVERAGE, axis=1))
 
 
 def with_noise_as_force(fit: Fit, runs: Runs, beta: float) -> Fit:
