@@ -88,7 +88,8 @@ class GuardNode(Node):
         self._plant.send(self._controller.stop("emergency stop").input, stop=True)
 
     def _listen(self) -> None:
-        for topic, use in (("plan", self._on_plan), ("status", self._on_status)):
+        # A plan is sent before its status, so in this order no status is taken without its plan.
+        for topic, use in (("status", self._on_status), ("plan", self._on_plan)):
             for data, _ in take_all(self._reports[topic]):
                 try:
                     use(decoded(topic, data))

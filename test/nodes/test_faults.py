@@ -79,12 +79,13 @@ def test_the_guard_takes_over_from_a_killed_controller(graph, model_file, kills)
 @pytest.mark.alone
 def test_the_guard_takes_over_a_learned_gain_and_rest_point(graph, tmp_path):
     save_model(cables.learned_on("spring").controller.model, tmp_path / "model.npz")
-    steps = "task.steps=2000"
-    run = graph(plant=str(cables.PATH), model=str(tmp_path / "model.npz"), overrides=steps)
+    # In slow motion, since a guard that comes half a period late picks a rest point of its own.
+    options = {"model": str(tmp_path / "model.npz"), "overrides": "task.steps=2000", "speed": 0.25}
+    run = graph(plant=str(cables.PATH), **options)
     run.start("plant", "guard", "controller").status(phase="episode", step=60, mode="planned")
     run.signal("controller")
     wait_for(lambda: "died: taking over" in run.log("guard"))
-    run.run_for(2.5)
+    run.run_for(1)
     last = run.heard["status"][-1]
     assert last.certificate > 0
     assert not np.allclose(last.backup_gain, run.plant.system.backup.gain.ravel())
