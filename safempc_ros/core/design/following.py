@@ -37,7 +37,7 @@ _POINTS = 240
 # Rest points stay within this novelty.
 _RESTING_NOVELTY = 0.05
 # Positions stay within this one, where the force is above this share of its bound.
-_MOVING_NOVELTY, _LEANING = 0.6, 1 / 3
+_MOVING_NOVELTY, _LEANING = 0.9, 1 / 3
 # Speeds stay within this multiple of those in the data, with the observer's error.
 _FASTER = 2.5
 # The travel reaches this share of the way into the declared one.
