@@ -3,6 +3,7 @@
 import time
 import timeit
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -167,7 +168,8 @@ def learning(simulation: Simulation) -> dict[str, float]:
     controller = Controller(system, solver)
 
     def swap() -> None:
-        controller.set_model(model)
+        # A copy, since the tubes of a model that it knows are kept.
+        controller.set_model(replace(model))
         solver.under(controller.tube.system).prepare(controller.tube)
         controller.planner.aim(controller.tube)
 
